@@ -1,0 +1,2 @@
+name: spm
+n_shells: 30

@@ -1,0 +1,2 @@
+name: ida
+ida_rtol: 1.0e-6

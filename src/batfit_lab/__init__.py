@@ -1,0 +1,39 @@
+"""Neural posterior estimation of a Li-ion cell's inner state from its voltage curves.
+
+The names in `__all__` are the public Python API. Each is imported on first use, so that
+simulating never loads torch and `--help` loads nothing.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from batfit_lab.api import simulate
+    from batfit_lab.cyclers.reader import read_cycler
+    from batfit_lab.errors import InputError, TrustWarning
+    from batfit_lab.inference.storage import load
+    from batfit_lab.physics.compiled import Outcome
+    from batfit_lab.physics.curves import Curves
+
+__version__ = "0.1.0"
+__all__ = ["Curves", "InputError", "Outcome", "TrustWarning", "load", "read_cycler", "simulate"]
+
+_HOMES = {
+    "Curves": "physics.curves",
+    "InputError": "errors",
+    "Outcome": "physics.compiled",
+    "TrustWarning": "errors",
+    "load": "inference.storage",
+    "read_cycler": "cyclers.reader",
+    "simulate": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'batfit_lab' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"batfit_lab.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,53 @@
+"""Terminal output. Users' text is never read as markup."""
+
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+from rich.table import Table
+
+_RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "SLURM_PROCID", "RANK", "LOCAL_RANK")
+LOG_EVERY_S = 30.0
+
+
+def is_first_rank() -> bool:
+    return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
+
+
+def _console() -> Console:
+    console = Console(markup=False, highlight=False, emoji=False, quiet=not is_first_rank())
+    if not console.is_terminal:
+        console.width = 160
+    return console
+
+
+def say(text: str) -> None:
+    _console().print(text, soft_wrap=True)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    shown = Table(*header, box=None, pad_edge=False)
+    for row in rows:
+        shown.add_row(*map(str, row))
+    _console().print(shown)
+
+
+@contextmanager
+def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Yields a function that advances a bar. A log file gets an occasional line instead."""
+    console, logged_at = _console(), time.monotonic()
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, console=console) as bar:
+        job = bar.add_task(label, total=total)
+
+        def advance(amount: int) -> None:
+            nonlocal logged_at
+            bar.advance(job, amount)
+            if not console.is_terminal and time.monotonic() - logged_at > LOG_EVERY_S:
+                logged_at = time.monotonic()
+                say(f"{label} {bar.tasks[0].completed:,.0f} of {total:,}")
+
+        yield advance

@@ -1,0 +1,32 @@
+"""The one exception that means "the input is wrong", and the warning that means "take care"."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the remedy, and is shown without a traceback."""
+
+
+class TrustWarning(UserWarning):
+    """A result was returned, but there is a stated reason not to rely on it."""
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
+    options = list(known)
+    close = difflib.get_close_matches(str(name), options, n=1)
+    hint = f" Did you mean '{close[0]}'?" if close else ""
+    return InputError(f"Unknown {kind} '{name}'.{hint} Choose from: {', '.join(options)}.")
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"This needs the package '{module}'. "
+            f"Install it from the batfit-lab checkout with: pip install \".[{extra}]\""
+        ) from error

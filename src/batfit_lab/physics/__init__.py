@@ -1,0 +1,1 @@
+"""Cells, factors, protocols and the solvers that turn them into voltage curves."""
