@@ -1,0 +1,5 @@
+# @package _global_
+# The data-scaling study with 16 factors.
+defaults:
+  - override /physics: p2d
+  - override /prior: dim16

@@ -1,0 +1,6 @@
+# @package _global_
+# Measured XCEL discharges.
+defaults:
+  - override /physics: p2d
+  - override /prior: dim6
+  - override /noise: measured

@@ -1,0 +1,6 @@
+defaults:
+  - cnpe
+  - _self_
+
+name: cnpe_dual
+n_curves: 2

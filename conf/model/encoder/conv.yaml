@@ -1,0 +1,4 @@
+name: conv
+convolutions: 2
+filters: ${regime.cnpe.filters}
+width: ${regime.cnpe.width}

@@ -1,0 +1,3 @@
+name: gaussian
+layers: ${regime.cnpe.layers}
+width: ${regime.cnpe.width}

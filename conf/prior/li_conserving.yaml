@@ -1,0 +1,5 @@
+defaults:
+  - dim8
+  - _self_
+
+conserve_lithium: true

@@ -1,0 +1,1 @@
+"""Metrics, ageing modes, attributions, figures and the report."""

@@ -1,0 +1,84 @@
+"""`batfit-lab COMMAND ...`. Only the chosen command's module is imported."""
+
+import importlib
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from batfit_lab import __version__
+from batfit_lab.errors import InputError, unknown_name
+from batfit_lab.files import shipped_folder
+
+COMMANDS = {
+    "train": ("[-m] [OPTION...]", "simulate what is not cached, train a network and test it"),
+    "infer": ("FILE... estimator=X", "turn cycler files into parameters, LLI and LAM"),
+    "demo": ("", "train, then diagnose a simulated ageing cell"),
+    "simulate": ("[OPTION...]", "make or resume a data set; also under mpiexec"),
+    "preview": ("FILE... [OPTION...]", "see, before training, whether a prior covers your curves"),
+    "checkup": ("FILE... cell=X", "fit slow curves for reference LLI and LAM"),
+    "evaluate": ("estimator=X", "metrics, calibration and error maps on simulated curves"),
+    "mcmc": ("surrogate=X", "the NUTS baseline"),
+    "explain": ("[FILE] estimator=X factor=NAME", "SHAP values along the curve"),
+}
+GROUPS = ("data", "model", "regime", "physics", "solver", "cell", "protocol", "prior", "noise", "logger")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    try:
+        if command in ("-h", "--help", "help"):
+            print(_overview())
+        elif command == "--version":
+            print(f"batfit-lab {__version__}")
+        elif command not in COMMANDS:
+            raise unknown_name("command", command, COMMANDS)
+        elif {"-h", "--help"} & set(rest):
+            print(_help(command))
+        else:
+            with warnings.catch_warnings():
+                warnings.showwarning = _show_warning
+                importlib.import_module(f"batfit_lab.cli.{command}").main(rest)
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2
+    except OSError as error:
+        print(f"Error: {error}. Check the path, its permissions and the disk.", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("Stopped. Simulation, training and sweeps resume with the same out=.", file=sys.stderr)
+        return 128 + signal.SIGINT
+    return 0
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def _overview() -> str:
+    lines = [f"  {name:<9} {summary}" for name, (_, summary) in COMMANDS.items()]
+    return "\n".join(
+        [
+            "Read a Li-ion cell's inner state from its voltage curves.\n",
+            "usage: batfit-lab COMMAND [FILE...] [key=value...]\n",
+            *lines,
+            "\n`batfit-lab COMMAND --help` lists a command's options.",
+        ]
+    )
+
+
+def _help(command: str) -> str:
+    """A command's options are its configuration file, comments and all."""
+    usage, summary = COMMANDS[command]
+    conf = shipped_folder("conf")
+    header, _, options = (conf / f"{command}.yaml").read_text("utf-8").partition("\n\n")
+    text = f"usage: batfit-lab {command} {usage}\n\n{summary[0].upper()}{summary[1:]}.\n\n"
+    if "- reading" in header:
+        options += (conf / "reading.yaml").read_text("utf-8")
+    text += "Options, given as key=value or group.key=value:\n\n" + options.split("\nhydra:")[0]
+    for group in GROUPS:
+        if f"- {group}:" in header or ("- task" in header and group not in ("model", "logger")):
+            names = ", ".join(sorted(path.stem for path in (conf / group).glob("*.yaml")))
+            text += f"\n{group}= {names}"
+    return text

@@ -1,0 +1,51 @@
+"""batfit-lab train, and train.py: one run, a multirun or a sweep, through Hydra."""
+
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from batfit_lab.cli.config import CONF, hydra_errors, quoted, resolve, translate
+from batfit_lab.errors import InputError
+
+
+def job(config: DictConfig) -> float | None:
+    """What each Hydra job runs. Returns its validation score."""
+    from batfit_lab.cli.run import run
+
+    values = resolve(config)
+    out = Path(HydraConfig.get().runtime.output_dir)
+    if (trial := values.pop("trial")) is not None:
+        from batfit_lab.sweeps.trial import run_trial
+
+        return run_trial(run, values, out, trial)
+    return run(values, out).get("val_score")
+
+
+def main(words: Sequence[str]) -> None:
+    flags_first = sorted(translate(words), key=lambda word: "=" in word or word.startswith("~"))
+    arguments = [_as_sweeper(word, words) for word in flags_first]
+    program, sys.argv = sys.argv, ["train.py", *(part for each in arguments for part in each)]
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # let errors through, to be reported like all others
+    try:
+        with hydra_errors():
+            hydra.main(str(CONF), "train", version_base="1.3")(job)()
+    finally:
+        sys.argv = program
+
+
+def _as_sweeper(word: str, words: Sequence[str]) -> list[str]:
+    """`sweep=NAME` chooses our Hydra sweeper, and by default a folder that a rerun finds."""
+    if not word.startswith("sweep="):
+        return [word]
+    if not {"-m", "--multirun"} & set(words):
+        raise InputError(f"A sweep is a multirun. Add -m, as in: python train.py -m {word}")
+    name = word.removeprefix("sweep=")
+    overrides = ["hydra/sweeper=study", f"hydra.sweeper.sweep={quoted(name)}"]
+    if not any(each.startswith("out=") for each in words):
+        overrides.append(f"out={quoted(Path('outputs/sweeps') / Path(name).stem)}")
+    return overrides

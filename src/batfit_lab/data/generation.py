@@ -1,0 +1,143 @@
+"""Fill a store with simulations, on local threads or MPI ranks.
+
+Every chunk has its own random stream, so a data set does not depend on who makes which chunk.
+"""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from batfit_lab import console
+from batfit_lab.data.store import CHUNK_DRAWS, SPLITS, DataSettings, Split, Store
+from batfit_lab.data.task import Task
+from batfit_lab.errors import InputError, require
+from batfit_lab.physics.compiled import Array
+from batfit_lab.physics.curves import count_outcomes
+from batfit_lab.physics.simulator import default_threads
+
+MIN_VALID_SHARE = 0.1
+_MPI_SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "PMIX_RANK")
+
+
+class SingleProcess:
+    """Stands in for an MPI communicator."""
+
+    rank, size = 0, 1
+
+    def allgather(self, value: Any) -> list[Any]:
+        return [value]
+
+
+def launched_ranks() -> Any:
+    """The world communicator under mpiexec or srun, else a stand-in."""
+    if any(name in os.environ for name in _MPI_SIZE_VARIABLES):
+        return require("mpi4py.MPI", "mpi").COMM_WORLD
+    return SingleProcess()
+
+
+def draw_theta(task: Task, seed: int, split: str, rows: slice) -> Array:
+    rng = np.random.default_rng([seed, SPLITS.index(split), rows.start // CHUNK_DRAWS])
+    return task.prior.sample(CHUNK_DRAWS, rng)[: rows.stop - rows.start]
+
+
+def simulate_test_draws(task: Task, n: int, seed: int) -> Split:
+    """The valid ones of the first n test draws for this seed, without a store."""
+    chunks = [slice(first, min(first + CHUNK_DRAWS, n)) for first in range(0, n, CHUNK_DRAWS)]
+    theta = np.concatenate([draw_theta(task, seed, "test", rows) for rows in chunks])
+    curves = task.simulate(theta)
+    if not curves.ok.any():
+        raise InputError(f"None of the {n} test draws has a curve. Ask for more.")
+    return Split(theta, curves)[curves.ok]
+
+
+def ensure_data_set(
+    task: Task, settings: DataSettings, threads: int | None = None, ranks: Any = None
+) -> Store:
+    """The complete data set: found, resumed or made. A second job waits for the first."""
+    ranks = ranks or SingleProcess()
+    path, key = settings.location(task).absolute(), settings.key(task)
+    lock = FileLock(path.with_name(f"{path.name}.lock"))  # the system frees it if we are killed
+
+    def plan() -> list[tuple[str, slice]]:
+        if ranks.rank > 0 or (_exists(path) and not Store(path, key).pending()):
+            return []
+        _check_prior_is_viable(task)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        _acquire(lock, path)
+        if not _exists(path):
+            Store.create(path, task, settings)
+        for leftover in path.rglob("*.partial"):
+            leftover.unlink()
+        return Store(path, key).pending()
+
+    try:
+        pending = _together(ranks, plan)[0]
+        if pending:
+            n_threads = threads or _share_of_cores(ranks)
+            mine = pending[ranks.rank :: ranks.size]
+            _together(ranks, lambda: _fill(Store(path, key, "r+"), task, settings, mine, n_threads))
+    finally:
+        lock.release()
+    return Store(path, key)
+
+
+def _exists(path: Path) -> bool:
+    return path.exists() and not (path.is_dir() and not any(path.iterdir()))
+
+
+def _acquire(lock: FileLock, path: Path) -> None:
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        console.say(f"Another job is making {path}. Waiting for it.")
+        lock.acquire()
+
+
+def _together(ranks: Any, action: Callable[[], Any]) -> list[Any]:
+    """Every rank's result. If one rank fails all do, so that none is left waiting."""
+    try:
+        result, failure = action(), None
+    except Exception as error:
+        result, failure = None, error
+    results = ranks.allgather((result, None if failure is None else str(failure)))
+    if failure is not None:
+        raise failure
+    for _, message in results:
+        if message is not None:
+            raise InputError(f"Another rank stopped: {message}")
+    return [result for result, _ in results]
+
+
+def _share_of_cores(ranks: Any) -> int:
+    """Ranks on one host divide its cores, unless the launcher has already bound them."""
+    hosts = ranks.allgather(os.uname().nodename if ranks.size > 1 else "")
+    return max(1, min(default_threads(), (os.cpu_count() or 1) // hosts.count(hosts[ranks.rank])))
+
+
+def _check_prior_is_viable(task: Task) -> None:
+    curves = task.simulate(task.prior.sample(32, np.random.default_rng(0)))
+    if curves.ok.mean() < MIN_VALID_SHARE:
+        assert curves.outcome is not None
+        raise InputError(
+            f"Almost no draw from this prior has a curve ({describe(count_outcomes(curves.outcome))})."
+            " Check the prior's ranges, and the protocol's direction, current and cut-off."
+        )
+
+
+def _fill(
+    store: Store, task: Task, settings: DataSettings, chunks: list[tuple[str, slice]], threads: int
+) -> None:
+    total = sum(rows.stop - rows.start for _, rows in chunks)
+    with console.progress("Simulating", total) as advance:
+        for split, rows in chunks:
+            theta = draw_theta(task, settings.seed, split, rows)
+            store.write(split, rows, theta, task.simulate(theta, threads))
+            advance(len(theta))
+
+
+def describe(counts: dict[str, int]) -> str:
+    return ", ".join(f"{name.replace('_', ' ')} {n:,}" for name, n in counts.items() if n)

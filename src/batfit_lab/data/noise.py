@@ -1,0 +1,73 @@
+"""What separates a measured curve from a simulated one.
+
+Sensor noise is uniform and white. Model error is smooth and Gaussian, with one random amplitude
+for each curve. `noisy.py` draws from this description, and refinement takes its likelihood.
+"""
+
+from functools import lru_cache
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from batfit_lab.physics.compiled import N_POINTS, Array
+from batfit_lab.settings import NonNegative, Positive, Settings
+
+Share = Annotated[float, Field(gt=0, le=10)]
+POSITION = np.linspace(0, 1, N_POINTS)
+
+
+class ModelError(Settings):
+    smooth_mv: tuple[tuple[NonNegative, Share], ...]  # (sd, length as a share of the curve)
+    first_points_mv: NonNegative  # the jump on loading, which dies away within a few points
+    warp: tuple[NonNegative, Share]  # (sd, length): features come early or late
+    end_time: Annotated[float, Field(gt=0, le=0.1)]  # relative sd
+    amplitude: tuple[Positive, Positive]  # all the above are scaled by a log-uniform draw
+
+    @model_validator(mode="after")
+    def _amplitude_is_a_range(self) -> Self:
+        if self.amplitude[0] > self.amplitude[1]:
+            raise ValueError("amplitude is [low, high]. Swap the two.")
+        return self
+
+
+class Noise(Settings):
+    white_mv: Annotated[float, Field(gt=0, le=1000)]  # half-width
+    model_error: ModelError | None = None
+    # Half of the curves are thinned as a cycler would log them, by a step in voltage or time up
+    # to these sizes, and joined up again with straight lines.
+    sparse_step_mv: NonNegative = 0.0
+    sparse_step_share: Annotated[float, Field(ge=0, le=0.5)] = 0.0
+
+    @property
+    def white_sd_v(self) -> float:
+        return 1e-3 * self.white_mv / np.sqrt(3)
+
+    @property
+    def covers_sparse_logging(self) -> bool:
+        return self.sparse_step_mv > 0 or self.sparse_step_share > 0
+
+
+def _correlation(length: float) -> Array:
+    return np.exp(-0.5 * ((POSITION[:, None] - POSITION) / length) ** 2)
+
+
+def _square_root(covariance: Array) -> Array:
+    """[rank, 256], whose rows weighted by unit normals have this covariance."""
+    variances, vectors = np.linalg.eigh(covariance)
+    kept = variances > 1e-7 * variances[-1]
+    basis = (vectors[:, kept] * np.sqrt(variances[kept])).T
+    return basis * np.where(basis @ np.exp(POSITION) < 0, -1, 1)[:, None]  # LAPACKs differ in sign
+
+
+@lru_cache
+def error_bases(error: ModelError) -> tuple[Array, Array]:
+    """Bases of the error in voltage (V), and in position along the curve, at amplitude 1."""
+    jump_v = 1e-3 * error.first_points_mv * np.exp(-np.arange(N_POINTS) / 1.5)
+    covariance = np.outer(jump_v, jump_v)
+    for sd_mv, length in error.smooth_mv:
+        covariance += (1e-3 * sd_mv) ** 2 * _correlation(length)
+    warp = _correlation(error.warp[1])
+    ends = warp[:, [0, -1]]
+    pinned = warp - ends @ np.linalg.solve(ends[[0, -1]], ends.T)  # both ends stay where they are
+    return _square_root(covariance), error.warp[0] * _square_root(pinned)

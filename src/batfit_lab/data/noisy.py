@@ -1,0 +1,94 @@
+"""Draw noisy curves, in torch, on the device that holds the clean ones."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from batfit_lab.data.noise import ModelError, error_bases
+from batfit_lab.data.task import Task
+from batfit_lab.physics.compiled import N_POINTS
+from batfit_lab.physics.curves import Curves
+
+
+def seeded(*keys: int, device: torch.device | str = "cpu") -> torch.Generator:
+    seed = int(np.random.SeedSequence(keys).generate_state(1)[0])
+    return torch.Generator(device).manual_seed(seed)
+
+
+def as_tensors(curves: Curves) -> tuple[Tensor, Tensor]:
+    def convert(array: np.ndarray) -> Tensor:
+        return torch.from_numpy(np.require(array, np.float32, ["C", "W"]))
+
+    return convert(curves.t_end_s), convert(curves.voltage_v)
+
+
+def observe(task: Task, curves: Curves, *keys: int) -> Curves:
+    """The curves with noise that is fixed by `keys`."""
+    t_end_s, voltage_v = NoiseSampler(task)(*as_tensors(curves), seeded(*keys))
+    return Curves(t_end_s.double().numpy(), voltage_v.numpy())
+
+
+class NoiseSampler:
+    """Takes and returns t_end_s [n, n_obs] and voltage_v [n, n_obs, 256]."""
+
+    def __init__(self, task: Task, device: torch.device | str = "cpu") -> None:
+        self.noise = task.noise
+        limits_s = [step.time_limit_s for step in task.simulator.protocol]
+        self.time_limit_s = torch.tensor(limits_s, device=device)
+        self.index = torch.arange(N_POINTS, device=device)
+        if self.noise.model_error is not None:
+            self.voltage_basis, self.warp_basis = (
+                torch.tensor(basis, dtype=torch.float32, device=device)
+                for basis in error_bases(self.noise.model_error)
+            )
+
+    def __call__(
+        self, t_end_s: Tensor, voltage_v: Tensor, rng: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        if self.noise.model_error is not None:
+            t_end_s, voltage_v = self._add_error(self.noise.model_error, t_end_s, voltage_v, rng)
+        half_width_v = 1e-3 * self.noise.white_mv
+        white_v = torch.empty_like(voltage_v).uniform_(-half_width_v, half_width_v, generator=rng)
+        voltage_v = white_v.add_(voltage_v)
+        if self.noise.covers_sparse_logging:
+            thinned = torch.rand(t_end_s.shape, generator=rng, device=rng.device) < 0.5
+            voltage_v[thinned] = self._log_sparsely(voltage_v[thinned], rng)
+        return t_end_s, voltage_v
+
+    def _add_error(
+        self, error: ModelError, t_end_s: Tensor, voltage_v: Tensor, rng: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        low, high = (math.log(end) for end in error.amplitude)
+        amplitude = torch.empty_like(t_end_s).uniform_(low, high, generator=rng).exp()[..., None]
+
+        def normal(size: int) -> Tensor:
+            return amplitude * torch.randn(*t_end_s.shape, size, generator=rng, device=rng.device)
+
+        on_limit = (t_end_s >= self.time_limit_s * (1 - 1e-6))[..., None]
+        stretch = error.end_time * normal(1)
+        # A stretched curve that ends on the time limit is cut at another place along it.
+        shift = normal(len(self.warp_basis)) @ self.warp_basis
+        shift -= (on_limit * stretch) * (self.index / (N_POINTS - 1))
+        slope_v = torch.gradient(voltage_v, spacing=1 / (N_POINTS - 1), dim=-1)[0]
+        error_v = torch.addcmul(normal(len(self.voltage_basis)) @ self.voltage_basis, slope_v, shift)
+        error_v[..., -1:] *= on_limit  # a measured curve ends on the cut-off exactly, too
+        t_end_s = t_end_s * (1 + ~on_limit * stretch)[..., 0]
+        return torch.minimum(t_end_s, self.time_limit_s), error_v.add_(voltage_v)
+
+    def _log_sparsely(self, voltage_v: Tensor, rng: torch.Generator) -> Tensor:
+        """voltage_v [n, 256], logged whenever it or the time passes a step, then interpolated."""
+        size, offset, kind = torch.rand(3, len(voltage_v), 1, generator=rng, device=rng.device)
+        by_voltage = voltage_v / (1e-3 * self.noise.sparse_step_mv * size + 1e-5)
+        by_time = self.index / (N_POINTS * self.noise.sparse_step_share * size + 1e-2)
+        level = (torch.where(kind < 0.7, by_voltage, by_time) + offset).floor()
+        logged = torch.ones_like(level, dtype=torch.bool)
+        logged[:, 1:-1] = level[:, 1:-1] != level[:, :-2]
+        rank = logged.cumsum(-1) - 1
+        # The logged points' indices, packed to the left; the rest land in a spare column.
+        packed = torch.full((len(level), N_POINTS + 2), N_POINTS - 1, device=rng.device)
+        packed.scatter_(1, torch.where(logged, rank, N_POINTS + 1), self.index.expand_as(rank))
+        before, after = packed.gather(1, rank), packed[:, 1:].gather(1, rank)
+        share = (self.index - before) / (after - before).clamp(min=1)
+        return torch.lerp(voltage_v.gather(1, before), voltage_v.gather(1, after), share)

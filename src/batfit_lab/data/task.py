@@ -1,0 +1,92 @@
+"""An inference task: what is simulated, over which prior, and how it is observed."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from batfit_lab.data.noise import Noise
+from batfit_lab.data.prior import Prior, build_prior
+from batfit_lab.physics.cell import Cell, Design
+from batfit_lab.physics.compiled import SOLVER_REVISION, Array
+from batfit_lab.physics.curves import Curves
+from batfit_lab.physics.description import build_cell
+from batfit_lab.physics.protocol import Step, build_protocol
+from batfit_lab.physics.simulator import Physics, Simulator, Solver
+from batfit_lab.physics.tables import Tables
+
+TABLE_NAMES = ("surface", "diffusivity_m2_s", "electrolyte")
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    simulator: Simulator
+    prior: Prior
+    noise: Noise
+
+    @property
+    def n_obs(self) -> int:
+        return len(self.simulator.protocol)
+
+    def simulate(
+        self, theta: Array, threads: int | None = None, grid_end_s: Array | None = None
+    ) -> Curves:
+        """Curves of theta [n, d], clipped to the prior: a Gaussian head's samples may leave it."""
+        inside = np.clip(theta, self.prior.low, self.prior.high)
+        return self.simulator.run(self.prior.columns(inside), threads, grid_end_s)
+
+    def describe(self) -> dict[str, Any]:
+        """With `tables`, all that `restore_task` needs."""
+        simulator = self.simulator
+        return {
+            "cell": simulator.cell.design.model_dump(),
+            "ce_max_kmol_m3": simulator.cell.tables.ce_max_kmol_m3,
+            "protocol": [step.model_dump() for step in simulator.protocol],
+            "physics": simulator.physics.model_dump(),
+            "solver": simulator.solver.model_dump(),
+            "prior": self.prior.describe(),
+            "noise": self.noise.model_dump(mode="json"),
+        }
+
+    def tables(self) -> dict[str, Array]:
+        return {name: getattr(self.simulator.cell.tables, name) for name in TABLE_NAMES}
+
+    def simulation_key(self, *more: Any) -> str:
+        """A digest of all that determines noise-free curves, and of `more`."""
+        described = self.describe()
+        del described["noise"], described["cell"]["name"]
+        digest = hashlib.sha256(json.dumps([SOLVER_REVISION, described, more]).encode())
+        for table in self.tables().values():
+            digest.update(table.astype(np.float32).tobytes())  # last bits differ between CPUs
+        return digest.hexdigest()[:16]
+
+
+def build_task(groups: Mapping[str, Any]) -> Task:
+    """From the contents of the cell, protocol, physics, solver, prior and noise groups."""
+    cell = build_cell(groups["cell"])
+    return _complete(cell, build_protocol(groups["protocol"], cell.design), groups)
+
+
+def restore_task(described: Mapping[str, Any], tables: Mapping[str, Array]) -> Task:
+    arrays = [np.array(tables[name], dtype=float, order="C") for name in TABLE_NAMES]
+    surface, diffusivity, electrolyte = arrays
+    # The kernels do not check bounds, so the shapes of stored tables are checked here.
+    shapes = (surface.shape[::2], diffusivity.shape[:1], electrolyte.shape[1:])
+    if shapes != ((2, 2), (2,), (4,)) or surface.ndim != 3 or diffusivity.ndim != 2:
+        raise ValueError("its material tables have the wrong shapes")
+    if min(surface.shape[1], diffusivity.shape[1], electrolyte.shape[0]) < 2:
+        raise ValueError("its material tables are empty")
+    restored = Tables(surface, diffusivity, electrolyte, float(described["ce_max_kmol_m3"]))
+    cell = Cell(Design.parse(described["cell"], "cell"), restored)
+    protocol = tuple(Step.parse(step, "protocol") for step in described["protocol"])
+    return _complete(cell, protocol, described)
+
+
+def _complete(cell: Cell, protocol: tuple[Step, ...], groups: Mapping[str, Any]) -> Task:
+    physics = Physics.parse(groups["physics"], "physics")
+    simulator = Simulator(cell, protocol, physics, Solver.parse(groups["solver"], "solver"))
+    prior = build_prior(groups["prior"], simulator)
+    return Task(simulator, prior, Noise.parse(groups["noise"], "noise"))

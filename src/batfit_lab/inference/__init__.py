@@ -1,0 +1,1 @@
+"""Trained estimators, their correction with the physics, the MCMC baseline and trust checks."""

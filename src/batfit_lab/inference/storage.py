@@ -1,0 +1,144 @@
+"""Estimators on disk: estimator.json and weights.safetensors. Nothing is unpickled or run."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+import torch
+from safetensors import SafetensorError
+
+from batfit_lab import __version__
+from batfit_lab.data.task import restore_task
+from batfit_lab.errors import InputError
+from batfit_lab.files import PACKAGE, atomic, write_json
+from batfit_lab.inference.estimator import Estimator, Surrogate
+from batfit_lab.inference.support import Support
+from batfit_lab.models.posterior import PosteriorArchitecture, PosteriorNetwork
+from batfit_lab.models.surrogate import SurrogateArchitecture, SurrogateNetwork
+
+FORMAT = "batfit-lab estimator"
+FORMAT_VERSION = 1
+SHIPPED = PACKAGE / "estimators"
+DESCRIPTION, WEIGHTS = "estimator.json", "weights.safetensors"
+MAX_BYTES = {DESCRIPTION: 2**20, WEIGHTS: 16 * 2**30}
+
+
+def save(model: Estimator | Surrogate, folder: Path) -> None:
+    groups = {
+        "network": {name: value.numpy() for name, value in model.network.state_dict().items()},
+        "cell": model.task.tables(),
+        "support": vars(model.support) if isinstance(model, Estimator) else {},
+    }
+    weights = safetensors.numpy.save(
+        {
+            f"{group}.{name}": np.ascontiguousarray(array)
+            for group, arrays in groups.items()
+            for name, array in arrays.items()
+        }
+    )
+    description = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "written_by": f"batfit-lab {__version__}",
+        "kind": "posterior" if isinstance(model, Estimator) else "surrogate",
+        "architecture": model.network.architecture.model_dump(mode="json"),
+        "task": model.task.describe(),
+        "training": model.training,
+        "weights_sha256": hashlib.sha256(weights).hexdigest(),
+    }
+    with atomic(folder) as scratch:
+        write_json(scratch / DESCRIPTION, description)
+        (scratch / WEIGHTS).write_bytes(weights)
+
+
+def load(source: str | os.PathLike[str]) -> Any:
+    """An estimator (or a surrogate) from a run's folder, its `estimator` folder or a shipped name."""
+    folder = _find(Path(source).expanduser())
+    try:
+        return _read(folder)
+    except _Newer:
+        raise InputError(f"{folder} was written by a newer batfit-lab. Upgrade to read it.") from None
+    except (
+        OSError, ValueError, KeyError, TypeError, AttributeError, RuntimeError, SafetensorError,
+    ) as error:  # fmt: skip
+        cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).split("\n")[0]
+        raise InputError(
+            f"The estimator in {folder} is damaged ({cause:.200}). Copy it again, or train it again."
+        ) from None
+
+
+def load_posterior(source: str | os.PathLike[str]) -> Estimator:
+    model = load(source)
+    if not isinstance(model, Estimator):
+        raise InputError(f"{source} is a surrogate, not a posterior. Train one with model=flow.")
+    return model
+
+
+def load_surrogate(source: str | os.PathLike[str]) -> Surrogate:
+    model = load(source)
+    if not isinstance(model, Surrogate):
+        raise InputError(f"{source} is not a surrogate. Train one with model=surrogate.")
+    return model
+
+
+class _Newer(Exception):
+    pass
+
+
+def _find(source: Path) -> Path:
+    source = source.parent if source.name in MAX_BYTES else source
+    for folder in (source / "estimator", source, SHIPPED / source):
+        if any((folder / name).exists() for name in MAX_BYTES):
+            return folder
+    shipped = ", ".join(sorted(path.parent.name for path in SHIPPED.glob(f"*/{DESCRIPTION}")))
+    raise InputError(
+        f"There is no estimator at '{source}'. Give the folder of a finished training run, "
+        f"or a shipped name: {shipped}."
+    )
+
+
+def _read(folder: Path) -> Estimator | Surrogate:
+    for name, limit in MAX_BYTES.items():
+        if (folder / name).stat().st_size > limit:
+            raise ValueError(f"{name} is over the limit of {limit >> 20} MiB")
+    description = json.loads((folder / DESCRIPTION).read_bytes())
+    if description["format"] != FORMAT:
+        raise ValueError(f"{DESCRIPTION} describes something else")
+    if description["format_version"] > FORMAT_VERSION:
+        raise _Newer
+    weights = (folder / WEIGHTS).read_bytes()
+    if hashlib.sha256(weights).hexdigest() != description["weights_sha256"]:
+        raise ValueError(f"{WEIGHTS} does not match its checksum")
+    groups: dict[str, dict[str, Any]] = {"network": {}, "cell": {}, "support": {}}
+    for key, array in safetensors.numpy.load(weights).items():
+        group, _, name = key.partition(".")
+        groups[group][name] = array
+    task = restore_task(description["task"], groups["cell"])
+    n_stored = sum(array.size for array in groups["network"].values())
+
+    def fill(kind: Any, *arguments: Any) -> Any:
+        _check_size(description["architecture"], n_stored)
+        with torch.random.fork_rng(devices=[]):  # loading must not move the user's random stream
+            network = kind(*arguments)
+        network.load_state_dict({k: torch.tensor(v) for k, v in groups["network"].items()})
+        return network.eval().requires_grad_(False)
+
+    if description["kind"] == "surrogate":
+        shape = SurrogateArchitecture.parse(description["architecture"])
+        return Surrogate(task, fill(SurrogateNetwork, shape, task), description["training"])
+    architecture = PosteriorArchitecture.parse(description["architecture"])
+    network = fill(PosteriorNetwork, architecture, task.prior, task.n_obs)
+    return Estimator(task, network, Support(**groups["support"]), description["training"])
+
+
+def _check_size(architecture: dict[str, Any], n_stored: int) -> None:
+    """A damaged width must not have us build a network far larger than the file."""
+    for key, value in architecture.items():
+        if isinstance(value, dict):
+            _check_size(value, n_stored)
+        elif key in ("width", "filters", "widest") and value > 1024 and value**2 > 100 * n_stored:
+            raise ValueError(f"its {key} does not fit its weights")

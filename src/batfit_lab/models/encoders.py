@@ -1,0 +1,141 @@
+"""Encoders: t_end_s [n, n_obs] and voltage_v [n, n_obs, 256] to a context [n, out_features]."""
+
+from typing import Annotated, Literal
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from batfit_lab.physics.compiled import N_POINTS
+from batfit_lab.settings import Settings
+
+Width = Annotated[int, Field(ge=1, le=16384)]
+Depth = Annotated[int, Field(ge=1, le=64)]
+
+
+class Encoder(nn.Module):
+    out_features: int
+
+    def fit(self, t_end_s: Tensor, voltage_v: Tensor) -> None:
+        """Take the input's scaling from noisy training curves."""
+        raise NotImplementedError
+
+
+class ConvSettings(Settings):
+    name: Literal["conv"]
+    convolutions: Annotated[int, Field(ge=1, le=8)]
+    filters: Width
+    width: Width
+
+    def build(self, n_obs: int) -> Encoder:
+        return ConvEncoder(self, n_obs)
+
+
+class ConvEncoder(Encoder):
+    """The published encoder, with a branch of its own for each curve."""
+
+    mean: Tensor
+    sd: Tensor
+
+    def __init__(self, settings: ConvSettings, n_obs: int) -> None:
+        super().__init__()
+        self.out_features = n_obs * settings.width
+        self.register_buffer("mean", torch.zeros(n_obs, 2, N_POINTS))
+        self.register_buffer("sd", torch.ones(n_obs, 2, N_POINTS))
+        self.branches = nn.ModuleList(self._branch(settings) for _ in range(n_obs))
+
+    @staticmethod
+    def _branch(settings: ConvSettings) -> nn.Module:
+        # Images of height 1: with channels last, these run several times faster than Conv1d.
+        layers: list[nn.Module] = []
+        for k in range(settings.convolutions):
+            channels = settings.filters if k else 2
+            convolution = nn.Conv2d(channels, settings.filters, (1, 3), padding=(0, 1))
+            layers += [convolution, nn.MaxPool2d((1, 2)), nn.LeakyReLU()]  # the two commute
+        flat = settings.filters * (N_POINTS >> settings.convolutions)
+        return nn.Sequential(*layers, nn.Flatten(), nn.Linear(flat, settings.width), nn.LeakyReLU())
+
+    @staticmethod
+    def _channels(t_end_s: Tensor, voltage_v: Tensor) -> Tensor:
+        time_s = t_end_s[..., None] * torch.linspace(0, 1, N_POINTS, device=t_end_s.device)
+        return torch.stack([time_s, voltage_v], dim=-2)
+
+    def fit(self, t_end_s: Tensor, voltage_v: Tensor) -> None:
+        sd, self.mean = torch.std_mean(self._channels(t_end_s, voltage_v), dim=0, correction=0)
+        self.sd = torch.maximum(sd, 0.1 * sd.mean(-1, keepdim=True)).clamp(min=1e-3)
+
+    def forward(self, t_end_s: Tensor, voltage_v: Tensor) -> Tensor:
+        scaled = (self._channels(t_end_s, voltage_v) - self.mean) / self.sd
+        images = (
+            each[:, :, None].contiguous(memory_format=torch.channels_last)
+            for each in scaled.unbind(1)
+        )
+        return torch.cat([f(x) for f, x in zip(self.branches, images, strict=True)], dim=-1)
+
+
+class WhitenedSettings(Settings):
+    name: Literal["whitened"]
+    components: Annotated[int, Field(ge=1, le=N_POINTS)]  # for each curve
+    width: Width
+    blocks: Depth
+
+    def build(self, n_obs: int) -> Encoder:
+        return WhitenedEncoder(self, n_obs)
+
+
+import os
+class Glu(nn.Module):
+    def __init__(self,w,norm):
+        super().__init__();self.a,self.b,self.c=nn.Linear(w,w),nn.Linear(w,w),nn.Linear(w,w);self.n=nn.LayerNorm(w,elementwise_affine=False) if norm else nn.Identity()
+    def forward(self,x):
+        x=self.n(x);return self.c(nn.functional.silu(self.a(x))*self.b(x))
+def _block(width):
+    k=os.environ.get("BLOCK","")
+    if k=="glu": return Glu(width,True)
+    if k=="ln": return nn.Sequential(nn.LayerNorm(width), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width))
+    return nn.Sequential(nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width))
+
+
+class WhitenedEncoder(Encoder):
+    """A residual network on whitened principal components.
+
+    Neighbouring voltages are nearly collinear, and the information is in small differences.
+    """
+
+    mean: Tensor
+    projection: Tensor
+
+    def __init__(self, settings: WhitenedSettings, n_obs: int) -> None:
+        super().__init__()
+        self.out_features = width = settings.width
+        n_inputs, n_components = n_obs * (N_POINTS + 1), n_obs * settings.components
+        self.register_buffer("mean", torch.zeros(n_inputs))
+        self.register_buffer("projection", torch.zeros(n_inputs, n_components))
+        self.first = nn.Linear(n_components, width)
+        self.blocks = nn.ModuleList(
+            _block(width) for _ in range(settings.blocks)
+        )
+
+    @staticmethod
+    def _flatten(t_end_s: Tensor, voltage_v: Tensor) -> Tensor:
+        # Weighted so that the end time is always among the leading components.
+        return torch.cat([10 * t_end_s.log(), voltage_v.flatten(1)], dim=1)
+
+    def fit(self, t_end_s: Tensor, voltage_v: Tensor) -> None:
+        flat = self._flatten(t_end_s, voltage_v).double()
+        variances, vectors = torch.linalg.eigh(torch.cov(flat.T, correction=0))
+        leading = slice(-self.projection.shape[1], None)
+        self.mean = flat.mean(0).float()
+        self.projection = (vectors[:, leading] / variances[leading].clamp(min=1e-8).sqrt()).float()
+
+    def forward(self, t_end_s: Tensor, voltage_v: Tensor) -> Tensor:
+        with torch.autocast(voltage_v.device.type, enabled=False):  # half precision is 2 mV
+            whitened = (self._flatten(t_end_s, voltage_v) - self.mean) @ self.projection
+        # The minor components have long tails, which would otherwise rule the gradients.
+        hidden = self.first(whitened * (1 + (whitened / 3) ** 2).sqrt().rsqrt())
+        for block in self.blocks:
+            hidden = hidden + block(hidden)
+        return hidden
+
+
+EncoderSettings = Annotated[ConvSettings | WhitenedSettings, Field(discriminator="name")]

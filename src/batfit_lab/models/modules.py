@@ -1,0 +1,75 @@
+"""The LightningModules, and how they are optimised."""
+
+from collections.abc import Iterable
+from typing import Any, Literal
+
+import torch
+from lightning import LightningModule
+from torch import Tensor, nn
+from torch.optim.lr_scheduler import LambdaLR
+
+from batfit_lab.data.module import Batch
+from batfit_lab.errors import InputError
+from batfit_lab.models.posterior import PosteriorNetwork
+from batfit_lab.models.soap import Soap
+from batfit_lab.models.surrogate import SurrogateNetwork
+from batfit_lab.settings import Count, NonNegative, Positive, Settings
+
+
+class Optimisation(Settings):
+    optimiser: Literal["adam", "soap"]
+    schedule: Literal["exponential", "linear"]
+    learning_rate: Positive
+    weight_decay: NonNegative = 0.0
+    batch_size: Count  # for each device
+
+    def build(self, parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
+        rates: dict[str, Any] = {"lr": self.learning_rate, "weight_decay": self.weight_decay}
+        if self.optimiser == "adam":
+            return torch.optim.AdamW(parameters, fused=True, **rates)
+        return Soap(parameters, **rates)
+
+
+def exponential(total_steps: int, step: int) -> float:
+    """The published schedule: down to 1/100 over three quarters of training, then level."""
+    return 0.01 ** min(step / (0.75 * total_steps), 1.0)
+
+
+def linear(total_steps: int, step: int) -> float:
+    """A short warm-up, then straight down to zero."""
+    return min((step + 1) / min(200, 0.1 * total_steps + 1), max(1 - step / total_steps, 0.0))
+
+
+SCHEDULES = {"exponential": exponential, "linear": linear}
+
+
+class NetworkModule(LightningModule):
+    """Minimises `network.loss`: the NLL of a posterior, or the MAE of a surrogate."""
+
+    def __init__(
+        self, network: PosteriorNetwork | SurrogateNetwork, settings: Optimisation, total_steps: int
+    ) -> None:
+        super().__init__()
+        self.network, self.settings, self.total_steps = network, settings, total_steps
+
+    def training_step(self, batch: Batch, _: int) -> Tensor:
+        loss = self.network.loss(*batch)
+        self.log("train_loss", loss, on_step=False, on_epoch=True, sync_dist=True, batch_size=1)
+        return loss
+
+    def validation_step(self, batch: Batch, _: int) -> None:
+        self.log("val_loss", self.network.loss(*batch), sync_dist=True, batch_size=len(batch[0]))
+
+    def on_validation_end(self) -> None:
+        if not torch.isfinite(self.trainer.callback_metrics["val_loss"]):
+            raise diverged()
+
+    def configure_optimizers(self) -> Any:
+        optimiser = self.settings.build(self.parameters())
+        schedule = SCHEDULES[self.settings.schedule]
+        scheduler = LambdaLR(optimiser, lambda step: schedule(self.total_steps, step))
+        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+
+
+def diverged() -> InputError:
+    return InputError("Training diverged: the loss is NaN. Lower model.learning_rate.")

@@ -1,0 +1,53 @@
+"""The posterior network: any encoder with any head, and its coordinates for the factors."""
+
+import numpy as np
+import torch
+from scipy.special import ndtr, ndtri
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from batfit_lab.data.prior import Prior
+from batfit_lab.models.encoders import EncoderSettings
+from batfit_lab.models.heads import HeadSettings
+from batfit_lab.physics.compiled import Array
+from batfit_lab.settings import Settings
+
+EDGE = 1e-7  # keeps the probit of a draw on the prior's edge finite
+
+
+class PosteriorArchitecture(Settings):
+    encoder: EncoderSettings
+    head: HeadSettings
+
+
+class PosteriorNetwork(nn.Module):
+    def __init__(self, architecture: PosteriorArchitecture, prior: Prior, n_obs: int) -> None:
+        super().__init__()
+        self.architecture, self.prior = architecture, prior
+        self.stays_in_prior = architecture.head.stays_in_prior
+        self.n_coordinates = prior.n_free if self.stays_in_prior else len(prior.names)
+        self.encoder = architecture.encoder.build(n_obs)
+        self.head = architecture.head.build(self.encoder.out_features, self.n_coordinates)
+
+    def forward(self, t_end_s: Tensor, voltage_v: Tensor) -> Distribution:
+        """The posterior over coordinates, with batch shape [n]."""
+        context = self.encoder(t_end_s, voltage_v)
+        with torch.autocast(context.device.type, enabled=False):  # posteriors can be very narrow
+            return self.head(context.float())
+
+    def loss(self, t_end_s: Tensor, voltage_v: Tensor, coordinates: Tensor) -> Tensor:
+        """Mean negative log-likelihood, per draw."""
+        posterior = self(t_end_s, voltage_v)
+        with torch.autocast(coordinates.device.type, enabled=False):
+            return -posterior.log_prob(coordinates).mean()
+
+    def coordinates(self, theta: Array) -> Array:
+        """Through the prior's CDF to a standard normal, or for the Gaussian head just scaled."""
+        if self.stays_in_prior:
+            return ndtri(np.clip(self.prior.to_unit(theta), EDGE, 1 - EDGE))
+        return ((theta - self.prior.low) / self.prior.width - 0.5) * np.sqrt(12)
+
+    def theta(self, coordinates: Array) -> Array:
+        if self.stays_in_prior:
+            return self.prior.from_unit(ndtr(coordinates))
+        return (coordinates / np.sqrt(12) + 0.5) * self.prior.width + self.prior.low
