@@ -73,7 +73,9 @@ def _values(group: str, option: Option) -> dict[str, Any]:
 
 def _cell(option: Option, temperature_k: float | None) -> Cell:
     values = _values("cell", option)
-    return build_cell(values if temperature_k is None else values | {"temperature_k": temperature_k})
+    return build_cell(
+        values if temperature_k is None else values | {"temperature_k": temperature_k}
+    )
 
 
 # Only what is shipped is cached: a user's files may change between calls.

@@ -28,5 +28,5 @@ def require(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         raise InputError(
             f"This needs the package '{module}'. "
-            f"Install it from the batfit-lab checkout with: pip install \".[{extra}]\""
+            f'Install it from the batfit-lab checkout with: pip install ".[{extra}]"'
         ) from error

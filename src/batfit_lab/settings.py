@@ -1,5 +1,6 @@
 """Frozen, validated settings: what the library takes in place of raw configuration."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -26,6 +27,11 @@ class Settings(BaseModel):
         except ValidationError as error:
             faults = [_describe(fault, where) for fault in error.errors()[:3]]
             raise InputError(" ".join(faults)) from None
+
+    @classmethod
+    def pick(cls, config: Mapping[str, Any]) -> Self:
+        """From those keys of a larger configuration that are this class's."""
+        return cls.parse({key: config[key] for key in cls.model_fields if key in config})
 
 
 def _describe(fault: Any, where: str) -> str:

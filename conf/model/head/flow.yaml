@@ -1,6 +1,6 @@
 name: flow
-affine_layers: 3
-spline_layers: 0
+affine_layers: 4
+spline_layers: 1
 bins: 6
 context: 48
 width: 64

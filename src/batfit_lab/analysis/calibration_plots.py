@@ -51,7 +51,9 @@ def joint_coverage(scores: dict[str, Scores]) -> Figure:
         observed = np.searchsorted(np.sort(each.joint_rank), level) / n
         axis.fill_between(level, level - band, level + band, color=GREY, alpha=0.3, lw=0)
         axis.plot(level, observed, color=BLUE)
-        axis.set(xlabel="credibility", ylabel="joint coverage (TARP)", title=f"{name}, {n:,} curves")
+        axis.set(
+            xlabel="credibility", ylabel="joint coverage (TARP)", title=f"{name}, {n:,} curves"
+        )
     return figure
 
 

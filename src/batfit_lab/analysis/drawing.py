@@ -3,6 +3,7 @@
 import base64
 import io
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +46,11 @@ def literal(text: object) -> str:
 def save(figure: Figure, path: Path) -> None:
     with atomic(path) as scratch:
         figure.savefig(scratch, dpi=DPI)
+
+
+def save_all(figures: Mapping[str, Figure], out: Path) -> None:
+    for name, figure in figures.items():
+        save(figure, out / "figures" / f"{name}.png")
 
 
 def data_uri(figure: Figure) -> str:

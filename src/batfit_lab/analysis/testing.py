@@ -5,8 +5,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from batfit_lab.analysis import calibration_plots, metrics
-from batfit_lab.data.module import TEST_STREAM, VAL_STREAM
-from batfit_lab.data.noisy import observe
+from batfit_lab.data.noisy import TEST_STREAM, VAL_STREAM, observe
 from batfit_lab.data.store import Split
 from batfit_lab.inference.estimator import Estimator, Surrogate
 from batfit_lab.settings import Count, Settings

@@ -19,10 +19,21 @@ COMMANDS = {
     "preview": ("FILE... [OPTION...]", "see, before training, whether a prior covers your curves"),
     "checkup": ("FILE... cell=X", "fit slow curves for reference LLI and LAM"),
     "evaluate": ("estimator=X", "metrics, calibration and error maps on simulated curves"),
-    "mcmc": ("surrogate=X", "the NUTS baseline"),
-    "explain": ("[FILE] estimator=X factor=NAME", "SHAP values along the curve"),
+    "mcmc": ("[FILE...] surrogate=X", "the NUTS baseline"),
+    "explain": ("[FILE...] estimator=X factor=NAME", "SHAP values along the curve"),
 }
-GROUPS = ("data", "model", "regime", "physics", "solver", "cell", "protocol", "prior", "noise", "logger")
+GROUPS = (
+    "data",
+    "model",
+    "regime",
+    "physics",
+    "solver",
+    "cell",
+    "protocol",
+    "prior",
+    "noise",
+    "logger",
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -47,7 +58,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"Error: {error}. Check the path, its permissions and the disk.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("Stopped. Simulation, training and sweeps resume with the same out=.", file=sys.stderr)
+        print(
+            "Stopped. Simulation, training and sweeps resume with the same out=.", file=sys.stderr
+        )
         return 128 + signal.SIGINT
     return 0
 

@@ -17,8 +17,7 @@ from batfit_lab.analysis import calibration_plots, drawing, metrics
 from batfit_lab.analysis.testing import Testing, assess
 from batfit_lab.cli.tracking import Tracking, track
 from batfit_lab.data.generation import describe, ensure_data_set
-from batfit_lab.data.module import TRAIN_STREAM
-from batfit_lab.data.noisy import observe
+from batfit_lab.data.noisy import TRAIN_STREAM, observe
 from batfit_lab.data.store import DataSettings
 from batfit_lab.data.task import Task, build_task
 from batfit_lab.errors import InputError
@@ -51,7 +50,7 @@ class Plan:
     def of(cls, config: dict[str, Any]) -> "Plan":
         task, recipe = build_task(config), parse_recipe(config["model"])
         recipe.check(task)
-        return cls(task, recipe, Options.parse({key: config[key] for key in Options.model_fields}))
+        return cls(task, recipe, Options.pick(config))
 
     def identity(self) -> dict[str, Any]:
         """What must be the same for a run to resume. Devices and logging may change."""
@@ -98,7 +97,9 @@ def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -
         if isinstance(plan.recipe, SurrogateRecipe):
             model, loss_name = Surrogate(task, trained.network, record), "mean absolute error, mV"
         else:
-            support = Support.fit(observe(task, train.curves[:MAX_DRAWS], options.seed, TRAIN_STREAM))
+            support = Support.fit(
+                observe(task, train.curves[:MAX_DRAWS], options.seed, TRAIN_STREAM)
+            )
             model, loss_name = Estimator(task, trained.network, support, record), "NLL"
         storage.save(model, out / "estimator")
         found, figures = assess(model, val, test, options.test, options.data.seed)
@@ -109,8 +110,7 @@ def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -
             "total_s": time.monotonic() - began,
         }
         figures["loss"] = calibration_plots.loss_curves(trained.history, loss_name)
-        for name, figure in figures.items():
-            drawing.save(figure, out / "figures" / f"{name}.png")
+        drawing.save_all(figures, out)
         write_json(out / "metrics.json", found)
         tracker.finish(found)
     console.say(f"Test: {metrics.headline(found)}.\nThe estimator and its figures are in {out}")

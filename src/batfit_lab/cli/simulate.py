@@ -17,8 +17,10 @@ class Options(Settings):
 def main(words: Sequence[str]) -> None:
     config = load_config("simulate", words)
     task = build_task(config)
-    data = DataSettings.parse(config["data"] | {"path": config["out"] or config["data"]["path"]}, "data")
-    threads = Options.parse({"threads": config["threads"]}).threads
+    data = DataSettings.parse(
+        config["data"] | {"path": config["out"] or config["data"]["path"]}, "data"
+    )
+    threads = Options.pick(config).threads
     ranks = launched_ranks()
     store = ensure_data_set(task, data, threads, ranks)
     if ranks.rank == 0:

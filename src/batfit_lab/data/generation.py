@@ -12,7 +12,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from batfit_lab import console
-from batfit_lab.data.store import CHUNK_DRAWS, SPLITS, DataSettings, Split, Store
+from batfit_lab.data.store import CHUNK_DRAWS, SPLITS, DataSettings, Store
 from batfit_lab.data.task import Task
 from batfit_lab.errors import InputError, require
 from batfit_lab.physics.compiled import Array
@@ -44,16 +44,6 @@ def draw_theta(task: Task, seed: int, split: str, rows: slice) -> Array:
     return task.prior.sample(CHUNK_DRAWS, rng)[: rows.stop - rows.start]
 
 
-def simulate_test_draws(task: Task, n: int, seed: int) -> Split:
-    """The valid ones of the first n test draws for this seed, without a store."""
-    chunks = [slice(first, min(first + CHUNK_DRAWS, n)) for first in range(0, n, CHUNK_DRAWS)]
-    theta = np.concatenate([draw_theta(task, seed, "test", rows) for rows in chunks])
-    curves = task.simulate(theta)
-    if not curves.ok.any():
-        raise InputError(f"None of the {n} test draws has a curve. Ask for more.")
-    return Split(theta, curves)[curves.ok]
-
-
 def ensure_data_set(
     task: Task, settings: DataSettings, threads: int | None = None, ranks: Any = None
 ) -> Store:
@@ -65,7 +55,7 @@ def ensure_data_set(
     def plan() -> list[tuple[str, slice]]:
         if ranks.rank > 0 or (_exists(path) and not Store(path, key).pending()):
             return []
-        _check_prior_is_viable(task)
+        check_prior_is_viable(task)
         path.parent.mkdir(parents=True, exist_ok=True)
         _acquire(lock, path)
         if not _exists(path):
@@ -118,7 +108,7 @@ def _share_of_cores(ranks: Any) -> int:
     return max(1, min(default_threads(), (os.cpu_count() or 1) // hosts.count(hosts[ranks.rank])))
 
 
-def _check_prior_is_viable(task: Task) -> None:
+def check_prior_is_viable(task: Task) -> None:
     curves = task.simulate(task.prior.sample(32, np.random.default_rng(0)))
     if curves.ok.mean() < MIN_VALID_SHARE:
         assert curves.outcome is not None

@@ -11,14 +11,20 @@ import torch
 from lightning import LightningDataModule, Trainer
 from torch import Tensor
 
-from batfit_lab.data.noisy import NoiseSampler, as_tensors, seeded
+from batfit_lab.data.noisy import (
+    ORDER_STREAM,
+    TRAIN_STREAM,
+    VAL_STREAM,
+    NoiseSampler,
+    as_tensors,
+    seeded,
+)
 from batfit_lab.data.store import Split
 from batfit_lab.data.task import Task
 from batfit_lab.physics.compiled import N_POINTS, Array
 
 Batch = tuple[Tensor, ...]
 VALIDATION_BATCH = 1024
-ORDER_STREAM, TRAIN_STREAM, VAL_STREAM, TEST_STREAM = range(4)
 
 
 class Steps:
@@ -68,7 +74,9 @@ class DeviceData(LightningDataModule):
     def val_dataloader(self) -> range:
         return range(0, len(self.val[0]), VALIDATION_BATCH)
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
         if self.trainer.training:
             return self.training_batch(batch, self.trainer.global_rank, self.trainer.world_size)
         rows = slice(batch, batch + VALIDATION_BATCH)

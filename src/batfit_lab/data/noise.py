@@ -20,7 +20,7 @@ POSITION = np.linspace(0, 1, N_POINTS)
 class ModelError(Settings):
     smooth_mv: tuple[tuple[NonNegative, Share], ...]  # (sd, length as a share of the curve)
     first_points_mv: NonNegative  # the jump on loading, which dies away within a few points
-    warp: tuple[NonNegative, Share]  # (sd, length): features come early or late
+    warp: tuple[tuple[NonNegative, Share], ...]  # (sd, length): features come early or late
     end_time: Annotated[float, Field(gt=0, le=0.1)]  # relative sd
     amplitude: tuple[Positive, Positive]  # all the above are scaled by a log-uniform draw
 
@@ -67,7 +67,9 @@ def error_bases(error: ModelError) -> tuple[Array, Array]:
     covariance = np.outer(jump_v, jump_v)
     for sd_mv, length in error.smooth_mv:
         covariance += (1e-3 * sd_mv) ** 2 * _correlation(length)
-    warp = _correlation(error.warp[1])
-    ends = warp[:, [0, -1]]
-    pinned = warp - ends @ np.linalg.solve(ends[[0, -1]], ends.T)  # both ends stay where they are
-    return _square_root(covariance), error.warp[0] * _square_root(pinned)
+    pinned = np.zeros_like(covariance)
+    for sd, length in error.warp:
+        warp = _correlation(length)
+        ends = warp[:, [0, -1]]  # both ends stay where they are
+        pinned += sd**2 * (warp - ends @ np.linalg.solve(ends[[0, -1]], ends.T))
+    return _square_root(covariance), _square_root(pinned)

@@ -11,6 +11,8 @@ from batfit_lab.data.task import Task
 from batfit_lab.physics.compiled import N_POINTS
 from batfit_lab.physics.curves import Curves
 
+ORDER_STREAM, TRAIN_STREAM, VAL_STREAM, TEST_STREAM = range(4)
+
 
 def seeded(*keys: int, device: torch.device | str = "cpu") -> torch.Generator:
     seed = int(np.random.SeedSequence(keys).generate_state(1)[0])
@@ -72,7 +74,9 @@ class NoiseSampler:
         shift = normal(len(self.warp_basis)) @ self.warp_basis
         shift -= (on_limit * stretch) * (self.index / (N_POINTS - 1))
         slope_v = torch.gradient(voltage_v, spacing=1 / (N_POINTS - 1), dim=-1)[0]
-        error_v = torch.addcmul(normal(len(self.voltage_basis)) @ self.voltage_basis, slope_v, shift)
+        error_v = torch.addcmul(
+            normal(len(self.voltage_basis)) @ self.voltage_basis, slope_v, shift
+        )
         error_v[..., -1:] *= on_limit  # a measured curve ends on the cut-off exactly, too
         t_end_s = t_end_s * (1 + ~on_limit * stretch)[..., 0]
         return torch.minimum(t_end_s, self.time_limit_s), error_v.add_(voltage_v)

@@ -21,6 +21,10 @@ class Range(Settings):
     high: NonNegative
     scale: Literal["linear", "log"] = "linear"
 
+    @property
+    def width(self) -> float:
+        return self.high - self.low
+
     @model_validator(mode="before")
     @classmethod
     def _from_list(cls, values: Any) -> Any:
@@ -182,9 +186,7 @@ class ConservingPrior(Prior):
         """
         theta = self.from_unit(unit)
         weights = self._weights(theta)
-        least, most = (
-            end - weights * theta[..., self._at] for end in self._contributions(weights)
-        )
+        least, most = (end - weights * theta[..., self._at] for end in self._contributions(weights))
         absorbed_low = absorbed_high = length = np.zeros(theta.shape[:-1])
         for k in range(4):
             length = length + np.maximum(most[..., k] - absorbed_high, 0)

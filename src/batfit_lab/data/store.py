@@ -168,7 +168,9 @@ class Store:
             valid = self._read(split, "voltage_v", rows)[ok[rows]]
             voltage_v[filled : filled + len(valid)] = valid
             filled += len(valid)
-        theta, t_end_s = (self._read(split, name, slice(limit))[ok] for name in ("theta", "t_end_s"))
+        theta, t_end_s = (
+            self._read(split, name, slice(limit))[ok] for name in ("theta", "t_end_s")
+        )
         if not np.isfinite(theta.sum() + t_end_s.sum() + voltage_v.sum()):  # a file is missing
             raise self._damaged()
         return Split(theta, Curves(t_end_s, voltage_v, outcome[ok]))

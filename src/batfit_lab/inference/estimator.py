@@ -12,6 +12,7 @@ import torch
 from batfit_lab.data.noisy import as_tensors
 from batfit_lab.data.task import Task
 from batfit_lab.errors import InputError, TrustWarning
+from batfit_lab.inference.export import to_arviz
 from batfit_lab.inference.support import Support
 from batfit_lab.models.posterior import PosteriorNetwork
 from batfit_lab.models.surrogate import SurrogateNetwork
@@ -78,6 +79,10 @@ class Estimator:
                 stacklevel=2,
             )
         return (samples, diagnostics) if return_diagnostics else samples
+
+    def to_arviz(self, samples: Array) -> Any:
+        """Samples [n, n_samples, d] as ArviZ InferenceData, with the dimension `curve`."""
+        return to_arviz(samples, self.names)
 
     def draw(self, curves: Curves, n_samples: int, seed: int | None) -> Array:
         """`sample` without its checks, for code in this package that makes its own."""

@@ -61,7 +61,9 @@ def load(source: str | os.PathLike[str]) -> Any:
     try:
         return _read(folder)
     except _Newer:
-        raise InputError(f"{folder} was written by a newer batfit-lab. Upgrade to read it.") from None
+        raise InputError(
+            f"{folder} was written by a newer batfit-lab. Upgrade to read it."
+        ) from None
     except (
         OSError, ValueError, KeyError, TypeError, AttributeError, RuntimeError, SafetensorError,
     ) as error:  # fmt: skip

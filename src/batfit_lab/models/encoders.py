@@ -83,17 +83,16 @@ class WhitenedSettings(Settings):
         return WhitenedEncoder(self, n_obs)
 
 
-import os
-class Glu(nn.Module):
-    def __init__(self,w,norm):
-        super().__init__();self.a,self.b,self.c=nn.Linear(w,w),nn.Linear(w,w),nn.Linear(w,w);self.n=nn.LayerNorm(w,elementwise_affine=False) if norm else nn.Identity()
-    def forward(self,x):
-        x=self.n(x);return self.c(nn.functional.silu(self.a(x))*self.b(x))
-def _block(width):
-    k=os.environ.get("BLOCK","")
-    if k=="glu": return Glu(width,True)
-    if k=="ln": return nn.Sequential(nn.LayerNorm(width), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width))
-    return nn.Sequential(nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, width))
+class GatedBlock(nn.Module):
+    """Products of features suit the physics, in which factors multiply, better than sums do."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.gate, self.value, self.output = (nn.Linear(width, width) for _ in range(3))
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        scaled = nn.functional.layer_norm(hidden, hidden.shape[-1:])
+        return hidden + self.output(nn.functional.silu(self.gate(scaled)) * self.value(scaled))
 
 
 class WhitenedEncoder(Encoder):
@@ -112,9 +111,7 @@ class WhitenedEncoder(Encoder):
         self.register_buffer("mean", torch.zeros(n_inputs))
         self.register_buffer("projection", torch.zeros(n_inputs, n_components))
         self.first = nn.Linear(n_components, width)
-        self.blocks = nn.ModuleList(
-            _block(width) for _ in range(settings.blocks)
-        )
+        self.blocks = nn.Sequential(*(GatedBlock(width) for _ in range(settings.blocks)))
 
     @staticmethod
     def _flatten(t_end_s: Tensor, voltage_v: Tensor) -> Tensor:
@@ -132,10 +129,7 @@ class WhitenedEncoder(Encoder):
         with torch.autocast(voltage_v.device.type, enabled=False):  # half precision is 2 mV
             whitened = (self._flatten(t_end_s, voltage_v) - self.mean) @ self.projection
         # The minor components have long tails, which would otherwise rule the gradients.
-        hidden = self.first(whitened * (1 + (whitened / 3) ** 2).sqrt().rsqrt())
-        for block in self.blocks:
-            hidden = hidden + block(hidden)
-        return hidden
+        return self.blocks(self.first(whitened * (1 + (whitened / 3) ** 2).sqrt().rsqrt()))
 
 
 EncoderSettings = Annotated[ConvSettings | WhitenedSettings, Field(discriminator="name")]

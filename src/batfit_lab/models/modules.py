@@ -68,7 +68,10 @@ class NetworkModule(LightningModule):
         optimiser = self.settings.build(self.parameters())
         schedule = SCHEDULES[self.settings.schedule]
         scheduler = LambdaLR(optimiser, lambda step: schedule(self.total_steps, step))
-        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+        return {
+            "optimizer": optimiser,
+            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
+        }
 
 
 def diverged() -> InputError:

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
-from batfit_lab.data.module import TRAIN_STREAM, CleanPoints, DeviceData, NoisyCurves
-from batfit_lab.data.noisy import as_tensors, observe
+from batfit_lab.data.module import CleanPoints, DeviceData, NoisyCurves
+from batfit_lab.data.noisy import TRAIN_STREAM, as_tensors, observe
 from batfit_lab.data.store import Split
 from batfit_lab.data.task import Task
 from batfit_lab.errors import InputError

@@ -20,7 +20,9 @@ class Soap(torch.optim.Optimizer):
     def __init__(self, parameters: Iterable[nn.Parameter], lr: float, weight_decay: float) -> None:
         by_shape = defaultdict(list)
         for each in parameters:
-            is_rotated = each.ndim == 2 and 1 < min(each.shape) <= max(each.shape) <= MAX_ROTATED_SIZE
+            is_rotated = (
+                each.ndim == 2 and 1 < min(each.shape) <= max(each.shape) <= MAX_ROTATED_SIZE
+            )
             by_shape[tuple(each.shape) if is_rotated else ()].append(each)
         groups = [{"params": group, "shape": shape} for shape, group in by_shape.items()]
         super().__init__(groups, {"lr": lr, "weight_decay": weight_decay, "step": 0})

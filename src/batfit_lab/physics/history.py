@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from batfit_lab.physics.compiled import allocating, kernel, N_POINTS, Array, Limits, inlined, inner, kernel
+from batfit_lab.physics.compiled import N_POINTS, Array, Limits, allocating, inlined, inner
 from batfit_lab.physics.tables import Tables, interpolate
 
 BISECTIONS = 24

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from sksundae.ida import IDA
 
-from batfit_lab.physics.compiled import allocating, kernel, N_POINTS, Array, Limits, Outcome, inner
+from batfit_lab.physics.compiled import N_POINTS, Array, Limits, Outcome, inner, kernel
 from batfit_lab.physics.p2d import COLLAPSE, why_stuck
 from batfit_lab.physics.particles import diffusivity_at, face_conductance, shell_volume
 from batfit_lab.physics.porous import Stack, assemble, first_cell, make_stack, newton, start
@@ -132,7 +132,11 @@ def solve_ida(
     if outcome > Outcome.TIME_LIMIT:
         return 0.0, no_curve, outcome
     grid_end_s = np.nan_to_num(draws["grid_end_s"][0], nan=times_s[-1])
-    return times_s[-1], np.interp(np.linspace(0, grid_end_s, N_POINTS), times_s, voltages_v), outcome
+    return (
+        times_s[-1],
+        np.interp(np.linspace(0, grid_end_s, N_POINTS), times_s, voltages_v),
+        outcome,
+    )
 
 
 def _integrate(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from batfit_lab.physics.compiled import allocating, kernel, Array, Limits, Outcome, inner, kernel
+from batfit_lab.physics.compiled import Array, Limits, Outcome, inner, kernel
 from batfit_lab.physics.history import (
     History,
     find_cutoff_s,
@@ -249,7 +249,11 @@ def _error_v(work: Workspace, last: int) -> float:
             slope_v = abs(slopes[place]) + MIN_SLOPE_V
             net, each_v, slopes_v = net + miss, each_v + slope_v * abs(miss), slopes_v + slope_v
         total_v += (NET_WEIGHT * abs(net) * slopes_v / n_places + EACH_WEIGHT * each_v) / n_places
-    c0, c1, c2 = work.recent[first % 3, 0], work.recent[(first + 1) % 3, 0], work.recent[(first + 2) % 3, 0]
+    c0, c1, c2 = (
+        work.recent[first % 3, 0],
+        work.recent[(first + 1) % 3, 0],
+        work.recent[(first + 2) % 3, 0],
+    )
     relative = 0.0
     for k in range(stack.n):
         relative += abs(1.0 - (w0 * c0[k] + w1 * c1[k] + w2 * c2[k]) / stack.ce[k])

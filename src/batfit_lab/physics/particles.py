@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batfit_lab.physics.compiled import allocating, kernel, Array, inlined, inner, kernel
+from batfit_lab.physics.compiled import Array, allocating, inlined, inner
 from batfit_lab.physics.tables import locate
 
 
@@ -76,7 +76,12 @@ def extrapolate_diffusivity(particles: Particles, table: Array, ratio: float) ->
 @inner
 def eliminate(particles: Particles, reach: Array, memory: float) -> None:
     """Forward sweep of the implicit step. `reach` [lane] is tau * factor / radius²."""
-    x, diffusivity, offset, gain = particles.x, particles.diffusivity, particles.offset, particles.gain
+    x, diffusivity, offset, gain = (
+        particles.x,
+        particles.diffusivity,
+        particles.offset,
+        particles.gain,
+    )
     n_shells, n_lanes = x.shape
     _recall(particles, memory)
     diagonal, source = particles.carry[0], particles.carry[1]

@@ -168,7 +168,10 @@ def _conduct(s: Stack, thermal_v: float, applied_a_m2: float) -> float:
         s.flux[r] = diffusion * (s.ce[r] - s.ce[k]) + t_minus * molar
         left = s.de_slope[k] * ce_slope - s.t_plus_slope[k] * molar
         right = s.de_slope[r] * ce_slope - s.t_plus_slope[r] * molar
-        s.flux_by_left[r], s.flux_by_right[r] = w_left * left - diffusion, w_right * right + diffusion
+        s.flux_by_left[r], s.flux_by_right[r] = (
+            w_left * left - diffusion,
+            w_right * right + diffusion,
+        )
         s.flux_by_current[r] = t_minus / FARADAY_C_KMOL
 
         junction_v, log_rise = thermal_v * activity * t_minus, s.log_ce[r] - s.log_ce[k]

@@ -77,7 +77,9 @@ class Simulator:
                 draws = make_draws(self.cell, part, rows.stop - first, self.protocol, step)
                 if grid_end_s is not None:
                     draws["grid_end_s"] = grid_end_s[rows, k]
-                self._solve(draws, step.limits, t_end_s[k, rows], voltage_v[k, rows], outcome[k, rows])
+                self._solve(
+                    draws, step.limits, t_end_s[k, rows], voltage_v[k, rows], outcome[k, rows]
+                )
 
         starts = range(0, n, block)
         if n_threads == 1 or len(starts) <= 1:

@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 
 from batfit_lab.physics.compiled import (
-    allocating,
     ANODE,
     CATHODE,
     N_POINTS,
     Array,
     Limits,
     Outcome,
+    allocating,
     inlined,
     inner,
     vector_log,
-    kernel,
 )
 from batfit_lab.physics.particles import (
     Particles,

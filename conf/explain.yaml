@@ -1,0 +1,11 @@
+defaults:
+  - reading
+  - _self_
+
+estimator: ???  # a run's folder, or a shipped name
+factor: eps_am_c
+out: outputs/explain/${now:%Y-%m-%d_%H-%M-%S}
+seed: 0
+n_curves: 1000  # simulated test curves, or at most this many from the files
+cycle: null  # of the files, this one alone
+n_background: 16  # prior curves, whose mean prediction is the baseline

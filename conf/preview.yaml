@@ -1,0 +1,8 @@
+defaults:
+  - task
+  - reading
+  - _self_
+
+out: outputs/preview/${now:%Y-%m-%d_%H-%M-%S}
+seed: 0
+n_draws: 3000

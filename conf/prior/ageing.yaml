@@ -1,0 +1,10 @@
+# A cell over its whole life. Active material may exceed 1, as the description may be a guess.
+x0_a: [0.5, 1.09]
+x0_c: [0.72, 1.2]
+eps_am_a: [0.5, 1.2]
+eps_am_c: [0.6, 1.15]
+i0_a: [0.1, 4.0, log]
+i0_c: [0.02, 2.0, log]
+ds_a: [0.1, 4.0, log]
+ds_c: [0.05, 10.0, log]
+r_series_ohm_cm2: [0.0, 200.0]

@@ -1,0 +1,1 @@
+"""Cycler files: their formats, reading them, and finding the curves in them."""

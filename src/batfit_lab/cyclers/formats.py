@@ -1,0 +1,123 @@
+"""What cyclers call their columns, and their units. A new format is one entry in FORMATS."""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+# Names are compared without unit, case, spaces or marks. An earlier name wins over a later one.
+#   time       the test's own clock       step_time  a clock that restarts with each step
+#   any_time   either of the two          date       the calendar
+FORMATS: dict[str, dict[str, str]] = {
+    "Arbin, Battery Archive": {
+        "time": "test time", "step_time": "step time", "date": "date time",
+        "current": "current", "voltage": "voltage", "cycle": "cycle index", "step": "step index",
+    },
+    "Battery Data Format": {
+        "time": "test time", "date": "unix time", "cycle": "cycle count", "step": "step count",
+    },
+    "Maccor": {
+        "time": "test", "date": "dpt time", "current": "amps, mamps", "voltage": "volts, mvolts",
+        "cycle": "cyc, cycle c, cycle p", "step": "step", "state": "state, md",
+    },
+    "BioLogic": {
+        "any_time": "time", "current": "i", "voltage": "ecell, ewe-ece, ewe",
+        "cycle": "cycle number", "step": "ns",
+    },
+    "Neware": {
+        "time": "total time, cumulative time", "step_time": "relative time",
+        "date": "date, realtime, absolute time", "current": "cur", "voltage": "vol",
+        "cycle": "cycle id", "step": "step id", "state": "step type, step name, status",
+    },
+    "Basytec": {
+        "step_time": "t-step", "voltage": "u", "cycle": "cyc-count", "step": "line",
+        "state": "command",
+    },
+    "Novonix": {
+        "time": "run time", "date": "date and time", "voltage": "potential", "step": "step number",
+    },
+    "Digatron": {"time": "prog time, program time", "cycle": "cycle"},
+    "plain tables": {
+        "time": "elapsed time, elapsed", "any_time": "t, seconds", "date": "timestamp",
+        "current": "cell current, curr", "voltage": "cell voltage, terminal voltage, volt, v, e",
+        "cycle": "cycle no", "state": "mode",
+    },
+}  # fmt: skip
+CLOCKS = ("time", "any_time", "step_time", "date")
+
+_PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "micro": 1e-6, "n": 1e-9, "k": 1e3}
+_SECONDS = {
+    "s sec secs second seconds ss.xxx": 1.0,
+    "ms msec millisecond milliseconds": 1e-3,
+    "min mins minute minutes": 60.0,
+    "h hr hrs hour hours": 3600.0,
+    "d day days": 86400.0,
+}
+UNITS = {
+    "time": {name: size for names, size in _SECONDS.items() for name in names.split()},
+    "current": {
+        prefix + name: size
+        for prefix, size in _PREFIXES.items()
+        for name in ("a", "amp", "amps", "ampere", "amperes")
+    },
+    "voltage": {
+        prefix + name: size for prefix, size in _PREFIXES.items() for name in ("v", "volt", "volts")
+    },
+}
+_ALL_UNITS = {unit for units in UNITS.values() for unit in units}
+_BRACKETED = re.compile(r"(.*?)[(\[{]([^()\[\]{}]*)[)\]}]\W*")
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\W_]", "", name)
+
+
+def _names_by_role() -> dict[str, list[str]]:
+    names: dict[str, list[str]] = {}
+    for columns in FORMATS.values():
+        for role, listed in columns.items():
+            names.setdefault(role, []).extend(map(_key, listed.split(",")))
+    return names
+
+
+NAMES = _names_by_role()
+_ALL_NAMES = {name for names in NAMES.values() for name in names}
+
+
+def clean_unit(text: str) -> str:
+    plain = unicodedata.normalize("NFKC", text).lower().replace("μ", "u")
+    return plain.strip(" \t[](){}").removeprefix("in ")
+
+
+@lru_cache(maxsize=4096)
+def name_and_unit(heading: str) -> tuple[str, str]:
+    """'Test Time (s)', 'test_time_s' and 'Test Time / s' all give ('testtime', 's')."""
+    text = unicodedata.normalize("NFKC", heading[:200]).lower().strip()
+    if bracketed := _BRACKETED.fullmatch(text):
+        return _key(bracketed[1]), clean_unit(bracketed[2])
+    if "/" in text:
+        name, _, unit = text.partition("/")
+        return _key(name), clean_unit(unit)
+    key = _key(text)
+    if key in _ALL_NAMES:
+        return key, key if key in _ALL_UNITS and len(key) > 1 else ""  # as in 'Amps'
+    for name in sorted(_ALL_NAMES, key=len, reverse=True):
+        unit = clean_unit(key.removeprefix(name).removeprefix("in"))
+        is_apart = len(name) > 2 or not text[len(name) : len(name) + 1].isalnum()
+        if key.startswith(name) and unit in _ALL_UNITS and is_apart:
+            return name, unit
+    return key, ""
+
+
+_DISCHARGE = re.compile(r"d|dc|dis|.*(dch|disch|dsch|dsg|entlad|放电).*")
+_CHARGE = re.compile(r"c|ch|cha|.*(chg|charg|chrg|lad|充电).*")
+_REST = re.compile(r"r|rest|pau|pause|ocv|idle|搁置")
+
+
+@lru_cache(maxsize=4096)
+def state_direction(state: str) -> float:
+    """+1 for a charge, -1 for a discharge, 0 for a rest, and NaN where the word does not say."""
+    word = _key(state[:60].lower())
+    for pattern, direction in ((_DISCHARGE, -1.0), (_CHARGE, 1.0), (_REST, 0.0)):
+        if pattern.fullmatch(word):
+            return direction
+    return float("nan")

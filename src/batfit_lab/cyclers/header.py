@@ -1,0 +1,115 @@
+"""Which column of a header plays which role, by the formats' names or the user's own word."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+from pydantic import field_validator
+
+from batfit_lab.cyclers.formats import CLOCKS, NAMES, UNITS, clean_unit, name_and_unit
+from batfit_lab.settings import Count, Settings
+from batfit_lab.tabular.numbers import looks_like_number
+from batfit_lab.tabular.rows import Row
+
+MAX_COLUMNS = 4096
+
+
+class Columns(Settings):
+    """Each is a heading, or a position counted from 1."""
+
+    time: str | None = None
+    current: str | None = None
+    voltage: str | None = None
+    cycle: str | None = None
+    state: str | None = None
+
+
+class Units(Settings):
+    time: str | None = None
+    current: str | None = None
+    voltage: str | None = None
+
+    @field_validator("time", "current", "voltage")
+    @classmethod
+    def _is_known(cls, unit: str | None, field: object) -> str | None:
+        examples = {"time": "s, ms, min, h or d", "current": "A, mA or uA", "voltage": "V or mV"}
+        quantity = getattr(field, "field_name", "")
+        if unit is not None and clean_unit(unit) not in UNITS[quantity]:
+            raise ValueError(f"'{unit}' is not known. Use {examples[quantity]}.")
+        return unit and clean_unit(unit)
+
+
+class Reading(Settings):
+    """What the user says of a file, over what the file says of itself."""
+
+    columns: Columns = Columns()
+    units: Units = Units()
+    sign: Literal["charge_positive", "discharge_positive"] | None = None
+    sheet: Count | None = None  # counted from 1
+
+
+def find_roles(row: Row, given: Columns) -> dict[str, list[int]]:
+    """For each role that the row names, the columns that might play it, the likeliest first."""
+    cells = row[:MAX_COLUMNS]
+    parsed = [name_and_unit(cell) for cell in cells]
+    roles = {
+        role: sorted(
+            (
+                k
+                for k, (name, unit) in enumerate(parsed)
+                if name in names and _fits(role, name, unit)
+            ),
+            key=lambda k: names.index(parsed[k][0]),
+        )
+        for role, names in NAMES.items()
+    }
+    roles["step_time"] += [
+        k for k, (name, unit) in enumerate(parsed) if name == "step" and unit in UNITS["time"]
+    ]
+    for role, wanted in given.model_dump(exclude_none=True).items():
+        if role == "time":
+            roles["time"], role = [], "any_time"
+        roles[role] = _named(cells, wanted)
+    return {role: found for role, found in roles.items() if found}
+
+
+def _fits(role: str, name: str, unit: str) -> bool:
+    """A short name needs the right unit: 'T [°C]' is no time, and 'Step (Min)' no step number."""
+    if role == "step":
+        return unit not in UNITS["time"]
+    quantity = "time" if role in CLOCKS else role
+    if name == "test" or (len(name) == 1 and unit):
+        return unit in UNITS[quantity]
+    return True
+
+
+def _named(cells: Row, wanted: str) -> list[int]:
+    def plain(text: str) -> str:
+        return "".join(text.casefold().split()).lstrip("~#")
+
+    if wanted.isdecimal():
+        return [int(wanted) - 1] if 0 < int(wanted) <= len(cells) else []
+    exact = [k for k, cell in enumerate(cells) if cell.strip() == wanted.strip()]
+    return exact or [k for k, cell in enumerate(cells) if plain(cell) == plain(wanted)]
+
+
+def missing_roles(roles: Mapping[str, object], given: Columns) -> list[str]:
+    clocks = ("any_time",) if given.time else CLOCKS
+    wanted = {"current", "voltage", *given.model_dump(exclude_none=True)} - {"time"}
+    missing = sorted(wanted - set(roles))
+    return missing if any(clock in roles for clock in clocks) else ["time", *missing]
+
+
+def is_header(row: Row, given: Columns) -> bool:
+    """With all columns given by position, the first row of numbers stands in for the header."""
+    if len(row) < 3:
+        return False
+    roles = find_roles(row, given)
+    if missing_roles(roles, given):
+        return False
+    return not is_by_position(given) or all(
+        looks_like_number(row[roles[role][0]]) for role in ("current", "voltage")
+    )
+
+
+def is_by_position(given: Columns) -> bool:
+    return all((wanted or "").isdecimal() for wanted in (given.time, given.current, given.voltage))

@@ -1,0 +1,71 @@
+"""A measurement in SI units, and its runs of one current."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from batfit_lab.physics.compiled import Array
+
+REST_SHARE = 1e-3  # of the file's large currents
+JUMP_SHARE = 0.1  # a change of current by this share begins another run
+GLITCH_S = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    source: str
+    time_s: Array
+    current_a: Array  # positive on charge
+    voltage_v: Array
+    cycle: Array
+    step_time_s: Array | None = None  # since the cycler's step began, if the file says
+
+    @cached_property
+    def runs(self) -> Array:
+        return find_runs(self.time_s, self.current_a)
+
+    @cached_property
+    def charge_ah(self) -> Array:
+        return charge_passed_ah(self.time_s, self.current_a)
+
+
+def charge_passed_ah(time_s: Array, current_a: Array) -> Array:
+    """Cumulative, by the trapezium rule."""
+    passed = np.diff(time_s) * (current_a[1:] + current_a[:-1]) / 7200
+    return np.concatenate([[0.0], np.cumsum(passed)])
+
+
+def find_runs(time_s: Array, current_a: Array) -> Array:
+    """[n, 2]: first and last row of each stretch under load with no jump in current."""
+    level_a = np.where(np.abs(current_a) > REST_SHARE * _large_a(current_a), current_a, 0.0)
+    # One stray reading between two that agree, moments apart, does not end a run.
+    stray = ~_differ(level_a[:-2], level_a[2:]) & (time_s[2:] - time_s[:-2] <= GLITCH_S)
+    level_a[1:-1] = np.where(
+        stray & _differ(level_a[1:-1], level_a[:-2]), level_a[:-2], level_a[1:-1]
+    )
+    firsts = np.concatenate([[0], np.flatnonzero(_differ(level_a[1:], level_a[:-1])) + 1])
+    lasts = np.concatenate([firsts[1:] - 1, [len(level_a) - 1]])
+    return np.column_stack([firsts, lasts])[level_a[firsts] != 0]
+
+
+def _large_a(current_a: Array) -> float:
+    """Not the largest, which may be a spike."""
+    loaded = np.abs(current_a[current_a != 0])
+    return float(np.quantile(loaded, 0.98)) if loaded.size else 0.0
+
+
+def _differ(one_a: Array, other_a: Array) -> Array:
+    return np.abs(one_a - other_a) > JUMP_SHARE * np.maximum(np.abs(one_a), np.abs(other_a))
+
+
+def count_cycles(time_s: Array, current_a: Array) -> Array:
+    """From 1, for files without cycle numbers: each return to the first direction begins one."""
+    first, last = find_runs(time_s, current_a).T
+    passed_ah = np.diff(charge_passed_ah(time_s, current_a)[[first, last]], axis=0)[0]
+    major = np.abs(passed_ah) > 0.1 * np.abs(passed_ah).max(initial=0)
+    directions = np.sign(passed_ah[major])
+    begins = np.zeros(len(time_s), int)
+    if directions.size:
+        begins[first[major][1:][(directions[1:] == directions[0]) & (np.diff(directions) != 0)]] = 1
+    return 1 + np.cumsum(begins)

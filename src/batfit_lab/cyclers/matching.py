@@ -1,0 +1,141 @@
+"""Which segments of a log are a protocol's steps, paired into cycles, and why the others are not."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from batfit_lab.cyclers.log import Log
+from batfit_lab.cyclers.segments import Curve, Segment, cut, find_segments
+from batfit_lab.physics.curves import Curves
+from batfit_lab.physics.protocol import Protocol, Step
+
+CURRENT_TOLERANCE = 0.03
+PARTIAL_V = 0.2  # a partial curve starts this far inside the window of the file's others
+EARLIER_SHARE = 0.05  # pulses before a curve may pass this share of its charge
+
+
+@dataclass(frozen=True)
+class Cycle:
+    number: int
+    curves: tuple[Curve, ...]  # one for each step of the protocol
+
+
+@dataclass(frozen=True)
+class Skipped:
+    segment: Segment
+    reason: str
+
+
+@dataclass(frozen=True)
+class Matches:
+    cycles: list[Cycle]
+    skipped: list[Skipped]
+
+
+def as_curves(cycles: Sequence[Cycle]) -> Curves:
+    return Curves(
+        [[curve.time_s[-1] for curve in cycle.curves] for cycle in cycles],
+        [[curve.resampled_v() for curve in cycle.curves] for cycle in cycles],
+    )
+
+
+def count_reasons(skipped: Sequence[Skipped]) -> list[tuple[str, int, str]]:
+    """Each reason, most frequent first, with its count and the cycles in which it arose."""
+    cycles: dict[str, dict[int, None]] = {}
+    for each in skipped:
+        cycles.setdefault(each.reason, {})[each.segment.cycle] = None
+    return [
+        (
+            reason,
+            count,
+            ", ".join(map(str, list(cycles[reason])[:6])) + " …" * (len(cycles[reason]) > 6),
+        )
+        for reason, count in Counter(each.reason for each in skipped).most_common()
+    ]
+
+
+def match(log: Log, protocol: Protocol, tolerance: float = CURRENT_TOLERANCE) -> Matches:
+    segments = list(find_segments(log))
+    found: dict[int, tuple[int, Curve]] = {}  # by the segment's place: its step and its curve
+    reasons: dict[int, str] = {}
+    for place, segment in enumerate(segments):
+        reasons[place] = _other_current(segment)
+        for k, step in enumerate(protocol):
+            if segment.is_steady and abs(segment.current_a / step.current_a - 1) <= tolerance:
+                curve = cut(segment, step)
+                if isinstance(curve, Curve):
+                    found[place] = k, curve
+                    break
+                reasons[place] = f"{_direction(segment)} that {curve}"
+    for k, step in enumerate(protocol):
+        places = [place for place, (index, _) in found.items() if index == k]
+        for place, reason in _partial(segments, places, step).items():
+            del found[place]
+            reasons[place] = reason
+    groups = _pair(found, len(protocol))
+    reasons |= {p: f"{_direction(segments[p])} without the protocol's other step" for p in found}
+    for group in groups:
+        for place in group:
+            del reasons[place]
+    numbers = [segments[group[0]].cycle for group in groups]
+    if len(set(numbers)) == 1:  # the file's numbers do not tell its cycles apart
+        numbers = [numbers[0] + k for k in range(len(numbers))]
+    return Matches(
+        [
+            Cycle(n, tuple(found[p][1] for p in group))
+            for n, group in zip(numbers, groups, strict=True)
+        ],
+        [Skipped(segments[place], reason) for place, reason in reasons.items()],
+    )
+
+
+def _direction(segment: Segment) -> str:
+    return "charge" if segment.current_a > 0 else "discharge"
+
+
+def _other_current(segment: Segment) -> str:
+    if not segment.is_steady:
+        return "varying current, as in a voltage hold"
+    return f"{_direction(segment)} at {abs(segment.current_a):.2g} A, not the protocol's current"
+
+
+def _partial(segments: list[Segment], places: list[int], step: Step) -> dict[int, str]:
+    """Those of a step's curves that do not start from where the step is meant to."""
+    direction, reasons, prepared = step.limits.direction, {}, {}
+    for earlier, place in zip([-1, *places], places, strict=False):
+        own, between = segments[place], segments[earlier + 1 : place]
+        opposite = [k for k, each in enumerate(between) if each.current_a * direction < 0]
+        lead_in = between[opposite[-1] + 1 :] if opposite else between
+        if opposite:
+            prepared[place] = -direction * between[opposite[-1]].end_voltages_v[1]
+        carries_on = (
+            lead_in and abs(lead_in[-1].end_voltages_v[1] - own.end_voltages_v[0]) < PARTIAL_V
+        )
+        if carries_on and sum(each.charge_ah for each in lead_in) > EARLIER_SHARE * own.charge_ah:
+            reasons[place] = f"{_direction(own)} that continues an earlier one"
+    starts = {place: -direction * segments[place].end_voltages_v[0] for place in places}
+    if prepared:
+        usual = [np.quantile(list(each.values()), 0.75) - PARTIAL_V for each in (prepared, starts)]
+        for place, level in prepared.items():
+            if level < usual[0] and starts[place] < usual[1]:
+                state = "discharged" if step.is_charge else "charged"
+                reasons[place] = f"{_direction(segments[place])} from a cell only partly {state}"
+    return reasons
+
+
+def _pair(found: dict[int, tuple[int, Curve]], n_steps: int) -> list[tuple[int, ...]]:
+    """Places of consecutive curves that make up the protocol, within a file's cycle if they can."""
+    order = list(found)
+    groups: list[tuple[int, ...]] = []
+    taken: set[int] = set()
+    for cycles_apart in (0, 1):
+        for first in range(len(order) - n_steps + 1):
+            group = order[first : first + n_steps]
+            numbers = [found[place][1].segment.cycle for place in group]
+            is_whole = len({found[place][0] for place in group}) == n_steps
+            if is_whole and max(numbers) - min(numbers) <= cycles_apart and taken.isdisjoint(group):
+                groups.append(tuple(sorted(group, key=lambda place: found[place][0])))
+                taken.update(group)
+    return sorted(groups)

@@ -1,0 +1,155 @@
+"""Constant-current segments, found from the current alone, and cut as training cuts its curves."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from batfit_lab.cyclers.log import JUMP_SHARE, Log
+from batfit_lab.physics.compiled import N_POINTS, Array
+from batfit_lab.physics.protocol import Step
+
+MIN_ROWS = 8
+STEADY_SHARE = 0.02  # a constant current stays within this share, beyond its noise
+REACH_V = 0.001  # a cycler that holds the cut-off may stay this far short of it
+NEAR_V = 0.005
+MAX_EXTENSION = 0.01  # of the duration, to carry a curve on to a cut-off that it nearly met
+
+
+@dataclass(frozen=True)
+class Segment:
+    """Rows first to last of a log, at one current."""
+
+    log: Log
+    first: int
+    last: int
+    current_a: float
+    is_steady: bool
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.first, self.last + 1)
+
+    @property
+    def cycle(self) -> int:
+        return int(self.log.cycle[(self.first + self.last) // 2])
+
+    @property
+    def start_s(self) -> float:
+        """Some cyclers first log a step well after it began; its own clock tells when that was."""
+        time_s, step_time_s = self.log.time_s, self.log.step_time_s
+        first_s = float(time_s[self.first])
+        if step_time_s is None or not step_time_s[self.first] > 0:
+            return first_s
+        began_s = first_s - step_time_s[self.first]
+        interval_s = np.diff(time_s[self.rows][:4]).max(initial=0)
+        earliest_s = time_s[self.first - 1] - 0.1 if self.first else first_s - 1.1 * interval_s
+        return float(began_s) if began_s >= earliest_s else first_s
+
+    @property
+    def duration_s(self) -> float:
+        return float(self.log.time_s[self.last]) - self.start_s
+
+    @property
+    def charge_ah(self) -> float:
+        return abs(self.current_a) * self.duration_s / 3600
+
+    @property
+    def end_voltages_v(self) -> tuple[float, float]:
+        return float(self.log.voltage_v[self.first]), float(self.log.voltage_v[self.last])
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A segment's logged points, from time 0 to the step's cut-off or time limit."""
+
+    segment: Segment
+    time_s: Array
+    voltage_v: Array
+
+    def resampled_v(self) -> Array:
+        return np.interp(np.linspace(0, self.time_s[-1], N_POINTS), self.time_s, self.voltage_v)
+
+
+def find_segments(log: Log) -> Iterator[Segment]:
+    """A run of load is one segment, or a steady one and the tail of a voltage hold."""
+    for first, last in log.runs:
+        while last > first:
+            segment = _leading_segment(log, int(first), int(last))
+            first = segment.last + 1
+            if segment.last > segment.first:
+                yield segment
+            if last > first and np.ptp(log.voltage_v[first : last + 1]) < 2 * NEAR_V:
+                yield Segment(log, first, int(last), float(log.current_a[first]), False)
+                break
+
+
+def _leading_segment(log: Log, first: int, last: int) -> Segment:
+    current_a, time_s = log.current_a[first : last + 1], log.time_s[first : last + 1]
+    level_a = np.median(current_a[:5])
+    is_off = np.abs(current_a / level_a - 1) > JUMP_SHARE
+    lasting = is_off & np.append(is_off[1:], True)  # one stray reading is not an end
+    n = max(int(lasting.argmax()), 1) if lasting.any() else len(current_a)
+    weights = np.gradient(time_s[:n]) + 1e-9 if n > 1 else np.ones(1)
+    level_a = np.quantile(current_a[:n], 0.5, weights=weights, method="inverted_cdf")
+    noise_a = np.median(np.abs(np.diff(current_a[:n]))) if n > MIN_ROWS else 0.0
+    allowed_a = STEADY_SHARE * abs(level_a) + min(3 * noise_a, STEADY_SHARE * abs(level_a))
+    steady = np.abs(current_a[:n] - level_a) <= allowed_a
+    if n == 1 or np.average(steady, weights=weights) < 0.85:
+        return Segment(log, first, first + n - 1, float(level_a), False)
+    mean_a = np.average(current_a[:n][steady], weights=weights[steady])
+    return Segment(log, first, first + n - 1, float(mean_a), True)
+
+
+def cut(segment: Segment, step: Step) -> Curve | str:
+    """The curve that this step would have logged, or the reason why there is none."""
+    log, direction = segment.log, step.limits.direction
+    # A current slightly off the protocol's passes the same charge in another time.
+    time_s = (log.time_s[segment.rows] - segment.start_s) * segment.current_a / step.current_a
+    distinct = np.append(np.diff(time_s) > 0, True)
+    time_s, voltage_v = time_s[distinct], log.voltage_v[segment.rows][distinct]
+    room_v = direction * (step.cutoff_v - voltage_v)
+    reached = room_v <= REACH_V
+    if reached[0]:
+        return f"starts at or past the cut-off of {step.cutoff_v:g} V"
+    n = int(reached.argmax()) + 1 if reached.any() else len(time_s)
+    if min(n, np.searchsorted(time_s, step.time_limit_s) + 1) < MIN_ROWS:
+        return f"has fewer than {MIN_ROWS} points"
+    is_held = (
+        abs(log.current_a[segment.rows][distinct][n - 1] / segment.current_a - 1) > STEADY_SHARE
+    )
+    end_s = _time_of_cutoff(time_s[:n], room_v[:n], is_held and reached.any())
+    if end_s is None and time_s[-1] + _slack_s(time_s) < step.time_limit_s:
+        return f"stops before the cut-off of {step.cutoff_v:g} V"
+    if end_s is None or end_s > step.time_limit_s:
+        end_s = step.time_limit_s
+        end_v = float(np.interp(end_s, time_s, voltage_v))
+    else:
+        end_v = step.cutoff_v
+    inside = (time_s > 0) & (time_s < end_s) & (np.arange(len(time_s)) < n)
+    # Back to time 0 along the first slope, but no farther than noise would allow.
+    start_v = voltage_v[0] - (voltage_v[1] - voltage_v[0]) * min(
+        time_s[0] / np.diff(time_s[:2])[0], 2
+    )
+    return Curve(
+        segment,
+        np.concatenate([[0.0], time_s[inside], [end_s]]),
+        np.concatenate([[start_v], voltage_v[inside], [end_v]]),
+    )
+
+
+def _slack_s(time_s: Array) -> float:
+    """A step that was logged by the clock ends up to one interval after its last row."""
+    return min(1.5 * (time_s[-1] - time_s[-2]), MAX_EXTENSION * time_s[-1])
+
+
+def _time_of_cutoff(time_s: Array, room_v: Array, is_held: bool) -> float | None:
+    """From the last two rows; or the two before, if the last is already in a voltage hold."""
+    k = -2 if is_held else -1
+    fall_v_s = (room_v[k - 1] - room_v[k]) / (time_s[k] - time_s[k - 1])
+    end_s = time_s[k] + room_v[k] / fall_v_s if fall_v_s > 0 else np.inf
+    if is_held:
+        return float(min(end_s, time_s[-1]))
+    if end_s <= time_s[-1] + _slack_s(time_s):
+        return float(end_s)
+    return float(time_s[-1]) if room_v[-1] <= NEAR_V else None

@@ -1,0 +1,96 @@
+"""A column of times to seconds: numbers with a unit, h:m:s, or dates."""
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.api import guess_datetime_format
+
+from batfit_lab.physics.compiled import Array
+from batfit_lab.tabular.numbers import Column, is_missing, looks_like_number
+
+DAY_S = 86400.0
+_DURATION = re.compile(
+    r"(?:(\d+)\s*(?:d|days?,?|[-.:])\s*)?(\d+):(\d\d?):(\d\d?(?:[.,]\d*)?)\s*([ap]m)?",
+    re.IGNORECASE,
+)
+_WITH_MILLISECONDS = re.compile(r"(\d+:\d\d:\d\d):(\d{3})")  # old Neware
+_MINUTES = re.compile(r"\d+:\d\d[.,]\d+")
+
+
+def spelling(column: Column) -> str:
+    """'number', 'duration', 'date', or 'empty'."""
+    first = next((cell.strip() for cell in column.cells if not is_missing(cell)), "")
+    if not first:
+        return "empty"
+    if looks_like_number(first) and not re.fullmatch(r"\d\d?\.\d\d?\.\d\d(\d\d)?", first):
+        return "number"
+    return "duration" if _duration_s(first) is not None else "date"
+
+
+def _duration_s(cell: str) -> float | None:
+    text = cell.strip().lstrip("'")
+    if old := _WITH_MILLISECONDS.fullmatch(text):
+        text = f"{old[1]}.{old[2]}"
+    parts = _DURATION.fullmatch(f"0:{text}" if _MINUTES.fullmatch(text) else text)
+    if parts is None:
+        return None
+    days, hours, minutes, seconds, half = parts.groups()
+    hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
+    return (
+        DAY_S * int(days or 0) + 3600 * hour + 60 * int(minutes) + float(seconds.replace(",", "."))
+    )
+
+
+def durations_s(column: Column) -> Array:
+    seconds = np.full(len(column.cells), np.nan)
+    for row, cell in enumerate(column.cells):
+        if (value := _duration_s(cell)) is not None:
+            seconds[row] = value
+        elif not is_missing(cell):
+            raise column.fault(row, "is not a time as h:mm:ss. Correct it, or delete the line.")
+    return seconds
+
+
+def dates_s(column: Column) -> Array:
+    """Seconds from the first date. Of day-first and month-first, the one without leaps is right."""
+    cells = pd.Series(column.cells).str.strip().str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
+    present = ~cells.map(is_missing).to_numpy(bool)
+    readings = [_parse(cells, layout) for layout in _layouts(cells[present].iloc[0])]
+    n_unread = [(np.isnan(each) & present).sum() for each in readings]
+    complete = [each for each, n in zip(readings, n_unread, strict=True) if n == 0]
+    if not complete:
+        row = int((np.isnan(readings[np.argmin(n_unread)]) & present).argmax())
+        raise column.fault(
+            row, "is not a time like the others. Write 2024-12-31 23:59:59, or seconds."
+        )
+    leaps = [np.abs(np.diff(each[present])).max(initial=0) for each in complete]
+    best = complete[np.argmin(leaps)]
+    if min(leaps) > DAY_S and any(not np.allclose(best, e, equal_nan=True) for e in complete):
+        raise column.fault(0, "could be day first or month first. Write dates as 2024-12-31.")
+    return best
+
+
+def _layouts(example: str) -> list[str]:
+    if re.match(r"\d{4}-\d\d-\d\d", example) and not example.lower().endswith("m"):
+        return ["ISO8601"]
+    clock = "%I:%M:%S.%f %p" if example.lower().endswith("m") else "%H:%M:%S.%f"
+    with warnings.catch_warnings(action="ignore"):
+        guessed = [guess_datetime_format(example, dayfirst=first) for first in (False, True)]
+    # pandas does not guess two-digit years.
+    short = ("%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%d-%b-%y")
+    layouts = [each for each in guessed if each and not each.startswith("%Y/%d")]
+    return list(dict.fromkeys(layouts)) or [f"{day} {clock}" for day in short]
+
+
+def _parse(cells: pd.Series, layout: str) -> Array:
+    """Fractions of a second may come and go within a column."""
+    whole = layout.replace(".%f", "")
+    dates = pd.to_datetime(cells, format=whole, errors="coerce", utc=True)
+    if dates.isna().any() and "%S" in whole:
+        finer = pd.to_datetime(
+            cells, format=whole.replace("%S", "%S.%f"), errors="coerce", utc=True
+        )
+        dates = finer.where(finer.notna(), dates.dt.as_unit(finer.dt.unit))
+    return (dates - dates.min()).dt.total_seconds().to_numpy(float, na_value=np.nan)

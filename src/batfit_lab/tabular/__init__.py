@@ -1,0 +1,1 @@
+"""Tables as people save them: text or xlsx to rows, and cells to numbers."""
