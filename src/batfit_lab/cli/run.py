@@ -105,6 +105,7 @@ def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -
         found, figures = assess(model, val, test, options.test, options.data.seed)
         found |= record | {
             "val_loss": min(row["val_loss"] for row in trained.history),
+            "n_factors": len(task.prior.names),
             "outcomes": outcomes,
             "training_s": trained.history[-1]["seconds"],
             "total_s": time.monotonic() - began,

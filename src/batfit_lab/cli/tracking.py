@@ -1,6 +1,7 @@
 """Where a run's results go. The default writes CSV beside the run and sends nothing anywhere."""
 
 import hashlib
+import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -51,8 +52,12 @@ class Tracker:
             return
         import wandb
 
-        row = [self.run.name, *(metrics.get(key) for key in TABLE_COLUMNS)]
-        comparison = wandb.Table(columns=["run", *TABLE_COLUMNS], data=[row])
+        runs = {self.out.name: metrics}
+        if self.run.group:  # a sweep's table also holds the trials that have finished
+            siblings = sorted(self.out.parent.glob("trial_*/metrics.json"))
+            runs = {path.parent.name: json.loads(path.read_bytes()) for path in siblings} | runs
+        rows = [[name, *(found.get(key) for key in TABLE_COLUMNS)] for name, found in runs.items()]
+        comparison = wandb.Table(columns=["run", *TABLE_COLUMNS], data=rows)
         images = {f"figures/{p.stem}": wandb.Image(str(p)) for p in self.out.glob("figures/*.png")}
         self.run.log({"comparison": comparison, **images})
         self.run.summary.update(metrics)

@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import hydra
@@ -13,17 +14,18 @@ from batfit_lab.cli.config import CONF, hydra_errors, quoted, resolve, translate
 from batfit_lab.errors import InputError
 
 
-def job(config: DictConfig) -> float | None:
-    """What each Hydra job runs. Returns its validation score."""
+def job(config: DictConfig) -> None:
+    """What each Hydra job runs."""
     from batfit_lab.cli.run import run
 
     values = resolve(config)
     out = Path(HydraConfig.get().runtime.output_dir)
-    if (trial := values.pop("trial")) is not None:
-        from batfit_lab.sweeps.trial import run_trial
+    if (number := values.pop("trial")) is None:
+        run(values, out)
+    else:
+        from batfit_lab.studies.trial import run_trial
 
-        return run_trial(run, values, out, trial)
-    return run(values, out).get("val_score")
+        run_trial(partial(run, values, out), out, number)
 
 
 def main(words: Sequence[str]) -> None:

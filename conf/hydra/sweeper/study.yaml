@@ -1,0 +1,5 @@
+_target_: hydra_plugins.batfit_lab_sweeper.StudySweeper
+sweep: ???  # set by sweep=NAME
+parallel: 1  # trials handed to the launcher at once
+n_trials: null  # replaces the sweep's own number, or stops a grid after so many
+retry_failed: false

@@ -1,0 +1,1 @@
+"""Optuna studies: their definitions, storage, trials and summaries."""
