@@ -48,7 +48,7 @@ def main(words: Sequence[str]) -> None:
     write_csv(out / "skipped.csv", _skipped(found))
     export.write_samples(
         out / "samples.npz", found.samples, estimator.names,
-        file=np.array(results["file"], dtype=str), cycle=results["cycle"].to_numpy(),
+        files=np.array(results["file"], dtype=str), cycles=results["cycle"].to_numpy(),
     )  # fmt: skip
     if options.arviz:
         export.write_arviz(out / "samples.nc", found.samples, estimator.names)

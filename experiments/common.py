@@ -1,0 +1,53 @@
+"""What the studies share. Each skips the runs that it finds finished, so it can be restarted."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+from batfit_lab.files import write_json
+
+HERE = Path(__file__).parent
+RUNS = Path(os.environ.get("BATFIT_LAB_RUNS", HERE.parent / "outputs" / "experiments"))
+DATA = Path(os.environ.get("BATFIT_LAB_DATA", HERE.parents[1] / "shared" / "data"))
+FIGURES = HERE.parent / "docs" / "figures"
+
+
+def batfit(command: str, name: str, *words: object, done: str = "metrics.json") -> Path:
+    """Run a command with out=RUNS/name, unless its file `done` is there."""
+    out = RUNS / name
+    if not (out / done).exists():
+        arguments = [sys.executable, "-m", "batfit_lab", command, *map(str, words), f"out={out}"]
+        subprocess.run(arguments, check=True)
+    return out
+
+
+def metrics_of(run: Path) -> dict[str, Any]:
+    return json.loads((run / "metrics.json").read_text())
+
+
+def measured_file(name: str) -> Path:
+    if not (DATA / name).exists():
+        sys.exit(f"{DATA / name} is missing. docs/results.md says where to get it.")
+    return DATA / name
+
+
+def keep_figure(source: Path, name: str) -> None:
+    shutil.copyfile(source, FIGURES / f"{name}.png")
+
+
+def _rounded(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: _rounded(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_rounded(item) for item in value]
+    return float(f"{value:.4g}") if isinstance(value, float) else value
+
+
+def record(name: str, results: dict[str, Any]) -> None:
+    write_json(HERE / "results" / f"{name}.json", _rounded(results))
+    print(json.dumps(_rounded(results)))

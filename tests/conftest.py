@@ -1,0 +1,60 @@
+import os
+import tempfile
+
+# Two test processes share two cores; numba keeps both, for the tests of threads.
+for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(name, "1")
+
+import pytest  # noqa: E402
+from filelock import FileLock  # noqa: E402
+from helpers import SHARED_DATA, TINY, cli  # noqa: E402
+
+
+@pytest.fixture(scope="session")
+def common_folder(tmp_path_factory):
+    base = tmp_path_factory.getbasetemp()
+    return base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(common_folder):
+    os.environ["BATFIT_LAB_CACHE"] = str(common_folder / "cache")
+    for name in ("WANDB_CACHE_DIR", "WANDB_DATA_DIR", "WANDB_CONFIG_DIR"):
+        os.environ[name] = tempfile.mkdtemp(dir=common_folder)
+
+
+@pytest.fixture(scope="session")
+def trained(common_folder):
+    """Train a named run once, whichever test process asks first."""
+
+    def train(name, *words):
+        out = common_folder / name
+        with FileLock(common_folder / f"{name}.lock"):
+            if not (out / "metrics.json").exists():
+                assert cli("train", *TINY, *words, f"out={out}") == 0
+        return out
+
+    return train
+
+
+@pytest.fixture(scope="session")
+def flow_run(trained):
+    return trained("flow", "data.n_train=8000", "data.n_test=400", "model.steps=700", "model.batch_size=256")
+
+
+@pytest.fixture(scope="session")
+def dual_run(trained):
+    task = ("data=xcel", "physics=spm", "prior=li_conserving", "noise=measured")
+    return trained("dual", *task, "data.n_train=8000", "model.steps=500", "model.batch_size=256")
+
+
+@pytest.fixture(scope="session")
+def surrogate_run(trained):
+    return trained("surrogate", "model=surrogate", "data.n_train=8000", "data.n_test=400", "model.steps=1000", "model.batch_size=1024")
+
+
+@pytest.fixture
+def shared_data():
+    if not SHARED_DATA.is_dir():
+        pytest.skip("the measured files are not in ../shared/data")
+    return SHARED_DATA

@@ -1,0 +1,40 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import cli, run_apart
+
+import batfit_lab as bl
+from batfit_lab.inference.export import import_arviz
+from batfit_lab.inference.nuts import jax_surrogate
+
+
+def test_the_jax_and_torch_surrogates_agree(surrogate_run):
+    surrogate, time_s = bl.load(surrogate_run), np.linspace(0, 5000, 64)
+    for theta in surrogate.task.prior.sample(3, np.random.default_rng(0)):
+        in_torch = surrogate.voltage_v(time_s[None], theta[None])[0]
+        np.testing.assert_allclose(jax_surrogate(surrogate)(time_s, theta), in_torch, atol=5e-6)
+    assert json.loads((surrogate_run / "metrics.json").read_text())["mae_mv"] < 5
+
+
+def test_mcmc_and_its_comparison_with_a_network(surrogate_run, flow_run, tmp_path, capsys):
+    nuts, out = tmp_path / "nuts", tmp_path / "evaluation"
+    budget = ("n_curves=2", "chains=2", "warm_up=200", "kept=50", "max_tree_depth=6", "noise=paper")
+    run_apart("mcmc", f"surrogate={surrogate_run}", *budget, f"out={nuts}")
+    table, stored = pd.read_csv(nuts / "diagnostics.csv"), np.load(nuts / "samples.npz")
+    assert table["sigma_mv"].between(0.6, 3).all()
+    assert np.isfinite(table[["r_hat", "effective_size", "divergences"]]).all(axis=None)
+    np.testing.assert_allclose(table["x0_c_mean"], stored["truth"][:, 3], atol=0.05)
+    assert import_arviz().from_netcdf(nuts / "samples.nc").posterior["x0_c"].shape == (2, 50, 2)
+
+    words = (f"estimator={flow_run}", f"surrogate={surrogate_run}", f"mcmc={nuts}", "n_test=200", "ve_curves=5")
+    assert cli("evaluate", *words, "refine=true", "n_refined=2", f"out={out}") == 0
+    found = json.loads((out / "metrics.json").read_text())
+    assert found["pe_interval"][0] < found["pe"] < found["pe_interval"][1]
+    assert found["refined"]["ve_mv"] == pytest.approx(0.73, abs=0.1)
+    assert found["comparison"]["network"]["wasserstein"]["marginal"]["x0_c"] < 30
+    assert {"ranks", "joint_coverage", "corner_mcmc_0"} <= {p.stem for p in (out / "figures").iterdir()}
+
+    assert cli("evaluate", f"estimator={flow_run}", f"out={flow_run}") == 2
+    assert "metrics would be lost" in capsys.readouterr().err
