@@ -7,24 +7,51 @@ from common import batfit
 
 TASKS = ("discharge", "charge")
 NUTS_BUDGET = ("n_curves=20", "warm_up=200", "max_tree_depth=6")  # published: 50, 750, 10
-SHOWN = ("pe", "pe_interval", "pe_s", "ce", "ce_interval", "ve_mv", "ve_median_mv", "ve_surrogate_mv", "n_curves")
+SHOWN = (
+    "pe",
+    "pe_interval",
+    "pe_s",
+    "ce",
+    "ce_interval",
+    "ve_mv",
+    "ve_median_mv",
+    "ve_surrogate_mv",
+    "n_curves",
+)
 
 
 def network(model: str, task: str, regime: str = "standard", noise: str = "paper") -> Path:
-    name = f"{model}_{task}" + f"_{regime}" * (regime != "standard") + f"_{noise}" * (noise != "paper")
-    return batfit("train", name, f"model={model}", f"data=comparison_{task}", f"regime={regime}", f"noise={noise}")
+    name = (
+        f"{model}_{task}" + f"_{regime}" * (regime != "standard") + f"_{noise}" * (noise != "paper")
+    )
+    return batfit(
+        "train",
+        name,
+        f"model={model}",
+        f"data=comparison_{task}",
+        f"regime={regime}",
+        f"noise={noise}",
+    )
 
 
 def nuts(task: str, noise: str = "paper") -> Path:
     surrogate = network("surrogate", task, "quick")
-    return batfit("mcmc", f"nuts_{task}_{noise}", f"surrogate={surrogate}", f"noise={noise}", "seed=1", *NUTS_BUDGET)
+    return batfit(
+        "mcmc",
+        f"nuts_{task}_{noise}",
+        f"surrogate={surrogate}",
+        f"noise={noise}",
+        "seed=1",
+        *NUTS_BUDGET,
+    )
 
 
 def evaluation(model: str, task: str) -> Path:
     """On draws that no choice of settings has seen."""
     return batfit(
         "evaluate", f"evaluate_{model}_{task}", f"estimator={network(model, task)}", "seed=1",
-        f"surrogate={network('surrogate', task, 'quick')}", f"mcmc={nuts(task)}", f"refine={model == 'flow'}",
+        f"surrogate={network('surrogate', task, 'quick')}", f"mcmc={nuts(task)}",
+        f"refine={model == 'flow'}",
     )  # fmt: skip
 
 

@@ -22,10 +22,16 @@ def against_pybamm() -> dict[str, float]:
     with warnings.catch_warnings(action="ignore"):
         parameters = pybamm.ParameterValues.create_from_bpx(cell)
     parameters["Current function [A]"] = parameters["Nominal cell capacity [A.h]"]
-    solution = pybamm.Simulation(pybamm.lithium_ion.DFN(), parameter_values=parameters).solve([0, 4500])
+    solution = pybamm.Simulation(pybamm.lithium_ion.DFN(), parameter_values=parameters).solve(
+        [0, 4500]
+    )
     time_s = np.minimum(own.time_s[0, 0], solution.t[-1])
     error_mv = 1e3 * np.abs(solution["Voltage [V]"](time_s) - own.voltage_v[0, 0])
-    return {"mean_error_mv": error_mv.mean(), "t_end_s": own.t_end_s[0, 0], "pybamm_t_end_s": solution.t[-1]}
+    return {
+        "mean_error_mv": error_mv.mean(),
+        "t_end_s": own.t_end_s[0, 0],
+        "pybamm_t_end_s": solution.t[-1],
+    }
 
 
 task = (

@@ -9,9 +9,13 @@ from batfit_lab.analysis import cell_plots, drawing
 file = measured_file("camp/b10a_cell3.csv.gz")
 estimator = batfit("train", "camp", "data=camp", "model.steps=10000")
 slow = batfit("checkup", "camp_checkup", file, "cell=camp", done="checkup.csv") / "checkup.csv"
-out = batfit("infer", "camp_infer", file, f"estimator={estimator}", f"reference={slow}", done="report.html")
+out = batfit(
+    "infer", "camp_infer", file, f"estimator={estimator}", f"reference={slow}", done="report.html"
+)
 life, reference = pd.read_csv(out / "results.csv"), pd.read_csv(slow)
-nearest = life.iloc[[(life["cycle"] - cycle).abs().argmin() for cycle in reference["cycle"]]].reset_index()
+nearest = life.iloc[
+    [(life["cycle"] - cycle).abs().argmin() for cycle in reference["cycle"]]
+].reset_index()
 results = {
     "cycles": len(life),
     "verdicts": life["verdict"].value_counts().to_dict(),
@@ -25,9 +29,14 @@ for mode in ("lli", "lam_pe", "lam_ne"):
         "largest_jump_points": 100 * life[mode].diff().abs().max(),
         "median_sd_points": 100 * life[f"{mode}_sd"].median(),
         "checkup_median_sd_points": 100 * reference[f"{mode}_sd"].median(),
-        "checkups_in_band": reference[mode].between(nearest[f"{mode}_low"], nearest[f"{mode}_high"])[1:].mean(),
+        "checkups_in_band": reference[mode]
+        .between(nearest[f"{mode}_low"], nearest[f"{mode}_high"])[1:]
+        .mean(),
         "resolved_share": np.mean(life[f"{mode}_status"] == "resolved"),
-        "last_percent": {"estimate": 100 * nearest[mode].iloc[-1], "checkup": 100 * reference[mode].iloc[-1]},
+        "last_percent": {
+            "estimate": 100 * nearest[mode].iloc[-1],
+            "checkup": 100 * reference[mode].iloc[-1],
+        },
     }
 record("camp", results)
 drawing.save(cell_plots.life(life, reference, "C/20 check-ups"), FIGURES / "camp.png")

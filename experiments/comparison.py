@@ -9,16 +9,23 @@ for task in TASKS:
     results[task] = {
         "cnpe": brief(metrics_of(evaluation("cnpe", task))),
         "mcmc": brief(
-            metrics_of(nuts(task)), "r_hat_median", "effective_size_median", "divergences", "seconds_per_curve"
+            metrics_of(nuts(task)),
+            "r_hat_median",
+            "effective_size_median",
+            "divergences",
+            "seconds_per_curve",
         ),
         "flow": brief(flow, "tarp_gap"),
         "refined": brief(flow["refined"], "coverage", "converged_share", "seconds_per_curve"),
         "flow_on_refined_curves": brief(flow["refined"]["network"]),
         "on_mcmc_curves": {name: brief(each) for name, each in flow["comparison"].items()},
         "surrogate_mae_mv": {
-            regime: metrics_of(network("surrogate", task, regime))["mae_mv"] for regime in ("quick", "standard")
+            regime: metrics_of(network("surrogate", task, regime))["mae_mv"]
+            for regime in ("quick", "standard")
         },
-        "training_s": {m: metrics_of(network(m, task))["training_s"] for m in ("cnpe", "flow", "surrogate")},
+        "training_s": {
+            m: metrics_of(network(m, task))["training_s"] for m in ("cnpe", "flow", "surrogate")
+        },
     }
 record("comparison", results)
 keep_figure(evaluation("flow", "discharge") / "figures" / "corner_mcmc_0.png", "corner")

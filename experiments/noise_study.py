@@ -8,5 +8,7 @@ for noise in ("paper", "paper_x4", "paper_x8"):
     for task in TASKS:
         runs = {model: network(model, task, "quick", noise) for model in ("cnpe", "flow")}
         runs["mcmc"] = nuts(task, noise)
-        results[f"{noise} {task}"] = {name: brief(metrics_of(run), "r_hat_median") for name, run in runs.items()}
+        results[f"{noise} {task}"] = {
+            name: brief(metrics_of(run), "r_hat_median") for name, run in runs.items()
+        }
 record("noise_study", results)

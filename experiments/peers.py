@@ -24,7 +24,9 @@ def batmods(physics: str, simulator: Simulator) -> Peer:
 
     def solve(factors: dict[str, float], t_end_s: float) -> tuple[np.ndarray, np.ndarray]:
         binder = design.cathode.binder_fraction
-        model.an.i0_deg, model.ca.i0_deg, model.ca.Ds_deg = (factors[k] for k in ("i0_a", "i0_c", "ds_c"))
+        model.an.i0_deg, model.ca.i0_deg, model.ca.Ds_deg = (
+            factors[k] for k in ("i0_a", "i0_c", "ds_c")
+        )
         model.an.x_0 = design.anode.x_charged * factors["x0_a"]
         model.ca.x_0 = design.cathode.x_charged * factors["x0_c"]
         model.ca.eps_s = binder + (design.cathode.solid_fraction - binder) * factors["eps_am_c"]
@@ -58,7 +60,10 @@ def pybamm_idaklu(physics: str, simulator: Simulator) -> Peer:
         "Current function [A]": -step.current_a,
         "Lower voltage cut-off [V]": step.cutoff_v,
         "Upper voltage cut-off [V]": 4.6,
-        **{f"{kind} temperature [K]": design.temperature_k for kind in ("Ambient", "Initial", "Reference")},
+        **{
+            f"{kind} temperature [K]": design.temperature_k
+            for kind in ("Ambient", "Initial", "Reference")
+        },
         "Initial concentration in electrolyte [mol.m-3]": 1e3 * design.electrolyte_kmol_m3,
         "Electrolyte diffusivity [m2.s-1]": electrolyte(0),
         "Electrolyte conductivity [S.m-1]": electrolyte(1),
@@ -68,27 +73,39 @@ def pybamm_idaklu(physics: str, simulator: Simulator) -> Peer:
         "Separator porosity": design.separator.porosity,
         "Separator Bruggeman coefficient (electrolyte)": design.separator.bruggeman_liquid,
     }
-    for k, (side, own, mark) in enumerate((("Negative", design.anode, "a"), ("Positive", design.cathode, "c"))):
+    for k, (side, own, mark) in enumerate(
+        (("Negative", design.anode, "a"), ("Positive", design.cathode, "c"))
+    ):
         c_max, surface = 1e3 * own.c_max_kmol_m3, tables.surface[k]
         eps_am, ds = (factor("eps_am_c"), factor("ds_c")) if k else (1.0, 1.0)
 
-        def i0(ce: Any, cs: Any, most: Any, _: Any, surface: Any = surface, mark: str = mark) -> Any:
-            return factor(f"i0_{mark}") * (ce / 1e3) ** 0.5 * table(np.sqrt(surface[:, 1]), cs / most)
+        def i0(
+            ce: Any, cs: Any, most: Any, _: Any, surface: Any = surface, mark: str = mark
+        ) -> Any:
+            return (
+                factor(f"i0_{mark}") * (ce / 1e3) ** 0.5 * table(np.sqrt(surface[:, 1]), cs / most)
+            )
 
         values |= {
             f"{side} electrode thickness [m]": own.thickness_m,
             f"{side} particle radius [m]": own.radius_m,
             f"{side} electrode porosity": own.porosity,
-            f"{side} electrode active material volume fraction": eps_am * (own.solid_fraction - own.binder_fraction),
+            f"{side} electrode active material volume fraction": eps_am
+            * (own.solid_fraction - own.binder_fraction),
             f"{side} electrode Bruggeman coefficient (electrolyte)": own.bruggeman_liquid,
             f"{side} electrode Bruggeman coefficient (electrode)": 0.0,
-            f"{side} electrode conductivity [S.m-1]": own.conductivity_s_m * own.solid_fraction ** (1 + own.bruggeman_solid),
+            f"{side} electrode conductivity [S.m-1]": own.conductivity_s_m
+            * own.solid_fraction ** (1 + own.bruggeman_solid),
             f"Maximum concentration in {side.lower()} electrode [mol.m-3]": c_max,
-            f"Initial concentration in {side.lower()} electrode [mol.m-3]": factor(f"x0_{mark}") * own.x_charged * c_max,
+            f"Initial concentration in {side.lower()} electrode [mol.m-3]": factor(f"x0_{mark}")
+            * own.x_charged
+            * c_max,
             f"{side} electrode OCP [V]": lambda x, surface=surface: table(surface[:, 0], x),
             f"{side} electrode OCP entropic change [V.K-1]": 0.0,
             f"{side} electrode exchange-current density [A.m-2]": i0,
-            f"{side} particle diffusivity [m2.s-1]": lambda x, _, k=k, ds=ds: ds * table(tables.diffusivity_m2_s[k], x),
+            f"{side} particle diffusivity [m2.s-1]": lambda x, _, k=k, ds=ds: (
+                ds * table(tables.diffusivity_m2_s[k], x)
+            ),
         }
     parameters = pybamm.ParameterValues("Chen2020")
     parameters.update(values)
@@ -97,7 +114,9 @@ def pybamm_idaklu(physics: str, simulator: Simulator) -> Peer:
     simulation = pybamm.Simulation(model, parameter_values=parameters, solver=solver)
 
     def solve(factors: dict[str, float], t_end_s: float) -> tuple[np.ndarray, np.ndarray]:
-        solution = simulation.solve([0, t_end_s], t_interp=np.linspace(0, t_end_s, GRID_POINTS), inputs=factors)
+        solution = simulation.solve(
+            [0, t_end_s], t_interp=np.linspace(0, t_end_s, GRID_POINTS), inputs=factors
+        )
         return solution.t, solution["Voltage [V]"].entries
 
     return solve

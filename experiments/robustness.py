@@ -14,7 +14,10 @@ N_DRAWS, N_COMPARED = 100_000, 200
 prior = build_prior(read_option("prior", "dim27"), make_simulator("p2d"))
 theta = prior.sample(N_DRAWS, np.random.default_rng(27))
 fast = bl.simulate(prior.columns(theta), physics="p2d", solver={"ida_fallback": False})
-ida, some = bl.simulate(prior.columns(theta[:N_COMPARED]), physics="p2d", solver="ida"), fast[:N_COMPARED]
+ida, some = (
+    bl.simulate(prior.columns(theta[:N_COMPARED]), physics="p2d", solver="ida"),
+    fast[:N_COMPARED],
+)
 both = ida.ok & some.ok
 errors_mv = 1e3 * np.abs(ida.voltage_v - some.voltage_v)[both].mean(axis=(1, 2))
 results = {

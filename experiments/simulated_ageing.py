@@ -39,9 +39,17 @@ for (both, apart, lam), prior in zip(axes, ("dim8", "li_conserving"), strict=Tru
     }
     for axis, (mode, colour) in zip((both, both, lam), MODES.items(), strict=True):
         lost = losses[mode]
-        axis.fill_between(truth["cycle"], 100 * lost.low, 100 * lost.high, color=colour, alpha=0.2, lw=0)
+        axis.fill_between(
+            truth["cycle"], 100 * lost.low, 100 * lost.high, color=colour, alpha=0.2, lw=0
+        )
         axis.plot(truth["cycle"], 100 * lost.mean, color=colour, label=ageing.MODES[mode])
-        axis.plot(truth["cycle"], 100 * truth[mode], "k--", lw=1, label=None if mode == "lli_dis" else "truth")
+        axis.plot(
+            truth["cycle"],
+            100 * truth[mode],
+            "k--",
+            lw=1,
+            label=None if mode == "lli_dis" else "truth",
+        )
         axis.legend(frameon=False, fontsize=8)
     apart.plot(truth["cycle"], 100 * (losses["lli_ch"].mean - losses["lli_dis"].mean), "k.-")
     both.set_ylabel(f"prior={prior}\n%")

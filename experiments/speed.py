@@ -1,4 +1,4 @@
-"""Speed beside error, against BATMODS-lite and PyBaMM in the same run. Run it on an idle machine."""
+"""Speed beside error, against BATMODS-lite and PyBaMM in one run. Use an idle machine."""
 
 import time
 from functools import partial
@@ -38,11 +38,19 @@ def time_peer(solve: peers.Peer, reference: dict[str, np.ndarray]) -> dict[str, 
 
 def benchmark(physics: str) -> dict[str, object]:
     simulator = make_simulator(physics)
-    reference = dict(np.load(HERE.parent / f"tests/physics/reference_curves/{physics}_discharge_6.npz"))
-    own = bl.simulate(dict(zip(reference["names"], reference["theta"].T, strict=True)), physics=physics)
+    reference = dict(
+        np.load(HERE.parent / f"tests/physics/reference_curves/{physics}_discharge_6.npz")
+    )
+    own = bl.simulate(
+        dict(zip(reference["names"], reference["theta"].T, strict=True)), physics=physics
+    )
     prior, n = build_prior(read_option("prior", "dim6"), simulator), OWN_DRAWS[physics]
-    run = partial(bl.simulate, prior.columns(prior.sample(n, np.random.default_rng(0))), physics=physics)
-    one_s, two_s = np.median([[seconds(partial(run, threads=k)) for k in (1, 2)] for _ in range(REPEATS)], axis=0)
+    run = partial(
+        bl.simulate, prior.columns(prior.sample(n, np.random.default_rng(0))), physics=physics
+    )
+    one_s, two_s = np.median(
+        [[seconds(partial(run, threads=k)) for k in (1, 2)] for _ in range(REPEATS)], axis=0
+    )
     results: dict[str, object] = {
         "ms_per_curve": 1e3 * one_s / n,
         "error_mv": 1e3 * np.abs(own.voltage_v[:, 0] - reference["voltage_v"]).mean(),

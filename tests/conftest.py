@@ -39,7 +39,9 @@ def trained(common_folder):
 
 @pytest.fixture(scope="session")
 def flow_run(trained):
-    return trained("flow", "data.n_train=8000", "data.n_test=400", "model.steps=700", "model.batch_size=256")
+    return trained(
+        "flow", "data.n_train=8000", "data.n_test=400", "model.steps=700", "model.batch_size=256"
+    )
 
 
 @pytest.fixture(scope="session")
@@ -50,7 +52,14 @@ def dual_run(trained):
 
 @pytest.fixture(scope="session")
 def surrogate_run(trained):
-    return trained("surrogate", "model=surrogate", "data.n_train=8000", "data.n_test=400", "model.steps=1000", "model.batch_size=1024")
+    return trained(
+        "surrogate",
+        "model=surrogate",
+        "data.n_train=8000",
+        "data.n_test=400",
+        "model.steps=1000",
+        "model.batch_size=1024",
+    )
 
 
 @pytest.fixture

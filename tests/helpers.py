@@ -55,7 +55,9 @@ def steps_table(*steps):
     for duration_s, current_a, first_v, last_v, n, cycle in steps:
         piece = {
             "time_s": now_s + np.linspace(0, duration_s, n),
-            "current_a": np.geomspace(*current_a, n) if isinstance(current_a, tuple) else float(current_a),
+            "current_a": np.geomspace(*current_a, n)
+            if isinstance(current_a, tuple)
+            else float(current_a),
             "voltage_v": np.linspace(first_v, last_v, n),
             "cycle": cycle,
         }

@@ -47,10 +47,7 @@ def make_simulator(
     solver: Option = "fast",
     temperature_k: float | None = None,
 ) -> Simulator:
-    if _is_shipped(cell):
-        built = _shipped_cell(cell, temperature_k)
-    else:
-        built = _cell(cell, temperature_k)
+    built = (_shipped_cell if _is_shipped(cell) else _cell)(cell, temperature_k)
     return Simulator(
         built,
         build_protocol(_values("protocol", protocol), built.design),
@@ -67,7 +64,7 @@ def _values(group: str, option: Option) -> dict[str, Any]:
     if isinstance(option, Mapping):
         return dict(option)
     if _is_shipped(option):
-        return json.loads(_shipped_values(group, option))
+        return json.loads(_shipped_values(group, str(option)))
     return read_option(group, str(option))
 
 
@@ -83,5 +80,5 @@ _shipped_cell: Any = lru_cache(maxsize=32)(_cell)
 
 
 @lru_cache(maxsize=64)
-def _shipped_values(group: str, name: Any) -> str:
+def _shipped_values(group: str, name: str) -> str:
     return json.dumps(read_option(group, name))

@@ -4,6 +4,7 @@ import codecs
 import gzip
 import zlib
 from pathlib import Path
+from typing import Any
 
 from batfit_lab.errors import InputError
 
@@ -14,6 +15,14 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    """Byte by byte, so that one stray byte does not spoil the UTF-8 around it."""
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("cp1252_fallback", _as_cp1252)
 
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:
@@ -46,10 +55,8 @@ def read_text(path: Path, max_bytes: int) -> str:
 
 def decode(content: bytes, path: Path) -> str:
     """Text with "\\n" line ends. Only ASCII and µ carry meaning, so a legacy page is safe."""
-    try:
-        text = content.decode(_encoding(content))
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
+    encoding = _encoding(content)
+    text = content.decode(encoding, "cp1252_fallback" if encoding == "utf-8" else "replace")
     text = text.rstrip("\x00\x1a").replace("\ufeff", "")
     if "\x00" in text:
         raise InputError(f"{path} is a binary file. Export it as text (CSV) or as .xlsx.")

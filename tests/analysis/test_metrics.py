@@ -34,6 +34,6 @@ def test_wasserstein_of_a_shift_is_its_length_and_of_the_prior_is_all():
     rng = np.random.default_rng(0)
     points = rng.random((100, 2))
     np.testing.assert_allclose(wasserstein(points, points + np.array([3, 4])), [5, 3, 4])
-    narrow = (PRIOR.low + 0.01 * PRIOR.width * rng.random((3, 200, 6)))
+    narrow = PRIOR.low + 0.01 * PRIOR.width * rng.random((3, 200, 6))
     broad = PRIOR.sample(600, rng).reshape(3, 200, 6)
     assert wasserstein_ratios(narrow, broad, PRIOR, 0)["joint"] == pytest.approx(100, abs=5)

@@ -71,7 +71,9 @@ def test_a_mistake_gets_a_short_message(words, message, tmp_path, monkeypatch, c
 
 def imported_by(code):
     listing = "import sys; print(' '.join(sys.modules))"
-    done = subprocess.run([sys.executable, "-c", f"{code}; {listing}"], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", f"{code}; {listing}"], capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     return set(done.stdout.splitlines()[-1].split())
 

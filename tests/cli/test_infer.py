@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cli
+from helpers import TINY, cli
 
 import batfit_lab as bl
 from batfit_lab.analysis import simulated_cell
@@ -24,8 +24,13 @@ def test_two_cells_lives_with_their_truth_and_their_names_kept_as_text(dual_run,
     truth = simulated_cell.true_modes(task, theta)
     truth.to_csv(tmp_path / "truth.csv", index=False)
     names = ["=cmd $x^$.csv", "<img src=x onerror=y>.csv"]
-    files = [write_cell(tmp_path / n, task, observe(task, task.simulate(theta), k)) for k, n in enumerate(names)]
-    results = infer(tmp_path, *files, f"estimator={dual_run}", f"reference={tmp_path / 'truth.csv'}")
+    files = [
+        write_cell(tmp_path / n, task, observe(task, task.simulate(theta), k))
+        for k, n in enumerate(names)
+    ]
+    results = infer(
+        tmp_path, *files, f"estimator={dual_run}", f"reference={tmp_path / 'truth.csv'}"
+    )
 
     assert list(results["file"].unique()) == [f"'{names[0]}", names[1]]
     assert list(results["cycle"]) == 2 * list(truth["cycle"])
@@ -44,14 +49,21 @@ def test_two_cells_lives_with_their_truth_and_their_names_kept_as_text(dual_run,
 
 def test_verdicts_and_the_choice_of_the_first_cycle(tmp_path):
     task = bl.load("xcel_discharge").task
-    curves = bl.simulate({"x0_a": [0.8, 0.8, 0.585, 0.8], "eps_am_c": 0.9, "x0_c": 1.1}, physics="p2d")
+    curves = bl.simulate(
+        {"x0_a": [0.8, 0.8, 0.585, 0.8], "eps_am_c": 0.9, "x0_c": 1.1}, physics="p2d"
+    )
     curves.voltage_v[0, 0, 20:200] += 0.06 * np.sin(np.arange(180) / 3)
     table = simulated_cell.as_cycler_table(curves, task.simulator.protocol)
     logged = (table["Cycle Index"] != 31) | (table.groupby("Cycle Index").cumcount() % 17 == 2)
     table[logged].to_csv(tmp_path / "cell.csv", index=False)
     words = (tmp_path / "cell.csv", "estimator=xcel_discharge")
     results = infer(tmp_path, *words)
-    assert list(results["verdict"]) == ["outside training data", "ok", "edge of prior", "outside training data"]
+    assert list(results["verdict"]) == [
+        "outside training data",
+        "ok",
+        "edge of prior",
+        "outside training data",
+    ]
     assert "x0_a is at the low end" in results["reason"][2]
     assert "sparsely" in results["reason"][3]
     assert list(results["lli_status"]) == ["untrusted", "resolved", "resolved", "untrusted"]
@@ -88,8 +100,8 @@ def test_another_cell_is_refused(shared_data, tmp_path, capsys):
 
 
 def test_the_demo_labels_its_cell_as_simulated(tmp_path):
-    small = "data=xcel,physics=spm,prior=li_conserving,noise=measured,regime=quick,data.n_train=2000,data.n_test=64,model.steps=100,test.ve_curves=4"
-    quoted = ",".join(f"'{word}'" for word in small.split(","))
+    task = ("data=xcel", "physics=spm", "prior=li_conserving", "noise=measured")
+    quoted = ",".join(f"'{word}'" for word in (*TINY, *task))
     assert cli("demo", f"training=[{quoted}]", f"out={tmp_path}") == 0
     assert "Simulated data" in (tmp_path / "report.html").read_text()
     assert len(pd.read_csv(tmp_path / "results.csv")) == 40

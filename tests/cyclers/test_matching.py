@@ -26,7 +26,9 @@ def find(*steps, protocol=(DISCHARGE,)):
 def assert_straight(found, t_end_s, first_v, last_v, atol=1e-9):
     curves = as_curves(found.cycles)
     assert curves.t_end_s.ravel() == pytest.approx([t_end_s])
-    np.testing.assert_allclose(curves.voltage_v.ravel(), np.linspace(first_v, last_v, 256), atol=atol)
+    np.testing.assert_allclose(
+        curves.voltage_v.ravel(), np.linspace(first_v, last_v, 256), atol=atol
+    )
 
 
 @pytest.mark.parametrize(
@@ -41,7 +43,16 @@ def assert_straight(found, t_end_s, first_v, last_v, atol=1e-9):
         [discharge(duration_s=3000 / 1.02, current_a=-1.02)],
         [discharge(duration_s=2985, last_v=3.005)],
     ],
-    ids=["bare", "rests", "top-off", "voltage hold", "pulses", "past the cut-off", "2 % more current", "last row early"],
+    ids=[
+        "bare",
+        "rests",
+        "top-off",
+        "voltage hold",
+        "pulses",
+        "past the cut-off",
+        "2 % more current",
+        "last row early",
+    ],
 )
 def test_what_surrounds_a_discharge_does_not_change_its_curve(steps):
     assert_straight(find(*steps), 3000, 4.0, 3.0)
@@ -68,7 +79,9 @@ def test_noisy_current_is_still_one_segment():
 def test_the_step_clock_gives_the_start_of_a_step_that_is_logged_late():
     table = steps_table(REST, discharge()).drop(index=5)
     step_time_s = np.where(table["current_a"] == 0, table["time_s"], table["time_s"] - 600)
-    assert_straight(match(Log("file", *table.to_numpy().T, step_time_s), (DISCHARGE,)), 3000, 4.0, 3.0)
+    assert_straight(
+        match(Log("file", *table.to_numpy().T, step_time_s), (DISCHARGE,)), 3000, 4.0, 3.0
+    )
 
 
 @pytest.mark.parametrize(
@@ -77,7 +90,10 @@ def test_the_step_clock_gives_the_start_of_a_step_that_is_logged_late():
         ([discharge(last_v=3.4)], "stops before the cut-off"),
         ([discharge(current_a=-0.5)], "not the protocol's current"),
         ([(3000, -1.0, 4.0, 3.0, 5, 1)], "fewer than 8 points"),
-        ([discharge(last_v=3.6), (600, 0, 3.65, 3.66, 5, 1), (900, -1.0, 3.6, 3.0, 50, 1)], "continues"),
+        (
+            [discharge(last_v=3.6), (600, 0, 3.65, 3.66, 5, 1), (900, -1.0, 3.6, 3.0, 50, 1)],
+            "continues",
+        ),
     ],
 )
 def test_what_is_not_the_protocols_curve_is_skipped_with_its_reason(steps, reason):

@@ -32,7 +32,11 @@ def text(columns, **options):
 
 
 def nested():
-    lines = ["Cycle Index,Chg. Cap.(Ah)", ",Step Index,Step Type,Step Time", ",,DataPoint,Time,Current(mA),Voltage(V)"]
+    lines = [
+        "Cycle Index,Chg. Cap.(Ah)",
+        ",Step Index,Step Type,Step Time",
+        ",,DataPoint,Time,Current(mA),Voltage(V)",
+    ]
     for k, clock in enumerate(hms(STEP_T)):
         step = f"{STEP[k] + 1},{NEWARE_STATE[k]},1:00:00"
         if k == 0:
@@ -47,35 +51,80 @@ PLAIN = text(CLEAN)
 LINES = PLAIN.splitlines()
 FILES = {
     "plain": PLAIN,
-    "arbin": text({"Date_Time": dates("%m/%d/%Y %H:%M:%S"), "Test_Time(s)": T + 30, "Step_Time(s)": STEP_T,
-                   "Current(A)": A, "Voltage(V)": V, "Aux_Voltage_1(V)": 0, "dV/dt(V/s)": 0}),
-    "maccor": "Today's Date\t01/02/2024\n" + text(
-        {"Cyc#": CYCLE, "Step": STEP, "Test (Min)": T / 60, "Step (Min)": STEP_T / 60, "Amps": A.abs(),
-         "Volts": V, "State": STATE}, sep="\t"),
-    "maccor days": text({"TestTime": [f"  {s // 86400:.0f}d {hms([s % 86400])[0]}" for s in T], "mAmps": 1e3 * A, "Volts": V}),
-    "biologic": "EC-Lab ASCII FILE\nNb header lines : 4\nEwe ctrl range : min = 0,00 V\n" + text(
-        {"time/s": T, "control/mA": 0, "Ewe/V": V, "<I>/mA": 1e3 * A}, sep="\t", decimal=",", float_format="%.9E"),
-    "neware": text({"Step Type": NEWARE_STATE, "Time": hms(STEP_T), "Total Time": hms(T), "Current(µA)": 1e6 * A, "Voltage(mV)": 1e3 * V}),
+    "arbin": text(
+        {
+            "Date_Time": dates("%m/%d/%Y %H:%M:%S"),
+            "Test_Time(s)": T + 30,
+            "Step_Time(s)": STEP_T,
+            "Current(A)": A,
+            "Voltage(V)": V,
+            "Aux_Voltage_1(V)": 0,
+            "dV/dt(V/s)": 0,
+        }
+    ),
+    "maccor": "Today's Date\t01/02/2024\n"
+    + text(
+        {
+            "Cyc#": CYCLE,
+            "Step": STEP,
+            "Test (Min)": T / 60,
+            "Step (Min)": STEP_T / 60,
+            "Amps": A.abs(),
+            "Volts": V,
+            "State": STATE,
+        },
+        sep="\t",
+    ),
+    "maccor days": text(
+        {
+            "TestTime": [f"  {s // 86400:.0f}d {hms([s % 86400])[0]}" for s in T],
+            "mAmps": 1e3 * A,
+            "Volts": V,
+        }
+    ),
+    "biologic": "EC-Lab ASCII FILE\nNb header lines : 4\nEwe ctrl range : min = 0,00 V\n"
+    + text(
+        {"time/s": T, "control/mA": 0, "Ewe/V": V, "<I>/mA": 1e3 * A},
+        sep="\t",
+        decimal=",",
+        float_format="%.9E",
+    ),
+    "neware": text(
+        {
+            "Step Type": NEWARE_STATE,
+            "Time": hms(STEP_T),
+            "Total Time": hms(T),
+            "Current(µA)": 1e6 * A,
+            "Voltage(mV)": 1e3 * V,
+        }
+    ),
     "neware nested": nested(),
-    "basytec": "~Resultfile\n~\n" + text({"~Time[h]": T / 3600, "U[V]": V, "I[A]": A, "T[°C]": 25, "State": 1}, sep=" "),
-    "novonix": '[Summary]\n{"a":"b,c\n[Data]\n' + text({"Run Time (h)": T / 3600, "Current (A)": A, "Potential (V)": V}),
+    "basytec": "~Resultfile\n~\n"
+    + text({"~Time[h]": T / 3600, "U[V]": V, "I[A]": A, "T[°C]": 25, "State": 1}, sep=" "),
+    "novonix": '[Summary]\n{"a":"b,c\n[Data]\n'
+    + text({"Run Time (h)": T / 3600, "Current (A)": A, "Potential (V)": V}),
     "bdf": text({"Test Time / ms": 1e3 * T, "Voltage / V": V, "Current / A": A}),
     "bdf names": text({"test_time_second": T, "voltage_volt": V, "current_ampere": A}),
     "unit row": "t,I,U\n[min],[mA],[V]\n" + text({"t": T / 60, "i": 1e3 * A, "u": V}, header=False),
     "step clock": text({"Step Time (s)": STEP_T, "Current": A, "Voltage": V}),
     "iso dates": text({"timestamp": dates("%Y-%m-%dT%H:%M:%SZ"), "current": A, "voltage": V}),
+    "serial dates": text({"Date Time": 45000 + T / 86400, "current": A, "voltage": V}),
     "day first": text({"Date": dates("%d/%m/%Y %H:%M:%S"), "current": A, "voltage": V}),
     "month first": text({"Date": dates("%m/%d/%Y %I:%M:%S %p"), "current": A, "voltage": V}),
-    "time of day": text({"Date": dates("%d.%m.%Y"), "Time": dates("%H:%M:%S"), "current": A, "voltage": V}),
+    "time of day": text(
+        {"Date": dates("%d.%m.%Y"), "Time": dates("%H:%M:%S"), "current": A, "voltage": V}
+    ),
     "semicolons": "sep=;\n" + text(CLEAN, sep=";", decimal=","),
     "quoted commas": text(CLEAN, decimal=","),
     "thousands": text(CLEAN.assign(time_s=[f"{s:,.0f}" for s in T])),
     "quoted lines": "\r\n".join(f'"{line}"' for line in LINES),
-    "empty and repeated rows": "\n".join([*LINES[:9], "", ",,,", LINES[8], LINES[0], *LINES[9:], "Total,1,2,3"]),
+    "empty and repeated rows": "\n".join(
+        [*LINES[:9], "", ",,,", LINES[8], LINES[0], *LINES[9:], "Total,1,2,3"]
+    ),
     "newest first": "\n".join([LINES[0], *LINES[:0:-1]]),
     "state shows the sign": text({"time": T, "current": -A, "voltage": V, "status": NEWARE_STATE}),
     "unicode minus": PLAIN.replace("-", "−"),
-}  # fmt: skip
+}
 
 
 def read(tmp_path, content, **options):
@@ -97,6 +146,10 @@ def test_every_form_gives_the_clean_result(tmp_path, name):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_encodings_and_gzip(tmp_path, encoding):
     assert_is_clean(read(tmp_path, gzip.compress(FILES["neware"].encode(encoding))))
+
+
+def test_a_stray_byte_does_not_spoil_a_unit(tmp_path):
+    assert_is_clean(read(tmp_path, b"25 \xb0C\n" + FILES["neware"].encode()))
 
 
 def test_nested_cycles_are_inherited(tmp_path):
@@ -168,4 +221,6 @@ def test_real_exports(shared_data):
     for name, *expected in pd.read_csv(shared_data / "cyclers/expected.csv").to_numpy():
         table = bl.read_cycler(shared_data / "cyclers" / name)
         ranges = table[["current_a", "voltage_v"]].agg(["min", "max"]).to_numpy().T.ravel()
-        np.testing.assert_allclose([table["time_s"].iloc[-1], *ranges], expected, rtol=2e-6, err_msg=name)
+        np.testing.assert_allclose(
+            [table["time_s"].iloc[-1], *ranges], expected, rtol=2e-6, err_msg=name
+        )

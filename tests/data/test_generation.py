@@ -16,7 +16,9 @@ WORDS = [f"data.{key}={n}" for key, n in SIZES.items()]
 
 
 def contents(store):
-    return {path.relative_to(store): path.read_bytes() for path in store.rglob("*") if path.is_file()}
+    return {
+        path.relative_to(store): path.read_bytes() for path in store.rglob("*") if path.is_file()
+    }
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +65,9 @@ def test_two_jobs_at_once_make_it_once(expected, tmp_path):
 
 def test_failed_draws_are_counted_and_left_out_and_splits_differ(tmp_path):
     task = make_task("prior.x0_a=[0.6,1.3]")  # above 1.099 the anode would be over-full
-    store = ensure_data_set(task, DataSettings(n_train=500, n_val=500, n_test=500, cache_dir=tmp_path))
+    store = ensure_data_set(
+        task, DataSettings(n_train=500, n_val=500, n_test=500, cache_dir=tmp_path)
+    )
     splits = [store.load(name) for name in ("train", "val", "test")]
     assert store.count_outcomes()["impossible_cell"] == 1500 - sum(map(len, splits)) > 300
     assert all(np.isfinite(split.curves.voltage_v).all() for split in splits)
@@ -72,8 +76,15 @@ def test_failed_draws_are_counted_and_left_out_and_splits_differ(tmp_path):
 
 def test_the_key_follows_all_that_determines_the_curves_and_nothing_else():
     settings = DataSettings(**SIZES)
-    changes = ["physics=p2d", "physics.n_shells=20", "solver.spm_steps=90", "cell.temperature_k=300",
-               "protocol.discharge.cutoff_v=3.1", "prior.i0_a=[0.1,3]", "cell.anode.radius_m=5e-6"]  # fmt: skip
+    changes = [
+        "physics=p2d",
+        "physics.n_shells=20",
+        "solver.spm_steps=90",
+        "cell.temperature_k=300",
+        "protocol.discharge.cutoff_v=3.1",
+        "prior.i0_a=[0.1,3]",
+        "cell.anode.radius_m=5e-6",
+    ]
     keys = {settings.key(make_task(word)) for word in ["noise=paper", *changes]}
     keys.add(DataSettings(**SIZES, seed=1).key(make_task()))
     assert len(keys) == len(changes) + 2

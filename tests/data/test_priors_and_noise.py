@@ -9,7 +9,9 @@ from batfit_lab.data.noisy import observe
 CONSERVING = make_task("data=xcel", "physics=spm", "prior=li_conserving")
 
 
-@pytest.mark.parametrize("words", [("data=p2d_27",), ("data=camp",), ("data=xcel", "prior=li_conserving")])
+@pytest.mark.parametrize(
+    "words", [("data=p2d_27",), ("data=camp",), ("data=xcel", "prior=li_conserving")]
+)
 def test_the_cube_maps_one_to_one_into_the_prior(words):
     prior = make_task(*words).prior
     unit = np.random.default_rng(0).uniform(0.001, 0.999, (2000, prior.n_free))
@@ -42,7 +44,11 @@ def test_the_conserving_density_is_that_of_the_draws():
 
 @pytest.mark.parametrize(
     ("word", "message"),
-    [("prior.i0_a=[2,2]", "empty"), ("prior.i0_a=[0,2,log]", "cannot start at 0"), ("+prior.de=[1,2]", "no effect")],
+    [
+        ("prior.i0_a=[2,2]", "empty"),
+        ("prior.i0_a=[0,2,log]", "cannot start at 0"),
+        ("+prior.de=[1,2]", "no effect"),
+    ],
 )
 def test_bad_priors_are_named(word, message):
     with pytest.raises(InputError, match=message):

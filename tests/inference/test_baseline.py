@@ -28,13 +28,21 @@ def test_mcmc_and_its_comparison_with_a_network(surrogate_run, flow_run, tmp_pat
     np.testing.assert_allclose(table["x0_c_mean"], stored["truth"][:, 3], atol=0.05)
     assert import_arviz().from_netcdf(nuts / "samples.nc").posterior["x0_c"].shape == (2, 50, 2)
 
-    words = (f"estimator={flow_run}", f"surrogate={surrogate_run}", f"mcmc={nuts}", "n_test=200", "ve_curves=5")
+    words = (
+        f"estimator={flow_run}",
+        f"surrogate={surrogate_run}",
+        f"mcmc={nuts}",
+        "n_test=200",
+        "ve_curves=5",
+    )
     assert cli("evaluate", *words, "refine=true", "n_refined=2", f"out={out}") == 0
     found = json.loads((out / "metrics.json").read_text())
     assert found["pe_interval"][0] < found["pe"] < found["pe_interval"][1]
     assert found["refined"]["ve_mv"] == pytest.approx(0.73, abs=0.1)
     assert found["comparison"]["network"]["wasserstein"]["marginal"]["x0_c"] < 30
-    assert {"ranks", "joint_coverage", "corner_mcmc_0"} <= {p.stem for p in (out / "figures").iterdir()}
+    assert {"ranks", "joint_coverage", "corner_mcmc_0"} <= {
+        p.stem for p in (out / "figures").iterdir()
+    }
 
     assert cli("evaluate", f"estimator={flow_run}", f"out={flow_run}") == 2
     assert "metrics would be lost" in capsys.readouterr().err

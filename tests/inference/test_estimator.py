@@ -32,7 +32,10 @@ def test_samples_are_seeded_and_inside_the_prior(estimator, curves):
 def test_every_sample_conserves_lithium(dual_run):
     estimator = bl.load(dual_run)
     curves = noisy_test_draws(estimator.task, 2, 0).curves
-    for samples in (estimator.sample(curves, 300), estimator.refine(curves[0], 300, 0, return_diagnostics=True)[0]):
+    for samples in (
+        estimator.sample(curves, 300),
+        estimator.refine(curves[0], 300, 0, return_diagnostics=True)[0],
+    ):
         stocks = stocks_ah(estimator.task, samples)
         np.testing.assert_allclose(stocks["lli_ch"], stocks["lli_dis"], rtol=1e-12)
 

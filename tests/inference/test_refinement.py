@@ -25,16 +25,22 @@ class LinearTask(Task):
 
 
 def test_refinement_finds_a_posterior_known_in_closed_form():
-    base = make_task("~prior.x0_c", "~prior.i0_c", "~prior.eps_am_c", "prior.i0_a=[0.1,8]", "prior.x0_a=[0.1,2]")
+    base = make_task(
+        "~prior.x0_c", "~prior.i0_c", "~prior.eps_am_c", "prior.i0_a=[0.1,8]", "prior.x0_a=[0.1,2]"
+    )
     task, rng = LinearTask(base.simulator, base.prior, base.noise), np.random.default_rng(0)
     observed = observe(task, task.simulate(np.array([[4.0, 5.0, 1.0]])), 0)
     covariance = task.noise.white_sd_v**2 * np.linalg.inv(task.basis @ task.basis.T)
     mean = np.linalg.lstsq(task.basis.T, observed.voltage_v[0, 0] - 3.5)[0]
     budget = refinement.Budget(walkers=128, warm_up=40, steps=400, rounds=1)
-    samples, _ = refinement.sample_posterior(task, observed, task.prior.sample(1024, rng), budget, rng, 1)
+    samples, _ = refinement.sample_posterior(
+        task, observed, task.prior.sample(1024, rng), budget, rng, 1
+    )
     sd = np.sqrt(covariance.diagonal())
     np.testing.assert_allclose((samples.mean(axis=0) - mean) / sd, 0, atol=0.06)
-    np.testing.assert_allclose(np.cov(samples.T) / np.outer(sd, sd), covariance / np.outer(sd, sd), atol=0.07)
+    np.testing.assert_allclose(
+        np.cov(samples.T) / np.outer(sd, sd), covariance / np.outer(sd, sd), atol=0.07
+    )
 
 
 def test_with_no_information_it_returns_the_prior():
@@ -43,11 +49,18 @@ def test_with_no_information_it_returns_the_prior():
     class Blind(LinearTask):
         basis = np.zeros((6, 256))
 
-    base, rng = make_task("prior.i0_a=[0.1,4,log]", "prior.ds_c=[1,10]", "prior.i0_c=[0.5,2]"), np.random.default_rng(0)
+    base, rng = (
+        make_task("prior.i0_a=[0.1,4,log]", "prior.ds_c=[1,10]", "prior.i0_c=[0.5,2]"),
+        np.random.default_rng(0),
+    )
     task = Blind(base.simulator, base.prior, base.noise)
     observed, budget = task.simulate(np.ones((1, 6))), refinement.Budget(128, 0, 600, 1)
-    samples, _ = refinement.sample_posterior(task, observed, task.prior.sample(1024, rng), budget, rng, 1)
-    np.testing.assert_allclose(task.prior.to_unit(samples[len(samples) // 3 :]).mean(axis=0), 0.5, atol=0.03)
+    samples, _ = refinement.sample_posterior(
+        task, observed, task.prior.sample(1024, rng), budget, rng, 1
+    )
+    np.testing.assert_allclose(
+        task.prior.to_unit(samples[len(samples) // 3 :]).mean(axis=0), 0.5, atol=0.03
+    )
 
 
 @pytest.mark.filterwarnings("ignore::batfit_lab.TrustWarning")
@@ -79,7 +92,9 @@ def test_an_early_cutoff_is_unlikely_but_defined(noise):
 def test_the_model_error_likelihood_is_calibrated():
     """On a grid of one factor, the 90 % interval holds the truth about nine times in ten."""
     task, grid = make_task("noise=measured"), np.linspace(0.8, 1.0, 401)
-    task = replace(task, noise=task.noise.model_copy(update={"sparse_step_mv": 0, "sparse_step_share": 0}))
+    task = replace(
+        task, noise=task.noise.model_copy(update={"sparse_step_mv": 0, "sparse_step_share": 0})
+    )
     simulated = bl.simulate({"eps_am_c": grid, "x0_a": 0.8})
     observed, ranks = observe(task, simulated[[200] * 150], 0), []
     for row in range(len(observed)):

@@ -40,7 +40,9 @@ def test_heads_and_encoders_combine(tmp_path, words):
     assert cli("train", *TINY, *words, f"out={tmp_path}") == 0
     estimator = bl.load(tmp_path)
     test = simulate_test_draws(estimator.task, 200, 0)
-    means = estimator.sample(test.curves[estimator.support.novelty(test.curves) <= 1], 20).mean(axis=1)
+    means = estimator.sample(test.curves[estimator.support.novelty(test.curves) <= 1], 20).mean(
+        axis=1
+    )
     assert np.isfinite(means).all()
     assert json.loads((tmp_path / "metrics.json").read_text())["pe"] < 22
 
@@ -66,7 +68,9 @@ def test_noise_is_new_at_each_step_and_rank_and_fixed_in_validation():
     data.setup("fit")
     batches = [data.training_batch(step, rank, 2)[1] for step in (0, 1) for rank in (0, 1)]
     assert len({batch.numpy().tobytes() for batch in batches}) == 4
-    assert torch.equal(*(data.transfer_batch_to_device(0, strategy.root_device, 0)[1] for _ in "ab"))
+    assert torch.equal(
+        *(data.transfer_batch_to_device(0, strategy.root_device, 0)[1] for _ in "ab")
+    )
 
 
 def test_two_cpu_ranks_under_ddp_in_a_multirun(tmp_path):

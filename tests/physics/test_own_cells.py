@@ -30,6 +30,7 @@ def rows(separator=",", order=1, swap=False):
         rows(";").replace(".", ","),
         "x\tocp\n-\tV\n" + rows("\t") + "\n\n",
         rows("   "),
+        "x,U [V],note\n" + rows().replace("\n", ",fine\n"),
     ],
 )
 def test_potential_tables_as_people_save_them(tmp_path, text):
@@ -44,6 +45,7 @@ def test_potential_tables_as_people_save_them(tmp_path, text):
         ("x,u\n" + "\n".join(f"{100 * x},{4 - x}" for x in X), "from 0 to 1"),
         ("x,u\n0.1,4\n0.2,3.9", "at least 5"),
         (rows().replace("0.09", "0.O9", 1), "not a number"),
+        (rows().replace("0.01", "about 0.01", 1), "line 1"),
     ],
 )
 def test_unusable_potential_tables_are_named(tmp_path, text, message):
@@ -54,7 +56,9 @@ def test_unusable_potential_tables_are_named(tmp_path, text, message):
 
 def test_a_yaml_cell_with_tables_matches_the_library_cell(tmp_path):
     description = read_option("cell", "xcel")
-    for side, table in zip(("anode", "cathode"), build_cell(description).tables.surface, strict=True):
+    for side, table in zip(
+        ("anode", "cathode"), build_cell(description).tables.surface, strict=True
+    ):
         points = np.column_stack([np.linspace(0, 1, len(table)), table[:, 0]])[16:-64:4]
         np.savetxt(tmp_path / f"{side}.csv", points, delimiter=",", header="x,potential_v")
         description[side]["potential_csv"] = f"{side}.csv"
@@ -67,7 +71,8 @@ def small_bpx():
     def electrode(ocp, low, high):
         return {
             "Particle radius [m]": 5e-6, "Thickness [m]": 6e-5, "Diffusivity [m2.s-1]": 1e-9,
-            "OCP [V]": ocp, "Conductivity [S.m-1]": 1e3, "Surface area per unit volume [m-1]": 3.6e5,
+            "OCP [V]": ocp, "Conductivity [S.m-1]": 1e3,
+            "Surface area per unit volume [m-1]": 3.6e5,
             "Porosity": 0.3, "Transport efficiency": 0.2, "Minimum stoichiometry": low,
             "Maximum stoichiometry": high, "Maximum concentration [mol.m-3]": 30000,
             "Reaction rate constant [mol.m-2.s-1]": 2e-5,
@@ -118,7 +123,9 @@ def test_bpx_expressions_are_not_run(tmp_path):
     assert not marker.exists()
 
 
-@pytest.mark.parametrize("text", ["x.real", "[x]", "y", "exp(x, x)", "lambda: 1", "(" * 5000, "x; x"])
+@pytest.mark.parametrize(
+    "text", ["x.real", "[x]", "y", "exp(x, x)", "lambda: 1", "(" * 5000, "x; x"]
+)
 def test_expressions_are_arithmetic_only(text):
     with pytest.raises(ValueError, match="not"):
         parse_expression(text)

@@ -21,7 +21,11 @@ def mean_error_mv(one, other):
 def test_lithium_is_conserved_and_moves_as_the_charge_does(seed, current_a):
     simulator = TASK.simulator
     step = simulator.protocol[0].model_copy(
-        update={"current_a": current_a, "cutoff_v": 4.5 if current_a > 0 else 2.0, "time_limit_s": 100.0}
+        update={
+            "current_a": current_a,
+            "cutoff_v": 4.5 if current_a > 0 else 2.0,
+            "time_limit_s": 100.0,
+        }
     )
     factors = TASK.prior.columns(TASK.prior.sample(1, np.random.default_rng(seed))[0])
     factors |= {"x0_a": 1.0, "x0_c": 1.0, "ce0": 1.0}
@@ -30,14 +34,17 @@ def test_lithium_is_conserved_and_moves_as_the_charge_does(seed, current_a):
     outcome, _, time_s = p2d.march(draw, simulator.cell.tables, step.limits, work, 1e-3, 100.0)
     assert outcome == bl.Outcome.TIME_LIMIT
 
-    values, shells = quantities(simulator.cell.design, factors, (step,), step), (np.arange(30) + 0.5) ** 2
+    values, shells = (
+        quantities(simulator.cell.design, factors, (step,), step),
+        (np.arange(30) + 0.5) ** 2,
+    )
     for particles, side, sign in zip(work.particles, ("anode", "cathode"), (1, -1), strict=True):
         gained = np.average(particles.x.mean(axis=1), weights=shells) - values[f"{side}.x0"]
         volume = 3 * shells.sum() / 30**3  # shells of r² Δr fall just short of a sphere
         moved_ah = gained * volume * capacity_ah(values, side)
         assert moved_ah == pytest.approx(sign * current_a * time_s / 3600, rel=1e-4)
     pores = np.repeat((draw["porosity"] * draw["thickness_m"])[[0, 2, 1]], 32)
-    assert np.average(work.stack.ce[:96], weights=pores) == pytest.approx(1.2, rel=1e-4)
+    assert np.average(work.stack["ce"][:96], weights=pores) == pytest.approx(1.2, rel=1e-4)
 
 
 def test_spm_lithium_moved_equals_charge_passed():
@@ -47,8 +54,14 @@ def test_spm_lithium_moved_equals_charge_passed():
     values = quantities(simulator.cell.design, {}, simulator.protocol, simulator.protocol[0])
     passed_ah = 0.0095 * curves.time_s[0, 0] / 3600 / (1 - 1 / (4 * 30**2))
     potentials_v = [
-        np.interp(values[f"{side}.x0"] + sign * passed_ah / capacity_ah(values, side), np.linspace(0, 1, len(table)), table[:, 0])
-        for side, sign, table in zip(("anode", "cathode"), (-1, 1), simulator.cell.tables.surface, strict=True)
+        np.interp(
+            values[f"{side}.x0"] + sign * passed_ah / capacity_ah(values, side),
+            np.linspace(0, 1, len(table)),
+            table[:, 0],
+        )
+        for side, sign, table in zip(
+            ("anode", "cathode"), (-1, 1), simulator.cell.tables.surface, strict=True
+        )
     ]
     np.testing.assert_allclose(curves.voltage_v[0, 0], potentials_v[1] - potentials_v[0], atol=2e-5)
 
@@ -67,7 +80,9 @@ def test_p2d_steps_are_second_order():
 
     def solve(tolerance_v):
         work = p2d.make_workspace(30, 32, 32)
-        _, n_steps, _ = p2d.march(draw, simulator.cell.tables, step.limits, work, tolerance_v, 300.0)
+        _, n_steps, _ = p2d.march(
+            draw, simulator.cell.tables, step.limits, work, tolerance_v, 300.0
+        )
         return n_steps, work.particles[0].x.copy()
 
     (_, exact), *coarse = map(solve, (1e-7, 1e-3, 1e-4, 1e-5))
@@ -80,7 +95,9 @@ def test_p2d_tends_to_spm_as_transport_gets_fast():
     single = bl.simulate({"x0_a": 0.8})
     solids = dict.fromkeys(("brug_s_a", "brug_s_c"), 1e-3)
     errors = [
-        mean_error_mv(bl.simulate({"x0_a": 0.8, "kappa": k, "de": k, **solids}, physics="p2d"), single)
+        mean_error_mv(
+            bl.simulate({"x0_a": 0.8, "kappa": k, "de": k, **solids}, physics="p2d"), single
+        )
         for k in (1, 10, 1000)
     ]
     assert errors[0] > 5 * errors[1] > 10 * errors[2]
@@ -126,13 +143,15 @@ def test_series_resistance_is_ohmic():
 
 def test_ida_takes_over_a_draw_that_the_kernel_gives_up(monkeypatch):
     expected = bl.simulate({"x0_a": 0.8})
-    monkeypatch.setattr(spm, "solve_spm", lambda *arguments: arguments[-1].fill(bl.Outcome.SOLVER_FAILURE))
+    monkeypatch.setattr(
+        spm, "solve_spm", lambda *arguments: arguments[-1].fill(bl.Outcome.SOLVER_FAILURE)
+    )
     assert mean_error_mv(bl.simulate({"x0_a": 0.8}), expected) < 0.1
     assert not bl.simulate({"x0_a": 0.8}, solver={"ida_fallback": False}).ok.any()
 
 
 def test_outcomes_are_kept_apart():
-    curves = bl.simulate({"x0_a": [0.8, 1.0, 1.2, 1e-3]})
+    curves = bl.simulate({"x0_a": [0.7, 1.0, 1.2, 1e-6], "x0_c": [1, 1, 1, 2.5]})
     assert [bl.Outcome(each).name for each in curves.outcome[:, 0]] == [
         "CUTOFF", "TIME_LIMIT", "IMPOSSIBLE_CELL", "STARTS_PAST_CUTOFF",
     ]  # fmt: skip

@@ -14,7 +14,11 @@ from batfit_lab.studies.scaling import size_needed, trend
 
 
 def own_sweep(tmp_path, search, **more):
-    definition = {"fixed": read_sweep("smoke").fixed | more.pop("fixed", {}), "search": search, **more}
+    definition = {
+        "fixed": read_sweep("smoke").fixed | more.pop("fixed", {}),
+        "search": search,
+        **more,
+    }
     (tmp_path / "mine.yaml").write_text(yaml.safe_dump(definition))
     return "train", "-m", f"sweep={tmp_path / 'mine.yaml'}", f"out={tmp_path / 'out'}"
 
@@ -45,7 +49,9 @@ def test_a_killed_sweep_does_only_the_missing_trials(tmp_path, capsys):
     assert first.stat().st_mtime_ns == written_ns
     np.testing.assert_allclose(table["val_score"], table["val_pe"] + table["val_ce"], rtol=1e-6)
     best = yaml.safe_load((tmp_path / "best.yaml").read_text())
-    assert best["model"]["learning_rate"] == table["model.learning_rate"][table["val_score"].idxmin()]
+    assert (
+        best["model"]["learning_rate"] == table["model.learning_rate"][table["val_score"].idxmin()]
+    )
     capsys.readouterr()
     assert cli(*words) == 0
     assert "Trial " not in capsys.readouterr().out
@@ -61,7 +67,14 @@ def test_a_nan_trial_and_a_crash_are_recorded_and_the_rest_go_on(tmp_path):
 
 def test_tpe_prunes_a_hopeless_trial(tmp_path):
     search = {"model.learning_rate": {"low": 1e-6, "high": 1e-2, "log": True}}
-    words = own_sweep(tmp_path, search, sampler="tpe", n_trials=6, pruner="median", fixed={"model.steps": 250, "model.encoder.width": 8})
+    words = own_sweep(
+        tmp_path,
+        search,
+        sampler="tpe",
+        n_trials=6,
+        pruner="median",
+        fixed={"model.steps": 250, "model.encoder.width": 8},
+    )
     assert cli(*words) == 0
     table = trials(tmp_path / "out")
     assert table["model.learning_rate"].nunique() == 6
@@ -77,7 +90,16 @@ def test_submitits_local_launcher_with_ddp_in_one_trial(tmp_path):
 
 
 def test_the_slurm_launcher_composes():
-    shown = yaml.safe_load(run_apart("train", "hydra/launcher=slurm", "trainer.devices=4", "--cfg=hydra", "--package=hydra.launcher", "--resolve"))
+    shown = yaml.safe_load(
+        run_apart(
+            "train",
+            "hydra/launcher=slurm",
+            "trainer.devices=4",
+            "--cfg=hydra",
+            "--package=hydra.launcher",
+            "--resolve",
+        )
+    )
     assert shown["_target_"].endswith("SlurmLauncher")
     assert (shown["tasks_per_node"], shown["gpus_per_node"]) == (4, 4)
     assert shown["max_num_timeout"] > 0
@@ -88,7 +110,9 @@ def wandb_records(folder):
 
     (path,) = folder.glob("wandb/offline-run-*/*.wandb")
     content, records, pending, at = path.read_bytes(), [], b"", 7
-    while at + 7 <= len(content):  # LevelDB's log: blocks of 32 KiB, each piece under 7 bytes of header
+    while at + 7 <= len(
+        content
+    ):  # LevelDB's log: blocks of 32 KiB, each piece under 7 bytes of header
         if (left := 32768 - at % 32768) < 7:
             at += left
             continue
@@ -101,7 +125,11 @@ def wandb_records(folder):
 
 
 def test_wandb_offline_logs_one_run_for_each_trial(tmp_path):
-    run_apart(*own_sweep(tmp_path, {"model.encoder.width": [8, 16]}), "logger=wandb", "logger.mode=offline")
+    run_apart(
+        *own_sweep(tmp_path, {"model.encoder.width": [8, 16]}),
+        "logger=wandb",
+        "logger.mode=offline",
+    )
     ids = set()
     for number, width in enumerate((8, 16)):
         folder = tmp_path / f"out/trial_00{number}"
@@ -114,7 +142,10 @@ def test_wandb_offline_logs_one_run_for_each_trial(tmp_path):
         summary = {item.key: item.value_json for each in records for item in each.summary.update}
         assert float(summary["pe"]) == json.loads((folder / "metrics.json").read_text())["pe"]
         (model,) = [each.artifact for each in records if each.artifact.type == "model"]
-        assert {entry.path for entry in model.manifest.contents} == {"estimator.json", "weights.safetensors"}
+        assert {entry.path for entry in model.manifest.contents} == {
+            "estimator.json",
+            "weights.safetensors",
+        }
         ids.add(run.run_id)
     assert len(ids) == 2
 

@@ -59,7 +59,7 @@ def stocks_ah(task: Task, theta: Array) -> dict[str, Array]:
 
 
 def loss(stock: Array, first: int, prior_sd: float = np.inf) -> Loss:
-    """From samples [cycles, n] of a stock. Cycles are inferred apart, so their samples pair freely."""
+    """From samples [cycles, n] of a stock. Cycles are inferred apart, so samples pair freely."""
     lost = 1 - stock / np.roll(stock[first], 1)
     learnt = stock.std(axis=1) <= MAX_PRIOR_SHARE * prior_sd
     resolved = (lost.std(axis=1) <= MAX_RESOLVED_SD) & learnt & learnt[first]

@@ -39,7 +39,7 @@ class Attributions:
 
 
 class PosteriorMean(nn.Module):
-    """inputs [n, n_obs, 257], each duration and its voltages, to [n]. Smooth, as its noise is fixed."""
+    """Durations and voltages [n, n_obs, 257] to [n]. It is smooth, as its noise is fixed."""
 
     def __init__(self, estimator: Estimator, factor: str) -> None:
         super().__init__()

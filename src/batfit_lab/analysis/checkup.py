@@ -57,7 +57,7 @@ def slow_segments(
     if not slow:
         raise InputError(
             f"{log.source} has no full {'charge' if is_charge else 'discharge'} at or below "
-            f"{max_c_rate * capacity_ah:.3g} A. Check cell=, raise max_c_rate, or change direction=."
+            f"{max_c_rate * capacity_ah:.3g} A. Check cell=, max_c_rate= and direction=."
         )
     swings_v = np.array([np.ptp(each.end_voltages_v) for each in slow])
     return [slow[k] for k in np.flatnonzero(swings_v >= MIN_SWING_SHARE * swings_v.max())]

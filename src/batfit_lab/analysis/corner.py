@@ -38,7 +38,7 @@ def corner(sets: Mapping[str, Array], names: Sequence[str], truth: Array | None 
                     axis.hist(
                         samples[:, row],
                         N_BINS,
-                        limits[row],
+                        range=limits[row],
                         density=True,
                         histtype="step",
                         color=colour,

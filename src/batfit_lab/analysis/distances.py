@@ -28,7 +28,7 @@ def wasserstein_ratios(mcmc: Array, network: Array, prior: Prior, seed: int) -> 
         chosen = rng.permutation(reference)[:n] / prior.width
         others = (estimate[:n], prior.sample(n, rng))
         distances.append([wasserstein(chosen, each / prior.width) for each in others])
-    by_curve = np.array(distances)
+    by_curve: Array = np.array(distances)
     marginals = 100 * by_curve[:, 0, 1:].sum(axis=0) / by_curve[:, 1, 1:].sum(axis=0)
     return {
         **with_interval("joint", by_curve[..., 0], lambda w: 100 * w[:, 0].sum() / w[:, 1].sum()),

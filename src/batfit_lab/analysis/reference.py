@@ -15,7 +15,7 @@ NUMERIC = ("cycle", *MODES, *(f"{mode}_sd" for mode in MODES))
 
 
 def read_reference(path: Path) -> pd.DataFrame:
-    """Columns cycle and any of lli, lam_pe, lam_ne, their _sd and file. Fractions, unless marked %."""
+    """Columns: cycle, and any of MODES, their _sd and file. Fractions, unless marked with %."""
     columns: dict[str, Column] = {}
     for column in read_columns(path):
         name = re.sub(r"[^a-z]+", "_", column.name.lower()).strip("_")

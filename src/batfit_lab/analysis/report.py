@@ -33,8 +33,8 @@ def render_report(
     task, results = diagnosis.estimator.task, diagnosis.results
     modes = [m for m in MODES if m != "lli_dis" and m in results and results[m].notna().any()]
     environment = Environment(
-        loader=PackageLoader("batfit_lab.analysis", "."), autoescape=True, undefined=StrictUndefined,
-        trim_blocks=True, lstrip_blocks=True,
+        loader=PackageLoader("batfit_lab.analysis", "."), autoescape=True,
+        undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True,
     )  # fmt: skip
     return environment.get_template("report.html.jinja").render(
         version=__version__,
@@ -115,7 +115,8 @@ def _detail(diagnosis: Diagnosis, row: int) -> dict[str, Any]:
         "factors": [
             {
                 "name": name, "meaning": FACTORS[name].meaning, "range": task.prior.ranges[name],
-                "mean": samples[:, k].mean(), "sd": samples[:, k].std(), "low": low[k], "high": high[k],
+                "mean": samples[:, k].mean(), "sd": samples[:, k].std(),
+                "low": low[k], "high": high[k],
                 "resolved": samples[:, k].std() <= MAX_PRIOR_SHARE * prior_sd[k],
             }
             for k, name in enumerate(task.prior.names)

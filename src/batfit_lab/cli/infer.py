@@ -105,7 +105,8 @@ def _summarise(found: Diagnosis) -> None:
     for verdict, rows in results[results["verdict"] != verdicts.OK].groupby("verdict"):
         first = rows.iloc[0]
         warnings.warn(
-            f"{len(rows):,} of {len(results):,} cycle(s): {verdict}. In cycle {first['cycle']}, {first['reason']}.",
+            f"{len(rows):,} of {len(results):,} cycle(s): {verdict}. "
+            f"In cycle {first['cycle']}, {first['reason']}.",
             TrustWarning,
             stacklevel=1,
         )

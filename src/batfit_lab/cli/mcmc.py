@@ -83,7 +83,8 @@ def main(words: Sequence[str]) -> None:
     truth = None if test is None else test.theta[0]
     drawing.save_all({"corner_0": corner({"mcmc": samples[0]}, names, truth)}, out)
     console.say(
-        f"Medians: R-hat {found['r_hat_median']:.2f}, effective size {found['effective_size_median']:.0f}, "
+        f"Medians: R-hat {found['r_hat_median']:.2f}, "
+        f"effective size {found['effective_size_median']:.0f}, "
         f"sigma {found['sigma_mv_median']:.2f} mV. Divergences: {found['divergences']}. See {out}"
     )
     if n_unmixed := (~(table["r_hat"] <= MAX_R_HAT)).sum():

@@ -52,10 +52,11 @@ def find_cycles(
             raise InputError(
                 f"{name} has no segment that matches the protocol "
                 f"({'; '.join(map(str, simulator.protocol))}). It has: {held}. "
-                "Check the file's units, or use a protocol, and an estimator, for its current and cut-off."
+                "Check the file's units, or train for its current and cut-off."
             )
         console.say(
-            f"{name}: {len(each.cycles):,} cycle(s) found, {len(each.skipped):,} segment(s) skipped."
+            f"{name}: {len(each.cycles):,} cycle(s) found, "
+            f"{len(each.skipped):,} segment(s) skipped."
         )
         # Those at the protocol's current first: they are the ones that a user will miss.
         reasons.sort(key=lambda reason: "not the protocol's" in reason[0])

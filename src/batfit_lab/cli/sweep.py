@@ -23,7 +23,14 @@ from batfit_lab.studies.journal import Journal, trial_folder
 from batfit_lab.studies.scaling import scaling_study
 
 # These may change when a sweep resumes, because they do not change what a trial means.
-INCIDENTAL = ("out", "logger", "data.cache_dir", "trainer.accelerator", "trainer.devices", "trainer.num_nodes")
+INCIDENTAL = (
+    "out",
+    "logger",
+    "data.cache_dir",
+    "trainer.accelerator",
+    "trainer.devices",
+    "trainer.num_nodes",
+)
 
 
 class Options(Settings):
@@ -40,10 +47,14 @@ def _key(override: str) -> str:
 def run_sweep(sweeper: Any, arguments: Sequence[str]) -> None:
     options = Options.parse(sweeper.settings, "hydra.sweeper")
     sweep = read_sweep(options.sweep)
-    sweep = Sweep.parse(sweep.model_dump() | {"n_trials": options.n_trials or sweep.n_trials}, "sweep")
+    sweep = Sweep.parse(
+        sweep.model_dump() | {"n_trials": options.n_trials or sweep.n_trials}, "sweep"
+    )
     shared = _shared_overrides(sweep, arguments)
     first = _check_first_trial(sweeper, sweep, shared)
-    meaningful = [each for each in shared if not any(f"{_key(each)}.".startswith(f"{k}.") for k in INCIDENTAL)]
+    meaningful = [
+        each for each in shared if not any(f"{_key(each)}.".startswith(f"{k}.") for k in INCIDENTAL)
+    ]
     if first["logger"]["name"] == "wandb" and first["logger"]["group"] is None:
         shared.append(f"logger.group={quoted(Path(options.sweep).stem)}")
     out = Path(sweeper.config.hydra.sweep.dir).absolute()
@@ -51,7 +62,9 @@ def run_sweep(sweeper: Any, arguments: Sequence[str]) -> None:
     try:
         lock = FileLock(out / ".sweep.lock").acquire(timeout=0)
     except Timeout:
-        raise InputError(f"Another sweep is running in {out}. Wait, or choose another out=.") from None
+        raise InputError(
+            f"Another sweep is running in {out}. Wait, or choose another out=."
+        ) from None
     with lock:
         journal = Journal(out, sweep, meaningful, first["seed"])
         ignored = journal.failed() if options.retry_failed or journal.all_failed else set()
@@ -65,9 +78,13 @@ def run_sweep(sweeper: Any, arguments: Sequence[str]) -> None:
 
 def _shared_overrides(sweep: Sweep, arguments: Sequence[str]) -> list[str]:
     """The sweep's fixed overrides, and over them the command line's."""
-    for word, parsed in zip(arguments, OverridesParser.create().parse_overrides(list(arguments)), strict=True):
+    for word, parsed in zip(
+        arguments, OverridesParser.create().parse_overrides(list(arguments)), strict=True
+    ):
         if parsed.is_sweep_override() or _key(word) in map(_key, sweep.search):
-            raise InputError(f"'{word}' clashes with the sweep's search. Edit a copy of its file instead.")
+            raise InputError(
+                f"'{word}' clashes with the sweep's search. Edit a copy of its file instead."
+            )
     given = set(map(_key, arguments))
     return [*(e for e in translate(as_overrides(sweep.fixed)) if _key(e) not in given), *arguments]
 
@@ -98,7 +115,9 @@ def _launch(sweeper: Any, journal: Journal, batch: list[FrozenTrial], shared: li
     for trial in batch:
         own, folder = as_overrides(trial.params), trial_folder(journal.folder, trial.number)
         console.say(f"\nTrial {trial.number} ({journal.sweep.size} in all): {' '.join(own)}")
-        jobs.append([*shared, *translate(own), f"trial={trial.number}", f"hydra.sweep.subdir={folder.name}"])
+        jobs.append(
+            [*shared, *translate(own), f"trial={trial.number}", f"hydra.sweep.subdir={folder.name}"]
+        )
     try:
         returns = sweeper.launcher.launch(jobs, initial_job_idx=batch[0].number)
         errors = [_error_of(each) for each in returns]
@@ -132,16 +151,19 @@ def _sum_up(journal: Journal, overrides: list[str]) -> None:
     write_csv(out / "trials.csv", table)
     counts = ", ".join(f"{n} {state}" for state, n in table["state"].value_counts().items())
     if not (table["state"] == "complete").any():
-        raise InputError(
-            f"No trial finished ({counts}). The last said: {table['error'].iloc[-1]}"
-        )
+        raise InputError(f"No trial finished ({counts}). The last said: {table['error'].iloc[-1]}")
     best = journal.study.best_trial
     folder = trial_folder(out, best.number)
     command = " ".join(["python train.py", *overrides, *as_overrides(best.params)])
-    heading = f"# Trial {best.number}, the best on validation data:\n# {' '.join(command.split())}\n"
+    heading = (
+        f"# Trial {best.number}, the best on validation data:\n# {' '.join(command.split())}\n"
+    )
     config = folder / "config.yaml"
     write_text(out / "best.yaml", heading + (config.read_text("utf-8") if config.exists() else ""))
-    figures = {"history": summary.history(trials, table), "settings": summary.score_by_setting(table, journal.sweep)}
+    figures = {
+        "history": summary.history(trials, table),
+        "settings": summary.score_by_setting(table, journal.sweep),
+    }
     if journal.sweep.report == "scaling" and "pe" in table:
         found, figures["scaling"] = scaling_study(table)
         write_json(out / "scaling.json", found)

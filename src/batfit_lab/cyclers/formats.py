@@ -85,7 +85,7 @@ _ALL_NAMES = {name for names in NAMES.values() for name in names}
 
 def clean_unit(text: str) -> str:
     plain = unicodedata.normalize("NFKC", text).lower().replace("μ", "u")
-    return plain.strip(" \t[](){}").removeprefix("in ")
+    return plain.strip(" \t[](){}-").removeprefix("in ").replace(" ", "")
 
 
 @lru_cache(maxsize=4096)

@@ -1,4 +1,4 @@
-"""Which segments of a log are a protocol's steps, paired into cycles, and why the others are not."""
+"""Which segments of a log are a protocol's steps, paired into cycles, and why others are not."""
 
 from collections import Counter
 from collections.abc import Sequence

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from batfit_lab.cyclers import checks, clock, times
-from batfit_lab.cyclers.formats import CLOCKS, UNITS, name_and_unit, state_direction
+from batfit_lab.cyclers.formats import CLOCKS, NAMES, UNITS, name_and_unit, state_direction
 from batfit_lab.cyclers.header import Reading, is_header
 from batfit_lab.cyclers.log import Log, count_cycles, find_runs
 from batfit_lab.cyclers.records import NoHeader, Records, read_records
@@ -145,7 +145,11 @@ class _Values:
     def _clock(self, column: Column, given_unit: str | None) -> Array:
         spelling = times.spelling(column)
         if spelling in ("number", "empty"):
-            return to_numbers(column, self.mark) * self._size(column, "time", given_unit)
+            numbers = to_numbers(column, self.mark)
+            has_unit = given_unit or self.records.units[column.name]
+            if not has_unit and name_and_unit(column.name)[0] in NAMES["date"]:
+                return numbers * times.serial_unit_s(numbers)
+            return numbers * self._size(column, "time", given_unit)
         return times.durations_s(column) if spelling == "duration" else times.dates_s(column)
 
     def main_clock(self) -> tuple[Column, Array]:
@@ -213,11 +217,11 @@ def _as_log(records: Records, reading: Reading, source: str) -> Log:
     step_time_s = kept(values.optional_clock("step_time"))
     if step_time_s is None and (np.diff(clock_s[rows]) < -clock.JITTER_S).any():
         step_time_s = clock_s[rows]
-    parts = (time_s, current_a + 0.0, voltage_v[rows], cycle)  # + 0.0 turns -0.0 into 0.0
-    new = np.concatenate([[True], np.diff(parts[:3]).any(axis=0)])  # rows written twice count once
-    return Log(
-        source, *(part[new] for part in parts), None if step_time_s is None else step_time_s[new]
-    )
+    current_a, voltage_v = current_a + 0.0, voltage_v[rows]  # + 0.0 turns -0.0 into 0.0
+    # A row that was written twice counts once.
+    new = np.append(True, np.diff([time_s, current_a, voltage_v]).any(axis=0))
+    step_time_s = None if step_time_s is None else step_time_s[new]
+    return Log(source, time_s[new], current_a[new], voltage_v[new], cycle[new], step_time_s)
 
 
 def _complete_rows(is_complete: Array, column: Column) -> Array:
@@ -226,7 +230,7 @@ def _complete_rows(is_complete: Array, column: Column) -> Array:
     if not is_complete.all():
         warnings.warn(
             f"{column.source}: {(~is_complete).sum():,} row(s) without a time, current or voltage "
-            f"were left out, the first on line {column.lines[is_complete.argmin()]}.",
+            f"were left out, the first on line {column.lines[int(is_complete.argmin())]}.",
             TrustWarning,
             2,
         )

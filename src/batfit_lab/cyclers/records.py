@@ -153,7 +153,7 @@ def _collect(
         if _DIGITS.isdisjoint(row[current]) and _DIGITS.isdisjoint(row[voltage]):
             if lines and not is_by_position(given) and is_header(row, given):
                 _check_same_header(row, header, f"{source}, line {line}")
-            if not looks_like_number(row[clock]) and ":" not in row[clock] or not lines:
+            if (not looks_like_number(row[clock]) and ":" not in row[clock]) or not lines:
                 continue
         if row[0].lstrip().startswith(("#", "//")) or _is_footer(row, clock):
             continue
@@ -170,8 +170,7 @@ def _collect(
         warnings.warn(
             f"{source}: line {lines[-1]} is cut short, and was left out.", TrustWarning, 2
         )
-        for column in (lines, *cells):
-            column.pop()
+        return lines[:-1], [column[:-1] for column in cells]
     return lines, cells
 
 

@@ -97,6 +97,7 @@ def _leading_segment(log: Log, first: int, last: int) -> Segment:
     steady = np.abs(current_a[:n] - level_a) <= allowed_a
     if n == 1 or np.average(steady, weights=weights) < 0.85:
         return Segment(log, first, first + n - 1, float(level_a), False)
+    steady &= np.cumsum(weights) - weights < 0.9 * weights.sum()  # a hold may have begun later
     mean_a = np.average(current_a[:n][steady], weights=weights[steady])
     return Segment(log, first, first + n - 1, float(mean_a), True)
 
@@ -113,12 +114,11 @@ def cut(segment: Segment, step: Step) -> Curve | str:
     if reached[0]:
         return f"starts at or past the cut-off of {step.cutoff_v:g} V"
     n = int(reached.argmax()) + 1 if reached.any() else len(time_s)
-    if min(n, np.searchsorted(time_s, step.time_limit_s) + 1) < MIN_ROWS:
+    if min(n, int(np.searchsorted(time_s, step.time_limit_s)) + 1) < MIN_ROWS:
         return f"has fewer than {MIN_ROWS} points"
-    is_held = (
-        abs(log.current_a[segment.rows][distinct][n - 1] / segment.current_a - 1) > STEADY_SHARE
-    )
-    end_s = _time_of_cutoff(time_s[:n], room_v[:n], is_held and reached.any())
+    has_sagged = log.current_a[segment.rows][distinct][n - 1] / segment.current_a < 1 - STEADY_SHARE
+    stays_level = n < len(room_v) and np.abs(room_v[n - 1 :]).max() <= REACH_V
+    end_s = _time_of_cutoff(time_s[:n], room_v[:n], reached.any() and (has_sagged or stays_level))
     if end_s is None and time_s[-1] + _slack_s(time_s) < step.time_limit_s:
         return f"stops before the cut-off of {step.cutoff_v:g} V"
     if end_s is None or end_s > step.time_limit_s:

@@ -1,11 +1,12 @@
 """A column of times to seconds: numbers with a unit, h:m:s, or dates."""
 
 import re
-import warnings
+from datetime import datetime
+from itertools import islice
+from statistics import mode
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
 
 from batfit_lab.physics.compiled import Array
 from batfit_lab.tabular.numbers import Column, is_missing, looks_like_number
@@ -20,13 +21,26 @@ _MINUTES = re.compile(r"\d+:\d\d[.,]\d+")
 
 
 def spelling(column: Column) -> str:
-    """'number', 'duration', 'date', or 'empty'."""
-    first = next((cell.strip() for cell in column.cells if not is_missing(cell)), "")
-    if not first:
-        return "empty"
-    if looks_like_number(first) and not re.fullmatch(r"\d\d?\.\d\d?\.\d\d(\d\d)?", first):
+    """'number', 'duration', 'date', or 'empty': that of most of its first cells."""
+    cells = islice((cell.strip() for cell in column.cells if not is_missing(cell)), 5)
+    return mode([_spelling(cell) for cell in cells] or ["empty"])
+
+
+def _spelling(cell: str) -> str:
+    if looks_like_number(cell) and not re.fullmatch(r"\d\d?\.\d\d?\.\d\d(\d\d)?", cell):
         return "number"
-    return "duration" if _duration_s(first) is not None else "date"
+    return "duration" if _duration_s(cell) is not None else "date"
+
+
+def serial_unit_s(dates: Array) -> float:
+    """The unit of dates written as bare numbers: days in Excel and MATLAB, else Unix time."""
+    known = dates[np.isfinite(dates)]
+    if len(known) < 2:
+        return 1.0
+    is_day_count = 3e4 < known[0] < 6e4 or 7.2e5 < known[0] < 7.6e5
+    if is_day_count and np.median(np.abs(np.diff(known))) < 0.09:
+        return DAY_S
+    return 1e-3 if known[0] > 1e11 else 1.0
 
 
 def _duration_s(cell: str) -> float | None:
@@ -73,24 +87,33 @@ def dates_s(column: Column) -> Array:
 
 
 def _layouts(example: str) -> list[str]:
-    if re.match(r"\d{4}-\d\d-\d\d", example) and not example.lower().endswith("m"):
+    """Those that can read the first date. pandas's own guess misses PM and two-digit years."""
+    is_twelve_hour = example.lower().endswith(("am", "pm"))
+    if re.match(r"\d{4}-\d\d-\d\d", example) and not is_twelve_hour:
         return ["ISO8601"]
-    clock = "%I:%M:%S.%f %p" if example.lower().endswith("m") else "%H:%M:%S.%f"
-    with warnings.catch_warnings(action="ignore"):
-        guessed = [guess_datetime_format(example, dayfirst=first) for first in (False, True)]
-    # pandas does not guess two-digit years.
-    short = ("%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%d-%b-%y")
-    layouts = [each for each in guessed if each and not each.startswith("%Y/%d")]
-    return list(dict.fromkeys(layouts)) or [f"{day} {clock}" for day in short]
+    clocks = ("%I:%M:%S %p", "%I:%M %p") if is_twelve_hour else ("%H:%M:%S", "%H:%M")
+    orders = ("%Y %m %d", "%m %d %Y", "%d %m %Y", "%m %d %y", "%d %m %y", "%d %b %Y", "%d %b %y")
+    days = [order.replace(" ", mark) for order in orders for mark in "/.- "]
+    days += ["%b %d, %Y", "%B %d, %Y", "%d %B %Y"]
+    layouts = [day + gap + clock for day in days for gap in (" ", ", ") for clock in clocks]
+    whole = re.sub(r"(:\d\d)\.\d+", r"\1", example)
+    return [each for each in layouts if _reads(each, whole)] or ["ISO8601"]
+
+
+def _reads(layout: str, example: str) -> bool:
+    try:
+        datetime.strptime(example, layout)
+    except ValueError:
+        return False
+    return True
 
 
 def _parse(cells: pd.Series, layout: str) -> Array:
     """Fractions of a second may come and go within a column."""
-    whole = layout.replace(".%f", "")
-    dates = pd.to_datetime(cells, format=whole, errors="coerce", utc=True)
-    if dates.isna().any() and "%S" in whole:
+    dates = pd.to_datetime(cells, format=layout, errors="coerce", utc=True)
+    if dates.isna().any() and "%S" in layout:
         finer = pd.to_datetime(
-            cells, format=whole.replace("%S", "%S.%f"), errors="coerce", utc=True
+            cells, format=layout.replace("%S", "%S.%f"), errors="coerce", utc=True
         )
         dates = finer.where(finer.notna(), dates.dt.as_unit(finer.dt.unit))
     return (dates - dates.min()).dt.total_seconds().to_numpy(float, na_value=np.nan)

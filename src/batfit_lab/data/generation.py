@@ -113,7 +113,8 @@ def check_prior_is_viable(task: Task) -> None:
     if curves.ok.mean() < MIN_VALID_SHARE:
         assert curves.outcome is not None
         raise InputError(
-            f"Almost no draw from this prior has a curve ({describe(count_outcomes(curves.outcome))})."
+            f"Almost no draw from this prior has a curve "
+            f"({describe(count_outcomes(curves.outcome))})."
             " Check the prior's ranges, and the protocol's direction, current and cut-off."
         )
 

@@ -45,6 +45,8 @@ class DeviceData(LightningDataModule):
     """`inputs` are what the network sees of each split's theta."""
 
     trainer: Trainer
+    train: Batch
+    val: Batch
 
     def __init__(
         self,

@@ -124,7 +124,7 @@ class ConservingPrior(Prior):
         return tuple(name for name in self.names if name != self.ADJUSTED[0])
 
     def _weights(self, theta: Array) -> Array:
-        """[..., 4]: the lithium, in Ah, that a unit of each adjusted factor adds to the imbalance."""
+        """[..., 4]: the Ah of lithium that a unit of each adjusted factor adds to the imbalance."""
         design, protocol = self._simulator.cell.design, self._simulator.protocol
         others = self.columns(theta) | dict.fromkeys(self.ADJUSTED, 0.0)
         weights = np.empty((*theta.shape[:-1], 4))

@@ -155,7 +155,7 @@ class Store:
         if self.pending():
             raise InputError(f"The data set {self.path} is incomplete. Run `batfit-lab simulate`.")
         outcome = self._read(split, "outcome", slice(limit))
-        ok = (outcome <= Outcome.TIME_LIMIT).all(axis=1)
+        ok = outcome.max(axis=1) <= Outcome.TIME_LIMIT
         if outcome.size * N_POINTS * 4 > MAX_LOADED_BYTES:
             raise InputError(
                 f"The {split} curves are over the limit of {MAX_LOADED_BYTES >> 30} GiB in memory. "

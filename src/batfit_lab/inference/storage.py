@@ -56,7 +56,7 @@ def save(model: Estimator | Surrogate, folder: Path) -> None:
 
 
 def load(source: str | os.PathLike[str]) -> Any:
-    """An estimator (or a surrogate) from a run's folder, its `estimator` folder or a shipped name."""
+    """An estimator or a surrogate: from a run's folder, its `estimator` or a shipped name."""
     folder = _find(Path(source).expanduser())
     try:
         return _read(folder)
@@ -69,7 +69,7 @@ def load(source: str | os.PathLike[str]) -> Any:
     ) as error:  # fmt: skip
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).split("\n")[0]
         raise InputError(
-            f"The estimator in {folder} is damaged ({cause:.200}). Copy it again, or train it again."
+            f"The estimator in {folder} is damaged ({cause:.200}). Copy or train it again."
         ) from None
 
 

@@ -45,7 +45,7 @@ def judge(evidence: Evidence, task: Task, limit_mv: float) -> tuple[str, str]:
         found.append(
             (
                 OUTSIDE,
-                f"its shape or length lies {evidence.novelty:.1f} times as far out as training curves reach",
+                f"it lies {evidence.novelty:.1f} times as far out as training curves do",
             )
         )
     if (
@@ -69,7 +69,7 @@ def judge(evidence: Evidence, task: Task, limit_mv: float) -> tuple[str, str]:
 
 
 def _unseen_gap_share(curve: Curve, noise: Noise) -> float:
-    """The share of the curve that lies in gaps wider, in both time and voltage, than in training."""
+    """The share of the curve in gaps that are wider, in time and voltage, than in training."""
     gaps, jumps_mv = (
         np.diff(curve.time_s) / curve.time_s[-1],
         1e3 * np.abs(np.diff(curve.voltage_v)),

@@ -1,7 +1,7 @@
 """Heads: a context [n, in_features] to a distribution over d coordinates of about unit size."""
 
 from functools import partial
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import torch
 from pydantic import Field
@@ -123,7 +123,7 @@ class FlowHead(CorrelatedHead):
         super().__init__(in_features, d)
         self.summary = nn.Linear(in_features, settings.context)
         bins = settings.bins
-        kinds = [(MonotonicAffineTransform, [(), ()])] * settings.affine_layers
+        kinds: list[Any] = [(MonotonicAffineTransform, [(), ()])] * settings.affine_layers
         kinds += [(MonotonicRQSTransform, [(bins,), (bins,), (bins - 1,)])] * settings.spline_layers
         index = torch.arange(d)
         masks = [index < d // 2, index % 2 == 0, index % 2 == 1, index >= d // 2]

@@ -153,9 +153,10 @@ def _make_trainer(settings: TrainerSettings, **options: Any) -> Trainer:
     accelerator = settings.accelerator
     if accelerator == "auto" and not torch.cuda.is_available():
         accelerator = "cpu"  # Apple's GPU lacks the decompositions that SOAP needs
+    passed_on = {"devices", "num_nodes", "precision", "gradient_clip_val"}
     try:
         return Trainer(
-            **settings.model_dump(include={"devices", "num_nodes", "precision", "gradient_clip_val"}),
+            **settings.model_dump(include=passed_on),
             accelerator=accelerator, strategy=strategy, plugins=[environment],
             enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False,
             num_sanity_val_steps=0, log_every_n_steps=1, use_distributed_sampler=False, **options,

@@ -37,8 +37,8 @@ class Curves:
     def ok(self) -> Array:
         """[n]: whether every step has a curve."""
         if self.outcome is not None:
-            return (self.outcome <= Outcome.TIME_LIMIT).all(axis=1)
-        return (np.isfinite(self.t_end_s) & np.isfinite(self.voltage_v).all(axis=2)).all(axis=1)
+            return self.outcome.max(axis=1) <= Outcome.TIME_LIMIT
+        return np.isfinite(self.t_end_s.sum(axis=1) + self.voltage_v.sum(axis=(1, 2)))
 
     @property
     def time_s(self) -> Array:

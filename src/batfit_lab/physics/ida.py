@@ -167,7 +167,7 @@ def _integrate(
     for _ in range(MAX_STEPS):
         result = solver.step(min(times_s[-1] + step_s, limits.time_limit_s))
         surface = result.y[system.surface_at]
-        if not (result.success and 0 < surface.min() and surface.max() < 1):
+        if not (result.success and surface.min() > 0 and surface.max() < 1):
             y = result.y if result.success else y
             outcome = why_stuck(tables, y[system.surface_at], system.ce(y))
             break

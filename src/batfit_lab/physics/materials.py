@@ -113,7 +113,7 @@ def _electrolyte_limit_kmol_m3(electrolyte: Electrolyte) -> float:
     """The concentration up to which diffusivity and conductivity stay positive."""
     ce = np.linspace(0, CE_CEILING_KMOL_M3, 6001)[1:]
     properties = _properties(electrolyte, ce)
-    valid = np.isfinite(properties).all(axis=1) & (properties[:, :2] > 0).all(axis=1)
+    valid: Any = np.isfinite(properties).all(axis=1) & (properties[:, :2] > 0).all(axis=1)
     if not valid[0]:
         raise InputError(
             "The electrolyte's diffusivity and conductivity must be positive at low "

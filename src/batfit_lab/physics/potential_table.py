@@ -1,5 +1,6 @@
 """An electrode's open-circuit potential from a table of stoichiometry and volts."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -16,23 +17,25 @@ MIN_POINTS = 5
 MAX_RISE_V = 0.02  # noise may make a measured potential rise by this much
 # Beyond the table the potential runs on at least this steeply, so that a cut-off is met soon.
 MIN_END_SLOPE_V = 1.0
+_VOLTS = re.compile(r"^[uve]$|volt|potential|oc[pv]|[\[(_/ ]v\W*$", re.IGNORECASE)
+_STOICHIOMETRY = re.compile(r"^[xy]\b|^sto|lithiation|theta", re.IGNORECASE)
 
 
 def read_potential(path: Path) -> Property:
     """Columns and rows may come in either order."""
     columns = read_columns(path)
-    if len(columns) == 3 and not columns[0].name:
-        columns = columns[1:]  # a data frame's index
+    if len(columns) > 2:
+        columns = [c for c in columns if _VOLTS.search(c.name) or _STOICHIOMETRY.search(c.name)]
     if len(columns) != 2:
         raise InputError(
-            f"{path} has {len(columns)} columns. Keep two: stoichiometry, and potential in V."
+            f"{path} needs two columns, stoichiometry and potential in V. Keep only those."
         )
     mark = decimal_mark([cell for column in columns for cell in column.cells])
     table = np.column_stack([to_numbers(column, mark) for column in columns])
     table = table[np.isfinite(table).all(axis=1)]
     if len(table) < MIN_POINTS:
         raise InputError(f"{path} has {len(table)} complete rows. Give at least {MIN_POINTS}.")
-    at = _stoichiometry_column(table, [column.name.lower() for column in columns], path)
+    at = _stoichiometry_column(table, [column.name for column in columns], path)
     x, potential_v = table[:, at], table[:, 1 - at]
     if not -0.5 < potential_v.min() <= potential_v.max() < 6:
         raise InputError(f"The potentials in {path} are not volts against lithium. Convert them.")
@@ -46,8 +49,7 @@ def _stoichiometry_column(table: Array, names: list[str], path: Path) -> int:
             f"Neither column of {path} runs from 0 to 1. Give stoichiometry as a fraction, "
             "not as per cent or capacity."
         )
-    words = ("volt", "potential", "ocp", "ocv", "[v]", "(v)", "_v", "/v")
-    is_volts = [name in ("u", "v", "e") or any(w in name for w in words) for name in names]
+    is_volts = [bool(_VOLTS.search(name)) for name in names]
     if is_volts[0] != is_volts[1]:
         in_range = [k for k in in_range if not is_volts[k]]
     elif len(in_range) == 2:  # graphite: its potential is mostly low, and stoichiometry is not

@@ -5,7 +5,7 @@ import math
 from typing import Literal, Self
 
 from optuna import distributions, pruners
-from pydantic import ConfigDict, model_validator
+from pydantic import ConfigDict, Field, model_validator
 
 from batfit_lab.files import shipped_folder
 from batfit_lab.presets import find_option, read_yaml
@@ -33,7 +33,7 @@ class Sweep(Settings):
     n_trials: Count | None = None
     pruner: Literal["none", "median"] = "none"
     report: Literal["trials", "scaling"] = "trials"
-    fixed: dict[str, Value] = {}  # overrides for every trial
+    fixed: dict[str, Value] = Field(default_factory=dict)  # overrides for every trial
     search: dict[str, list[Value] | Interval]
 
     @model_validator(mode="after")
@@ -72,7 +72,9 @@ class Sweep(Settings):
 
     def distributions(self) -> dict[str, distributions.BaseDistribution]:
         return {
-            key: distributions.CategoricalDistribution(space) if isinstance(space, list) else space.distribution()
+            key: distributions.CategoricalDistribution(space)
+            if isinstance(space, list)
+            else space.distribution()
             for key, space in self.search.items()
         }
 
@@ -83,7 +85,11 @@ def read_sweep(name: str) -> Sweep:
 
 
 def make_pruner(name: str) -> pruners.BasePruner:
-    return pruners.MedianPruner(n_startup_trials=3, n_warmup_steps=3) if name == "median" else pruners.NopPruner()
+    return (
+        pruners.MedianPruner(n_startup_trials=3, n_warmup_steps=3)
+        if name == "median"
+        else pruners.NopPruner()
+    )
 
 
 def as_overrides(values: dict[str, Value]) -> list[str]:

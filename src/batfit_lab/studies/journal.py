@@ -52,23 +52,34 @@ class Journal:
         _drop_torn_line(folder / JOURNAL)
         try:
             self.study = optuna.create_study(
-                study_name="sweep", storage=_storage(folder), load_if_exists=True, direction="minimize"
+                study_name="sweep",
+                storage=_storage(folder),
+                load_if_exists=True,
+                direction="minimize",
             )
         except (ValueError, KeyError, TypeError, AssertionError):
-            raise InputError(f"{folder / JOURNAL} is damaged. Delete it; finished trials are reused.") from None
+            raise InputError(
+                f"{folder / JOURNAL} is damaged. Delete it; finished trials are reused."
+            ) from None
         stored = self.study.user_attrs
         if stored.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
             raise InputError(f"{folder} was written by a newer batfit-lab. Upgrade to resume it.")
-        identity = sweep.model_dump(mode="json", include={"sampler", "search"}) | {"overrides": sorted(overrides)}
+        identity = sweep.model_dump(mode="json", include={"sampler", "search"}) | {
+            "overrides": sorted(overrides)
+        }
         # If every trial failed there is nothing to mix up: the user is mending the settings.
         self.all_failed = len(self.failed()) == len(self.study.trials)
-        if self.study.trials and stored["identity"] != identity:
-            if not self.all_failed or stored["identity"]["search"] != identity["search"]:
-                raise InputError(
-                    f"{folder} holds a sweep with another search or other settings "
-                    f"({' '.join(stored['identity']['overrides'])}). Choose another out=."
-                )
-        for key, value in {"format_version": FORMAT_VERSION, "identity": identity, "pruner": sweep.pruner}.items():
+        earlier = stored["identity"] if self.study.trials else identity
+        if earlier["search"] != identity["search"] or (earlier != identity and not self.all_failed):
+            raise InputError(
+                f"{folder} holds a sweep with another search or other settings "
+                f"({' '.join(earlier['overrides'])}). Choose another out=."
+            )
+        for key, value in {
+            "format_version": FORMAT_VERSION,
+            "identity": identity,
+            "pruner": sweep.pruner,
+        }.items():
             if stored.get(key) != value:
                 self.study.set_user_attr(key, value)
 
@@ -93,7 +104,9 @@ class Journal:
         if isinstance(space, CategoricalDistribution):
             trial.suggest_categorical(key, space.choices)
         else:
-            suggest: Any = trial.suggest_int if isinstance(space, IntDistribution) else trial.suggest_float
+            suggest: Any = (
+                trial.suggest_int if isinstance(space, IntDistribution) else trial.suggest_float
+            )
             suggest(key, space.low, space.high, log=space.log)
 
     def _in_state(self, *states: TrialState) -> list[FrozenTrial]:
@@ -108,7 +121,10 @@ class Journal:
         done = [trial for trial in self._in_state(*started) if trial.number not in ignored]
         n = min(n, self.sweep.size - len(done))
         if self.sweep.sampler == "grid":
-            known = [*(t.params for t in done), *(t.system_attrs["fixed_params"] for t in self._in_state(TrialState.WAITING))]
+            known = [
+                *(t.params for t in done),
+                *(t.system_attrs["fixed_params"] for t in self._in_state(TrialState.WAITING)),
+            ]
             seen = {tuple(params[key] for key in self.sweep.search) for params in known}
             missing = [point for point in self.sweep.grid() if tuple(point.values()) not in seen]
             for point in missing[: max(n - len(known) + len(done), 0)]:
@@ -118,7 +134,9 @@ class Journal:
             # Seeded by the trial's number, so that a resumed sweep does not repeat its first draws.
             seed = (self.seed + 7919 * len(self.study.get_trials(deepcopy=False))) % 2**32
             with warnings.catch_warnings(action="ignore"):
-                self.study.sampler = optuna.samplers.TPESampler(seed=seed, n_startup_trials=5, constant_liar=True)
+                self.study.sampler = optuna.samplers.TPESampler(
+                    seed=seed, n_startup_trials=5, constant_liar=True
+                )
             numbers.append(self.study.ask(self.sweep.distributions()).number)
         return [trial for trial in self._in_state(TrialState.RUNNING) if trial.number in numbers]
 

@@ -43,14 +43,18 @@ def history(trials: list[FrozenTrial], table: pd.DataFrame) -> Figure:
     figure, ((left, right),) = grid(1, 2, (4.6, 3.4))
     done = table[table["state"] == "complete"]
     left.plot(done["trial"], done["val_score"], "o", color=BLUE, label="trial")
-    left.step(done["trial"], done["val_score"].cummin(), where="post", color=ORANGE, label="best so far")
+    left.step(
+        done["trial"], done["val_score"].cummin(), where="post", color=ORANGE, label="best so far"
+    )
     left.set(xlabel="trial", ylabel="validation score")
     left.xaxis.set_major_locator(MaxNLocator(integer=True))
     left.legend(frameon=False)
     ranks = table["val_score"].rank(pct=True).fillna(1.0)
     for trial, rank in zip(trials, ranks, strict=True):
         losses = trial.intermediate_values
-        right.plot(list(losses), list(losses.values()), ".-", color=colormaps["viridis"](rank), lw=1, ms=2)
+        right.plot(
+            list(losses), list(losses.values()), ".-", color=colormaps["viridis"](rank), lw=1, ms=2
+        )
     right.set(xlabel="validation round", ylabel="validation loss")
     right.set_title("darker runs scored better", fontsize=9)
     return figure

@@ -58,7 +58,7 @@ def decimal_mark(cells: Sequence[str]) -> str | None:
 
 
 def to_numbers(column: Column, usual_mark: str | None) -> NDArray[np.float64]:
-    """NaN for a missing cell. `usual_mark` is the file's, for a column that does not show its own."""
+    """NaN for a missing cell. `usual_mark` is the file's, for a column that shows none."""
     mark = decimal_mark(column.cells) or usual_mark
     if mark == "." and "_" not in "".join(column.cells):
         try:

@@ -57,7 +57,7 @@ def split(line: str, separator: str) -> Row:
         line = " ".join(line.split()).replace(" (", "(").replace(" [", "[")
     if '"' not in line:
         return line.split(separator)
-    # Spreadsheets quote a whole line if they took it for one cell, and may pad it with another mark.
+    # Spreadsheets quote a whole line that they took for one cell, and may pad it with separators.
     bare = line.rstrip(",;\t ")
     cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     if bare.startswith('"') and bare.endswith('"') and '"' not in bare[1:-1].replace('""', ""):

@@ -18,14 +18,11 @@ def read_columns(path: Path) -> list[Column]:
         first = next((k for k, (_, row) in enumerate(numbered) if _is_data(row)), None)
         if first is None:
             continue
+        while first and _is_damaged_data(numbered[first - 1][1], numbered[first][1]):
+            first -= 1
         above = [row for _, row in numbered[:first] if sum(map(bool, row)) > 1]
         header = _joined_with_units(above[-2:])
-        body = [
-            (line, row)
-            for line, row in numbered[first:]
-            if not row[0].startswith("#")
-            and (row not in above and sum(map(bool, row)) > 1 or any(map(looks_like_number, row)))
-        ]
+        body = [(line, row) for line, row in numbered[first:] if not _is_remark(row, above)]
         lines = [line for line, _ in body]
         width = max(len(row) for _, row in body)
         if header and width > len(header):
@@ -56,9 +53,20 @@ def _trimmed(row: Row) -> Row:
 def _is_data(row: Row) -> bool:
     """Two numbers or more, and not pieces of decimal-comma numbers split at the wrong mark."""
     cells = [cell.strip() for cell in row if cell.strip()]
-    n_numbers = sum(map(looks_like_number, cells))
+    n_numbers = sum(looks_like_number(cell.rstrip("%")) for cell in cells)
     is_whole = not any(mark in cell for cell in cells for mark in ";\t|")
     return is_whole and n_numbers >= max(2, len(cells) / 2) and not cells[0].startswith("#")
+
+
+def _is_damaged_data(row: Row, next_row: Row) -> bool:
+    """So that a bad cell in the first row is reported, and the row not taken for a header."""
+    return len(row) == len(next_row) and row[0][:1] != "#" and any(map(looks_like_number, row))
+
+
+def _is_remark(row: Row, headers: list[Row]) -> bool:
+    """A comment, a repeated header, or a lone note such as a footer."""
+    is_note = sum(map(bool, row)) == 1 and not any(map(looks_like_number, row))
+    return row[0].startswith("#") or row in headers or is_note
 
 
 def _joined_with_units(rows: list[Row]) -> Row:
