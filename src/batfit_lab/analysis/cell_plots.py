@@ -47,7 +47,11 @@ def fit(cycle: Cycle, replayed_v: Array, protocol: Protocol) -> Figure:
                 alpha=0.3,
                 lw=0,
             )
-            bottom.plot(time_s, 1e3 * (curve.resampled_v() - middle_v), color="black", lw=1)
+            residual_mv = 1e3 * (curve.resampled_v() - middle_v)
+            bottom.plot(time_s, residual_mv, color="black", lw=1)
+            # At a steep end the band is hundreds of mV tall, and would flatten the rest.
+            reach_mv = 1.2 * max(np.abs(residual_mv).max(), 1e3 * np.median(high_v - low_v))
+            bottom.set_ylim(-reach_mv, reach_mv)
         top.set_title(str(step), fontsize=10)
         top.set_ylabel("voltage, V")
         top.legend(frameon=False, fontsize=8)

@@ -20,13 +20,14 @@ from batfit_lab.physics.compiled import Array
 from batfit_lab.physics.curves import Curves
 from batfit_lab.settings import Positive, Seed, Settings
 
-FIT_SAMPLES = 16  # simulated for each cycle; the fit is their median curve
+# The fit is the median curve of this many samples: more where there are few cycles to simulate.
+MIN_FIT_SAMPLES, MAX_FIT_SAMPLES, FIT_BUDGET = 16, 256, 4096
 CYCLES_AT_ONCE, REFINED_AT_ONCE = 64, 8
 REQUIRED_MODES = ("lli", "lam_pe", "lam_ne")
 
 
 class Diagnosing(Settings):
-    n_samples: Annotated[int, Field(ge=FIT_SAMPLES, le=10**6)] = 1000
+    n_samples: Annotated[int, Field(ge=MIN_FIT_SAMPLES, le=10**6)] = 1000
     refine: bool = False
     first_cycle: int | None = None
     same_cell: bool = False
@@ -71,11 +72,12 @@ def diagnose(
     samples = np.empty((len(cycles), options.n_samples, len(names)))
     limit_mv = options.max_fit_error_mv or verdicts.fit_limit_mv(task)
     at_once = REFINED_AT_ONCE if options.refine else CYCLES_AT_ONCE
+    n_fit = int(np.clip(FIT_BUDGET // len(cycles), MIN_FIT_SAMPLES, MAX_FIT_SAMPLES))
     judged = []
     with console.progress("Refining" if options.refine else "Inferring", len(cycles)) as advance:
         for start in range(0, len(cycles), at_once):
             rows = slice(start, start + at_once)
-            samples[rows], found = _infer(estimator, cycles[rows], options, start, limit_mv)
+            samples[rows], found = _infer(estimator, cycles[rows], options, start, limit_mv, n_fit)
             judged.append(found)
             advance(len(found))
     for k, name in enumerate(names):
@@ -108,7 +110,12 @@ def _cells(results: pd.DataFrame, options: Diagnosing) -> dict[str, Array]:
 
 
 def _infer(
-    estimator: Estimator, cycles: list[Cycle], options: Diagnosing, start: int, limit_mv: float
+    estimator: Estimator,
+    cycles: list[Cycle],
+    options: Diagnosing,
+    start: int,
+    limit_mv: float,
+    n_fit: int,
 ) -> tuple[Array, pd.DataFrame]:
     curves, seed = as_curves(cycles), options.seed + start
     novelty, converged, more = estimator.support.novelty(curves), np.ones(len(curves), bool), {}
@@ -118,7 +125,7 @@ def _infer(
         more = {"r_hat": diagnostics.r_hat, "effective_size": diagnostics.effective_size}
     else:
         samples = estimator.draw(curves, options.n_samples, seed)
-    fit_mv = _fit_error_mv(estimator, curves, samples)
+    fit_mv = _fit_error_mv(estimator, curves, samples[:, :n_fit])
     judged = [
         verdicts.judge(verdicts.Evidence(cycle.curves, *facts), estimator.task, limit_mv)
         for cycle, *facts in zip(cycles, samples, novelty, fit_mv, converged, strict=True)
@@ -130,7 +137,7 @@ def _infer(
 
 
 def _fit_error_mv(estimator: Estimator, curves: Curves, samples: Array) -> Array:
-    replayed_v = np.ma.masked_invalid(replay(estimator.task, curves, samples[:, :FIT_SAMPLES]))
+    replayed_v = np.ma.masked_invalid(replay(estimator.task, curves, samples))
     error_v = np.ma.median(replayed_v, axis=1).filled(np.nan) - curves.voltage_v
     return 1e3 * np.abs(error_v).mean(axis=(1, 2))
 

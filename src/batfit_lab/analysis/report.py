@@ -63,6 +63,8 @@ def describe_mode(row: Any, mode: str) -> str:
     """A number only where it is one to believe."""
     if row[f"{mode}_status"] != "resolved":
         return str(row[f"{mode}_status"])
+    if row[mode] == row[f"{mode}_sd"] == 0:
+        return "first cycle"
     return f"{100 * row[mode]:.1f} ± {100 * row[f'{mode}_sd']:.1f} %"
 
 

@@ -80,7 +80,7 @@ def _summarise(found: Diagnosis) -> None:
     if len(results) == 1:
         row = results.iloc[0]
         estimates = [
-            (n, f"{row[f'{n}_mean']:.3g}", f"{row[f'{n}_sd']:.2g}") for n in found.estimator.names
+            (n, f"{row[f'{n}_mean']:.4g}", f"{row[f'{n}_sd']:.2g}") for n in found.estimator.names
         ]
         console.table(("factor", "mean", "sd"), estimates)
         console.say(

@@ -95,12 +95,10 @@ def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -
         }
         model: Estimator | Surrogate
         if isinstance(plan.recipe, SurrogateRecipe):
-            model, loss_name = Surrogate(task, trained.network, record), "mean absolute error, mV"
+            model = Surrogate(task, trained.network, record)
         else:
-            support = Support.fit(
-                observe(task, train.curves[:MAX_DRAWS], options.seed, TRAIN_STREAM)
-            )
-            model, loss_name = Estimator(task, trained.network, support, record), "NLL"
+            noisy = observe(task, train.curves[:MAX_DRAWS], options.seed, TRAIN_STREAM)
+            model = Estimator(task, trained.network, Support.fit(noisy), record)
         storage.save(model, out / "estimator")
         found, figures = assess(model, val, test, options.test, options.data.seed)
         found |= record | {
@@ -110,7 +108,7 @@ def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -
             "training_s": trained.history[-1]["seconds"],
             "total_s": time.monotonic() - began,
         }
-        figures["loss"] = calibration_plots.loss_curves(trained.history, loss_name)
+        figures["loss"] = calibration_plots.loss_curves(trained.history, plan.recipe.module.loss_name)
         drawing.save_all(figures, out)
         write_json(out / "metrics.json", found)
         tracker.finish(found)

@@ -1,7 +1,7 @@
 """The LightningModules, and how they are optimised."""
 
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
 from lightning import LightningModule
@@ -44,7 +44,9 @@ SCHEDULES = {"exponential": exponential, "linear": linear}
 
 
 class NetworkModule(LightningModule):
-    """Minimises `network.loss`: the NLL of a posterior, or the MAE of a surrogate."""
+    """Minimises its network's `loss`."""
+
+    loss_name: ClassVar[str]
 
     def __init__(
         self, network: PosteriorNetwork | SurrogateNetwork, settings: Optimisation, total_steps: int
@@ -72,6 +74,14 @@ class NetworkModule(LightningModule):
             "optimizer": optimiser,
             "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
         }
+
+
+class PosteriorModule(NetworkModule):
+    loss_name = "negative log-likelihood"
+
+
+class SurrogateModule(NetworkModule):
+    loss_name = "mean absolute error, mV"
 
 
 def diverged() -> InputError:

@@ -1,7 +1,7 @@
 """The `model` group: an architecture, how to train it, and the data that it trains on."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from pydantic import model_validator
 
@@ -10,7 +10,7 @@ from batfit_lab.data.noisy import TRAIN_STREAM, as_tensors, observe
 from batfit_lab.data.store import Split
 from batfit_lab.data.task import Task
 from batfit_lab.errors import InputError
-from batfit_lab.models.modules import Optimisation
+from batfit_lab.models.modules import Optimisation, PosteriorModule, SurrogateModule
 from batfit_lab.models.posterior import PosteriorArchitecture, PosteriorNetwork
 from batfit_lab.models.surrogate import SurrogateArchitecture, SurrogateNetwork
 from batfit_lab.physics.compiled import N_POINTS
@@ -42,6 +42,8 @@ class Recipe(Optimisation):
 
 
 class PosteriorRecipe(Recipe, PosteriorArchitecture):
+    module: ClassVar = PosteriorModule
+
     def network(self, task: Task) -> PosteriorNetwork:
         architecture = PosteriorArchitecture(encoder=self.encoder, head=self.head)
         return PosteriorNetwork(architecture, task.prior, task.n_obs)
@@ -57,6 +59,8 @@ class PosteriorRecipe(Recipe, PosteriorArchitecture):
 
 
 class SurrogateRecipe(Recipe, SurrogateArchitecture):
+    module: ClassVar = SurrogateModule
+
     def network(self, task: Task) -> SurrogateNetwork:
         shape = self.model_dump(include=set(SurrogateArchitecture.model_fields))
         return SurrogateNetwork(SurrogateArchitecture(**shape), task)

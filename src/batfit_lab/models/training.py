@@ -24,7 +24,7 @@ from batfit_lab import console
 from batfit_lab.data.store import Split
 from batfit_lab.data.task import Task
 from batfit_lab.errors import InputError
-from batfit_lab.models.modules import NetworkModule, diverged
+from batfit_lab.models.modules import diverged
 from batfit_lab.models.recipe import PosteriorRecipe, SurrogateRecipe
 from batfit_lab.settings import Count, Positive, Settings
 
@@ -109,7 +109,7 @@ def train(
     round_steps = -(-steps // n_rounds)
     inputs = (network.coordinates(splits[0].theta), network.coordinates(splits[1].theta))
     data = data_kind(task, splits, inputs, recipe.batch_size, round_steps, seed)
-    module = NetworkModule(network, recipe, steps)
+    module = recipe.module(network, recipe, steps)
     trainer = _make_trainer(
         settings, max_steps=steps, max_epochs=-1, logger=list(loggers) or False,
         callbacks=[Rounds(folder), *callbacks], default_root_dir=folder,
