@@ -65,7 +65,8 @@ def test_a_mistake_gets_a_short_message(words, message, tmp_path, monkeypatch, c
     assert cli(*words.split()) == 2
     error = capsys.readouterr().err
     assert message in error
-    assert "Traceback" not in error
+    assert error.startswith("Error: ")
+    assert error.count("\n") == 1
     assert len(error) < 500
 
 

@@ -50,7 +50,7 @@ def test_two_cells_lives_with_their_truth_and_their_names_kept_as_text(dual_run,
 def test_verdicts_and_the_choice_of_the_first_cycle(tmp_path):
     task = bl.load("xcel_discharge").task
     curves = bl.simulate(
-        {"x0_a": [0.8, 0.8, 0.585, 0.8], "eps_am_c": 0.9, "x0_c": 1.1}, physics="p2d"
+        {"x0_a": [0.8, 0.8, 0.602, 0.7], "eps_am_c": 0.9, "x0_c": 1.1}, physics="p2d"
     )
     curves.voltage_v[0, 0, 20:200] += 0.06 * np.sin(np.arange(180) / 3)
     table = simulated_cell.as_cycler_table(curves, task.simulator.protocol)

@@ -29,12 +29,13 @@ def test_samples_are_seeded_and_inside_the_prior(estimator, curves):
     np.testing.assert_array_equal(posterior["x0_a"].sel(chain=0, curve=1), samples[1, :, 2])
 
 
+@pytest.mark.filterwarnings("ignore::batfit_lab.TrustWarning")
 def test_every_sample_conserves_lithium(dual_run):
     estimator = bl.load(dual_run)
     curves = noisy_test_draws(estimator.task, 2, 0).curves
     for samples in (
         estimator.sample(curves, 300),
-        estimator.refine(curves[0], 300, 0, return_diagnostics=True)[0],
+        estimator.refine(curves[0], 300, 0),
     ):
         stocks = stocks_ah(estimator.task, samples)
         np.testing.assert_allclose(stocks["lli_ch"], stocks["lli_dis"], rtol=1e-12)

@@ -1,4 +1,4 @@
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -89,13 +89,11 @@ def test_an_early_cutoff_is_unlikely_but_defined(noise):
     assert right > early > impossible == -np.inf
 
 
-def test_the_model_error_likelihood_is_calibrated():
+@pytest.mark.parametrize("x0_a", [0.7, 0.8, 1.0], ids=["cut-off", "steep end", "time limit"])
+def test_the_model_error_likelihood_is_calibrated(x0_a):
     """On a grid of one factor, the 90 % interval holds the truth about nine times in ten."""
     task, grid = make_task("noise=measured"), np.linspace(0.8, 1.0, 401)
-    task = replace(
-        task, noise=task.noise.model_copy(update={"sparse_step_mv": 0, "sparse_step_share": 0})
-    )
-    simulated = bl.simulate({"eps_am_c": grid, "x0_a": 0.8})
+    simulated = bl.simulate({"eps_am_c": grid, "x0_a": x0_a})
     observed, ranks = observe(task, simulated[[200] * 150], 0), []
     for row in range(len(observed)):
         log_p = Likelihood(task, observed[row])(simulated)

@@ -31,7 +31,7 @@ def test_a_run_learns_and_leaves_its_outputs(flow_run):
         ("model=cnpe",),
         ("model=cnpe_dual", "data=xcel", "physics=spm"),
         ("model=cnpe", "model/head=flow", "trainer.precision=bf16-mixed"),
-        ("model=flow", "model/head=gaussian"),
+        ("model=flow", "model/head=gaussian", "trainer.precision=bf16-mixed"),
         ("model=flow", "~prior.ds_c", "~prior.i0_a", "~prior.i0_c", "~prior.x0_a", "~prior.x0_c"),
     ],
     ids=" ".join,

@@ -95,7 +95,7 @@ def test_the_slurm_launcher_composes():
             "train",
             "hydra/launcher=slurm",
             "trainer.devices=4",
-            "--cfg=hydra",
+            "--cfg=all",
             "--package=hydra.launcher",
             "--resolve",
         )

@@ -108,7 +108,9 @@ def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -
             "training_s": trained.history[-1]["seconds"],
             "total_s": time.monotonic() - began,
         }
-        figures["loss"] = calibration_plots.loss_curves(trained.history, plan.recipe.module.loss_name)
+        figures["loss"] = calibration_plots.loss_curves(
+            trained.history, plan.recipe.module.loss_name
+        )
         drawing.save_all(figures, out)
         write_json(out / "metrics.json", found)
         tracker.finish(found)

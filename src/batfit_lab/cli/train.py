@@ -8,10 +8,15 @@ from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from batfit_lab.cli.config import CONF, hydra_errors, quoted, resolve, translate
 from batfit_lab.errors import InputError
+
+
+class _Refused(BaseException):
+    """Carries bad input past Hydra, which would head it with a list of all overrides."""
 
 
 def job(config: DictConfig) -> None:
@@ -19,9 +24,15 @@ def job(config: DictConfig) -> None:
     from batfit_lab.cli.run import run
 
     values = resolve(config)
+    is_alone = HydraConfig.get().mode == RunMode.RUN
     out = Path(HydraConfig.get().runtime.output_dir)
     if (number := values.pop("trial")) is None:
-        run(values, out)
+        try:
+            run(values, out)
+        except (InputError, OSError) as error:
+            if is_alone:
+                raise _Refused(error) from None
+            raise
     else:
         from batfit_lab.studies.trial import run_trial
 
@@ -36,6 +47,8 @@ def main(words: Sequence[str]) -> None:
     try:
         with hydra_errors():
             hydra.main(str(CONF), "train", version_base="1.3")(job)()
+    except _Refused as refusal:
+        raise refusal.args[0] from None
     finally:
         sys.argv = program
 

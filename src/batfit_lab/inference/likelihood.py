@@ -17,6 +17,8 @@ from batfit_lab.physics.curves import Curves
 # of this many volts for each share of the duration would leave it.
 END_SLOPE_V = 10.0
 N_AMPLITUDES = 16
+SPARSE_MODES = 40  # sparse logging smooths the finer ones away, which would pass for a small error
+SLOPE_DOUBT = 0.5
 SMOOTHING = np.hanning(9)[1:-1] / np.hanning(9).sum()
 
 
@@ -26,6 +28,7 @@ class Likelihood:
     def __init__(self, task: Task, observed: Curves) -> None:
         self.t_end_s, self.voltage_v = observed.t_end_s[0], observed.voltage_v[0].astype(float)
         self.white_sd_v, self.error = task.noise.white_sd_v, task.noise.model_error
+        self.is_sparse = task.noise.covers_sparse_logging
         if self.error is not None:
             low, high = np.log(self.error.amplitude)
             self.amplitudes = np.exp(
@@ -36,7 +39,7 @@ class Likelihood:
             self.modes = [self._modes(*each) for each in zip(self.voltage_v, on_limit, strict=True)]
 
     def _modes(self, voltage_v: Array, on_limit: bool) -> tuple[Array, Array]:
-        """The model error's eigenvectors [256, 256], and total variances [amplitudes, 256]."""
+        """A map [256, modes] to independent errors, and their variances [amplitudes, modes]."""
         assert self.error is not None
         voltage_basis, warp_basis = error_bases(self.error)
         slope_v = np.gradient(voltage_v, POSITION)
@@ -44,12 +47,13 @@ class Likelihood:
         stretch = on_limit * self.error.end_time * POSITION
         basis = np.vstack([voltage_basis, warp_basis * slope_v, stretch * slope_v])
         basis[:, -1] *= on_limit
-        # Straight lines between logged points miss the curve where it bends.
-        missed_v = np.abs(np.gradient(np.gradient(voltage_v)))
-        variances, vectors = eigh(basis.T @ basis + np.diag(missed_v**2))
-        return vectors, self.amplitudes[:, None] ** 2 * np.maximum(
-            variances, 0
-        ) + self.white_sd_v**2
+        # The slope is the observed curve's, and where that is steep the true one differs.
+        doubt_v = SLOPE_DOUBT * slope_v * np.sqrt((warp_basis**2).sum(axis=0) + stretch**2)
+        pointwise_v = np.hypot(self.white_sd_v, doubt_v)
+        variances, vectors = eigh((basis / pointwise_v).T @ (basis / pointwise_v))
+        kept = slice(-SPARSE_MODES if self.is_sparse else 0, None)
+        total = 1 + self.amplitudes[:, None] ** 2 * np.maximum(variances[kept], 0)
+        return vectors[:, kept] / pointwise_v[:, None], total
 
     def __call__(self, simulated: Curves) -> Array:
         """[n] log-likelihoods, up to a constant. A draw with no curve has -inf."""
@@ -64,6 +68,6 @@ class Likelihood:
             for k, (vectors, variances) in enumerate(self.modes):
                 squares = (residual_v[:, k] @ vectors) ** 2 @ (1 / variances.T)
                 squares += (late[:, k, None] / end_sd) ** 2
-                size = np.log(variances / self.white_sd_v**2).sum(axis=1) + 2 * np.log(end_sd)
+                size = np.log(variances).sum(axis=1) + 2 * np.log(end_sd)
                 total += logsumexp(np.nan_to_num(-0.5 * (squares + size)), axis=1)
         return np.where(simulated.ok, total, -np.inf)

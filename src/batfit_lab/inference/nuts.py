@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
+from scipy.optimize import least_squares
 
 from batfit_lab import console
 from batfit_lab.data.noise import Noise
@@ -13,11 +14,13 @@ from batfit_lab.errors import require
 from batfit_lab.inference.estimator import Surrogate
 from batfit_lab.physics.compiled import Array
 from batfit_lab.physics.curves import Curves
+from batfit_lab.physics.factors import FACTORS
 from batfit_lab.settings import Count, Settings
 
 SIGMA_RANGE_MV = np.array([0.1, 3.0])  # at the published noise, and in proportion at others
 PUBLISHED_WHITE_MV = 1.44
-N_CANDIDATES = 2048
+N_CANDIDATES = 512
+LOGIT_SD, SIGMA_LOGIT_SD = 1.8, 0.07  # of a uniform prior, and of sigma given 256 points
 
 
 class Nuts(Settings):
@@ -53,80 +56,111 @@ def jax_surrogate(surrogate: Surrogate) -> Callable[[Any, Any], Any]:
     return voltage_v
 
 
+class Model:
+    """The posterior over logits: of each factor, as 1/√ if it is a rate, and last of sigma."""
+
+    def __init__(self, surrogate: Surrogate, noise: Noise) -> None:
+        self.jax, self.prior = require("jax", "mcmc"), surrogate.task.prior
+        self.voltage_of = jax_surrogate(surrogate)
+        self.sigma_range_mv = SIGMA_RANGE_MV * noise.white_mv / PUBLISHED_WHITE_MV
+        self.powers = np.array([-2.0 if FACTORS[n].is_rate else 1.0 for n in self.prior.names])
+        self.ends = np.array([self.prior.low, self.prior.high]) ** (1 / self.powers)
+
+    def theta(self, logits: Any) -> Any:
+        share = self.jax.nn.sigmoid(logits[..., :-1])
+        return (self.ends[0] + (self.ends[1] - self.ends[0]) * share) ** self.powers
+
+    def sigma_mv(self, logits: Any) -> Any:
+        low_mv, high_mv = self.sigma_range_mv
+        return low_mv + (high_mv - low_mv) * self.jax.nn.sigmoid(logits[..., -1])
+
+    def error_mv(self, logits: Any, time_s: Any, voltage_v: Any) -> Any:
+        return 1e3 * (self.voltage_of(time_s, self.theta(logits)) - voltage_v)
+
+    def potential(self, logits: Any, time_s: Any, voltage_v: Any) -> Any:
+        """The negative log density, with the Jacobians that keep the priors as they are."""
+        jnp, sigma_mv = self.jax.numpy, self.sigma_mv(logits)
+        squares = (self.error_mv(logits, time_s, voltage_v) ** 2).sum()
+        exponents = 1 - 1 / self.powers - self.prior.is_log
+        log_theta = jnp.log(jnp.maximum(self.theta(logits), 1e-30))
+        log_prior = (
+            exponents @ log_theta - (jnp.logaddexp(0, logits) + jnp.logaddexp(0, -logits)).sum()
+        )
+        return 0.5 * squares / sigma_mv**2 + len(time_s) * jnp.log(sigma_mv) - log_prior
+
+
 def run_nuts(
     surrogate: Surrogate, curves: Curves, noise: Noise, settings: Nuts, seed: int
 ) -> NutsResult:
-    numpyro, jax = require("numpyro", "mcmc"), require("jax", "mcmc")
-    prior, d = surrogate.task.prior, len(surrogate.names)
-    low_mv, high_mv = SIGMA_RANGE_MV * noise.white_mv / PUBLISHED_WHITE_MV
-    chain = jax.jit(_chain(surrogate, (low_mv, high_mv), settings))
+    numpyro, model = require("numpyro", "mcmc"), Model(surrogate, noise)
+    start, chain = _starter(model, 1e3 * noise.white_sd_v), _chain(model, settings)
     rng, found = np.random.default_rng(seed), []
     with console.progress("Sampling", len(curves)) as advance:
-        for time_s, voltage_v in zip(curves.time_s[:, 0], curves.voltage_v[:, 0], strict=True):
-            # Chains start from the prior draws that fit best, each from another.
-            unit = rng.uniform(0.01, 0.99, (N_CANDIDATES, d))
-            fitted_v = surrogate.voltage_v(
-                np.tile(time_s[::8], (len(unit), 1)), prior.from_unit(unit)
+        for observed in zip(curves.time_s[:, 0], curves.voltage_v[:, 0], strict=True):
+            keys = model.jax.random.split(
+                model.jax.random.PRNGKey(rng.integers(2**31)), settings.chains
             )
-            starts = unit[
-                np.abs(fitted_v - voltage_v[::8]).sum(axis=1).argsort()[: settings.chains]
-            ]
-            keys = jax.random.split(jax.random.PRNGKey(rng.integers(2**31)), settings.chains)
-            chains = [
-                chain(key, start, time_s, voltage_v)
-                for key, start in zip(keys, starts, strict=True)
-            ]
+            chains = [chain(key, *start(observed, rng), *observed) for key in keys]
             found.append([np.array(part) for part in zip(*chains, strict=True)])
             advance(1)
-    unit, diverging = (np.array(part) for part in zip(*found, strict=True))
-    samples = prior.from_unit(unit[..., :d].astype(float))
+    logits, diverging = (np.array(part) for part in zip(*found, strict=True))
+    samples = np.clip(np.array(model.theta(logits), float), model.prior.low, model.prior.high)
     return NutsResult(
         samples,
-        low_mv + (high_mv - low_mv) * unit[..., d],
+        np.array(model.sigma_mv(logits), float),
         np.array([numpyro.diagnostics.split_gelman_rubin(each) for each in samples]),
         np.array([numpyro.diagnostics.effective_sample_size(each) for each in samples]),
         diverging,
     )
 
 
-def _chain(surrogate: Surrogate, sigma_range_mv: tuple[float, float], settings: Nuts) -> Any:
+def _starter(model: Model, sigma_mv: float) -> Any:
+    """Gives a least-squares fit from the best of some random points, and its covariance."""
+    jax, size = model.jax, len(model.powers) + 1
+    errors_mv = jax.jit(jax.vmap(model.error_mv, (0, None, None)))
+
+    def residuals(logits: Any, anchor: Any, *observed: Any) -> Any:
+        misfit = model.error_mv(logits, *observed) / sigma_mv
+        return jax.numpy.append(misfit, (logits - anchor) / LOGIT_SD)
+
+    function, jacobian = jax.jit(residuals), jax.jit(jax.jacfwd(residuals))
+
+    def start(observed: tuple[Array, Array], rng: np.random.Generator) -> tuple[Array, Array]:
+        points = rng.logistic(size=(N_CANDIDATES, size))
+        sparse = [each[::8] for each in observed]
+        anchor = points[np.abs(errors_mv(points, *sparse)).sum(axis=1).argmin()]
+        anchor[-1] = 0.0
+        fit = least_squares(
+            lambda x: np.array(function(x, anchor, *observed), float), anchor,
+            lambda x: np.array(jacobian(x, anchor, *observed), float), max_nfev=100,
+        )  # fmt: skip
+        covariance = np.linalg.inv(fit.jac.T @ fit.jac)
+        covariance[-1, -1] = SIGMA_LOGIT_SD**2
+        return fit.x, covariance
+
+    return start
+
+
+def _chain(model: Model, settings: Nuts) -> Any:
     """One chain as a function, so that it is compiled once for all chains and curves."""
-    import jax
-    import jax.numpy as jnp
-    import numpyro.distributions as distributions
     from numpyro.infer.hmc import hmc
 
-    prior, voltage_of = surrogate.task.prior, jax_surrogate(surrogate)
-    ratio = np.where(prior.is_log, prior.high / np.maximum(prior.low, 1e-300), 1.0)
-
-    def potential_for(time_s: Any, voltage_v: Any) -> Any:
-        def potential(logits: Any) -> Any:
-            """Uniform priors on the factors' cube and on sigma, which comes last."""
-            unit = jax.nn.sigmoid(logits)
-            share = unit[:-1]
-            theta = jnp.where(
-                prior.is_log, prior.low * ratio**share, prior.low + prior.width * share
-            )
-            sigma_mv = sigma_range_mv[0] + np.ptp(sigma_range_mv) * unit[-1]
-            error_mv = 1e3 * (voltage_of(time_s, theta) - voltage_v)
-            log_likelihood = distributions.Normal(0.0, sigma_mv).log_prob(error_mv).sum()
-            return -log_likelihood - distributions.Logistic().log_prob(logits).sum()
-
-        return potential
-
-    def chain(key: Any, start: Any, time_s: Any, voltage_v: Any) -> Any:
-        begin, advance = hmc(potential_for(time_s, voltage_v), algo="NUTS")
+    def chain(key: Any, start: Any, covariance: Any, *observed: Any) -> Any:
+        # In whitened coordinates the mass matrix is near the identity, as float32 needs.
+        scale = model.jax.numpy.linalg.cholesky(
+            covariance + 1e-5 * model.jax.numpy.diag(covariance.diagonal())
+        )
+        begin, advance = hmc(lambda z: model.potential(start + scale @ z, *observed), algo="NUTS")
         state = begin(
-            jax.scipy.special.logit(jnp.append(start, 0.9)), settings.warm_up, step_size=0.01,
-            dense_mass=True, regularize_mass_matrix=False, max_tree_depth=settings.max_tree_depth,
-            rng_key=key,
+            0 * start, settings.warm_up, step_size=0.1, dense_mass=True,
+            max_tree_depth=settings.max_tree_depth, rng_key=key,
         )  # fmt: skip
 
         def step(state: Any, _: None) -> Any:
             state = advance(state)
-            return state, (jax.nn.sigmoid(state.z), state.diverging)
+            return state, (start + scale @ state.z, state.diverging)
 
-        _, trace = jax.lax.scan(step, state, length=settings.warm_up + settings.kept)
+        _, trace = model.jax.lax.scan(step, state, length=settings.warm_up + settings.kept)
         return tuple(each[settings.warm_up :] for each in trace)
 
-    return chain
+    return model.jax.jit(chain)

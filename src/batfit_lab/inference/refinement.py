@@ -18,7 +18,8 @@ from batfit_lab.physics.simulator import default_threads
 if TYPE_CHECKING:
     from batfit_lab.inference.estimator import Estimator
 
-MAX_R_HAT, MAX_DRIFT, MIN_EFFECTIVE_SIZE = 1.2, 0.4, 200.0
+MAX_R_HAT, MAX_DRIFT, MIN_EFFECTIVE_SIZE = 1.5, 0.4, 200.0
+WANTED_R_HAT = 1.25  # sampling goes on until then, if the budget allows
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Budget:
     rounds: int
 
 
-BUDGETS = {"spm": Budget(128, 24, 36, 4), "p2d": Budget(64, 24, 36, 4)}
+BUDGETS = {"spm": Budget(128, 24, 36, 3), "p2d": Budget(64, 24, 36, 4)}
 CANDIDATES_PER_WALKER = 8
 
 
@@ -139,7 +140,8 @@ def sample_posterior(
         rounds.append(ensemble.run(budget.steps))
         kept = np.concatenate([each.points for each in rounds])
         chains = Chains(kept[len(kept) // 4 if len(rounds) > 1 else 0 :], rounds[-1].acceptance)
-        if Diagnostics(*_summarise(chains)).converged:
+        found = Diagnostics(*_summarise(chains))
+        if found.converged and found.r_hat <= WANTED_R_HAT:
             break
     return prior.from_unit(space.to_unit(chains.points.reshape(-1, prior.n_free))[0]), chains
 

@@ -23,10 +23,12 @@ class Optimisation(Settings):
     weight_decay: NonNegative = 0.0
     batch_size: Count  # for each device
 
-    def build(self, parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
+    def build(
+        self, parameters: Iterable[nn.Parameter], fused: bool = False
+    ) -> torch.optim.Optimizer:
         rates: dict[str, Any] = {"lr": self.learning_rate, "weight_decay": self.weight_decay}
         if self.optimiser == "adam":
-            return torch.optim.AdamW(parameters, fused=True, **rates)
+            return torch.optim.AdamW(parameters, fused=fused, **rates)
         return Soap(parameters, **rates)
 
 
@@ -67,7 +69,8 @@ class NetworkModule(LightningModule):
             raise diverged()
 
     def configure_optimizers(self) -> Any:
-        optimiser = self.settings.build(self.parameters())
+        # Under mixed precision, Lightning cannot clip the gradients of a fused optimiser.
+        optimiser = self.settings.build(self.parameters(), "mixed" not in self.trainer.precision)
         schedule = SCHEDULES[self.settings.schedule]
         scheduler = LambdaLR(optimiser, lambda step: schedule(self.total_steps, step))
         return {

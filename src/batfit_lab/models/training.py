@@ -67,6 +67,8 @@ class Rounds(Callback):
         self._began = time.monotonic() - (self.history[-1]["seconds"] if self.history else 0.0)
 
     def on_train_epoch_end(self, trainer: Trainer, _: LightningModule) -> None:
+        if "train_loss" not in trainer.callback_metrics:
+            return  # on resuming, Lightning ends the checkpoint's round once more
         losses = {key: float(trainer.callback_metrics[key]) for key in ("train_loss", "val_loss")}
         seconds = time.monotonic() - self._began
         is_best = all(losses["val_loss"] < row["val_loss"] for row in self.history)
@@ -161,7 +163,7 @@ def _make_trainer(settings: TrainerSettings, **options: Any) -> Trainer:
             enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False,
             num_sanity_val_steps=0, log_every_n_steps=1, use_distributed_sampler=False, **options,
         )  # fmt: skip
-    except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
+    except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:
         raise InputError(f"The trainer settings do not work here: {error}") from None
 
 

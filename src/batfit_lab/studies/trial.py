@@ -26,6 +26,8 @@ class Pruning(Callback):
         self.study_folder, self.number = study_folder, number  # no open study: ranks get a copy
 
     def on_train_epoch_end(self, trainer: Trainer, _: LightningModule) -> None:
+        if "train_loss" not in trainer.callback_metrics:
+            return  # on resuming, Lightning ends the checkpoint's round once more
         val_loss, stop = float(trainer.callback_metrics["val_loss"]), False
         if trainer.is_global_zero:
             trial = open_trial(self.study_folder, self.number)
