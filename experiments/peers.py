@@ -46,13 +46,22 @@ def pybamm_idaklu(physics: str, simulator: Simulator) -> Peer:
     design, tables, step = simulator.cell.design, simulator.cell.tables, simulator.protocol[0]
     factor = pybamm.InputParameter
 
-    def table(values: np.ndarray, at: Any, end: float = 1.0) -> Any:
-        every = max((len(values) - 1) // 1024, 1)
-        grid = np.linspace(0, end, len(values))
-        return pybamm.Interpolant(grid[::every], values[::every], at, interpolator="cubic")
+    def potential(values_v: np.ndarray, x: Any) -> Any:
+        grid = np.linspace(0, 1, len(values_v))
+        return pybamm.Interpolant(grid[::4], values_v[::4], x, interpolator="linear")
+
+    def smooth(values: np.ndarray, at: Any, low: float, high: float) -> Any:
+        """A polynomial between two places in a table: PyBaMM's splines are far slower."""
+        grid = np.linspace(0, 1, len(values))
+        used = (grid >= low) & (grid <= high)
+        result = 0.0
+        for coefficient in np.polyfit(2 * grid[used] - 1, values[used], 10):
+            result = result * (2 * at - 1) + coefficient
+        return result
 
     def electrolyte(column: int) -> Any:
-        return lambda ce, _: table(tables.electrolyte[:, column], ce / 1e3, tables.ce_max_kmol_m3)
+        top_mol_m3 = 1e3 * tables.ce_max_kmol_m3
+        return lambda ce, _: smooth(tables.electrolyte[:, column], ce / top_mol_m3, 0.1, 0.6)
 
     values = {
         "Electrode height [m]": 1.0,
@@ -83,7 +92,9 @@ def pybamm_idaklu(physics: str, simulator: Simulator) -> Peer:
             ce: Any, cs: Any, most: Any, _: Any, surface: Any = surface, mark: str = mark
         ) -> Any:
             return (
-                factor(f"i0_{mark}") * (ce / 1e3) ** 0.5 * table(np.sqrt(surface[:, 1]), cs / most)
+                factor(f"i0_{mark}")
+                * (ce / 1e3) ** 0.5
+                * smooth(surface[:, 1], cs / most, 0, 0.97) ** 0.5
             )
 
         values |= {
@@ -100,11 +111,11 @@ def pybamm_idaklu(physics: str, simulator: Simulator) -> Peer:
             f"Initial concentration in {side.lower()} electrode [mol.m-3]": factor(f"x0_{mark}")
             * own.x_charged
             * c_max,
-            f"{side} electrode OCP [V]": lambda x, surface=surface: table(surface[:, 0], x),
+            f"{side} electrode OCP [V]": lambda x, surface=surface: potential(surface[:, 0], x),
             f"{side} electrode OCP entropic change [V.K-1]": 0.0,
             f"{side} electrode exchange-current density [A.m-2]": i0,
             f"{side} particle diffusivity [m2.s-1]": lambda x, _, k=k, ds=ds: (
-                ds * table(tables.diffusivity_m2_s[k], x)
+                ds * pybamm.exp(smooth(np.log(tables.diffusivity_m2_s[k]), x, 0, 1))
             ),
         }
     parameters = pybamm.ParameterValues("Chen2020")
@@ -120,3 +131,16 @@ def pybamm_idaklu(physics: str, simulator: Simulator) -> Peer:
         return solution.t, solution["Voltage [V]"].entries
 
     return solve
+
+
+def pybamm_own_cell(physics: str) -> Callable[[], object]:
+    """PyBaMM at its quickest: C/2 on its Chen2020 cell, whose properties are simple formulas."""
+    import pybamm
+
+    parameters = pybamm.ParameterValues("Chen2020")
+    parameters["Current function [A]"] = "[input]"
+    model = pybamm.lithium_ion.SPM() if physics == "spm" else pybamm.lithium_ion.DFN()
+    solver = pybamm.IDAKLUSolver(output_variables=["Voltage [V]"])
+    simulation = pybamm.Simulation(model, parameter_values=parameters, solver=solver)
+    times_s, inputs = np.linspace(0, 7000, GRID_POINTS), {"Current function [A]": 2.5}
+    return lambda: simulation.solve([0, 7000], t_interp=times_s, inputs=inputs)

@@ -61,6 +61,9 @@ def benchmark(physics: str) -> dict[str, object]:
         with threadpool_limits(1):
             found = time_peer(solve, reference)
         results[name] = found | {"ratio": found["ms_per_curve"] / results["ms_per_curve"]}
+    solve_own = partial(peers.pybamm_own_cell(physics))
+    own_ms = 1e3 * np.median([seconds(solve_own) for _ in range(20)])
+    results["pybamm_own_cell"] = {"ms_per_curve": own_ms, "ratio": own_ms / results["ms_per_curve"]}
     return results
 
 

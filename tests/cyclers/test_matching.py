@@ -68,6 +68,18 @@ def test_a_long_discharge_is_cut_at_the_time_limit():
     assert_straight(find(discharge(duration_s=5000)), 4000, 4.0, 3.2)
 
 
+def test_discharges_with_nothing_between_them_are_told_apart():
+    found = find(discharge(1), discharge(2), discharge(3))
+    np.testing.assert_allclose(as_curves(found.cycles).t_end_s, [[3000]] * 3)
+
+
+@pytest.mark.parametrize("spike_v", [0.0, 5.0])
+def test_a_lone_faulty_voltage_is_left_out(spike_v):
+    table = steps_table(REST, discharge())
+    table.loc[50, "voltage_v"] = spike_v
+    assert_straight(match(Log("file", *table.to_numpy().T), (DISCHARGE,)), 3000, 4.0, 3.0)
+
+
 def test_noisy_current_is_still_one_segment():
     table = steps_table(REST, (3000, -1.0, 4.0, 3.0, 3001, 1))
     table["current_a"] += np.random.default_rng(0).normal(0, 0.008, len(table))

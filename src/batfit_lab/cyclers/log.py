@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from batfit_lab.physics.compiled import Array
 
 REST_SHARE = 1e-3  # of the file's large currents
 JUMP_SHARE = 0.1  # a change of current by this share begins another run
 GLITCH_S = 5.0
+RESTART_V = 0.25  # a file of discharges alone has nothing between them but such a jump back
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +25,7 @@ class Log:
 
     @cached_property
     def runs(self) -> Array:
-        return find_runs(self.time_s, self.current_a)
+        return find_runs(self.time_s, self.current_a, self.voltage_v)
 
     @cached_property
     def charge_ah(self) -> Array:
@@ -36,7 +38,7 @@ def charge_passed_ah(time_s: Array, current_a: Array) -> Array:
     return np.concatenate([[0.0], np.cumsum(passed)])
 
 
-def find_runs(time_s: Array, current_a: Array) -> Array:
+def find_runs(time_s: Array, current_a: Array, voltage_v: Array | None = None) -> Array:
     """[n, 2]: first and last row of each stretch under load with no jump in current."""
     level_a = np.where(np.abs(current_a) > REST_SHARE * _large_a(current_a), current_a, 0.0)
     # One stray reading between two that agree, moments apart, does not end a run.
@@ -44,7 +46,12 @@ def find_runs(time_s: Array, current_a: Array) -> Array:
     level_a[1:-1] = np.where(
         stray & _differ(level_a[1:-1], level_a[:-2]), level_a[:-2], level_a[1:-1]
     )
-    firsts = np.concatenate([[0], np.flatnonzero(_differ(level_a[1:], level_a[:-1])) + 1])
+    breaks = _differ(level_a[1:], level_a[:-1])
+    if voltage_v is not None:
+        lasting_v = np.diff(median_filter(voltage_v, 3, mode="nearest"))
+        for_good = np.sign(level_a[1:]) * lasting_v < -RESTART_V
+        breaks |= for_good & (np.sign(level_a[1:]) * np.diff(voltage_v) < -RESTART_V)
+    firsts = np.concatenate([[0], np.flatnonzero(breaks) + 1])
     lasts = np.concatenate([firsts[1:] - 1, [len(level_a) - 1]])
     return np.column_stack([firsts, lasts])[level_a[firsts] != 0]
 

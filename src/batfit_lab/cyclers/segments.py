@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from batfit_lab.cyclers.log import JUMP_SHARE, Log
 from batfit_lab.physics.compiled import N_POINTS, Array
@@ -13,6 +14,7 @@ MIN_ROWS = 8
 STEADY_SHARE = 0.02  # a constant current stays within this share, beyond its noise
 REACH_V = 0.001  # a cycler that holds the cut-off may stay this far short of it
 NEAR_V = 0.005
+SPIKE_V = 0.1  # a lone reading this far from both its neighbours is a fault
 MAX_EXTENSION = 0.01  # of the duration, to carry a curve on to a cut-off that it nearly met
 
 
@@ -107,8 +109,10 @@ def cut(segment: Segment, step: Step) -> Curve | str:
     log, direction = segment.log, step.limits.direction
     # A current slightly off the protocol's passes the same charge in another time.
     time_s = (log.time_s[segment.rows] - segment.start_s) * segment.current_a / step.current_a
-    distinct = np.append(np.diff(time_s) > 0, True)
-    time_s, voltage_v = time_s[distinct], log.voltage_v[segment.rows][distinct]
+    logged_v = log.voltage_v[segment.rows]
+    is_spike = np.abs(logged_v - median_filter(logged_v, 3, mode="nearest")) > SPIKE_V
+    distinct = np.append(np.diff(time_s) > 0, True) & ~is_spike
+    time_s, voltage_v = time_s[distinct], logged_v[distinct]
     room_v = direction * (step.cutoff_v - voltage_v)
     reached = room_v <= REACH_V
     if reached[0]:

@@ -18,6 +18,7 @@ OK, OUTSIDE, POOR_FIT, UNCONVERGED, EDGE = (
 USABLE = (OK, EDGE)
 EDGE_SHARE = 0.02
 NETWORK_ALLOWANCE_MV = 2.0
+MAX_GAP = 0.25  # of the duration, however flat the voltage
 MAX_UNSEEN_GAP_SHARE = 0.1
 
 
@@ -76,7 +77,7 @@ def _unseen_gap_share(curve: Curve, noise: Noise) -> float:
     )
     widest = 1.25 * max(noise.sparse_step_share, 2 / N_POINTS)
     tallest_mv = 1.25 * max(noise.sparse_step_mv, 4 * noise.white_mv)
-    return float(gaps[(gaps > widest) & (jumps_mv > tallest_mv)].sum())
+    return float(gaps[((gaps > widest) & (jumps_mv > tallest_mv)) | (gaps > MAX_GAP)].sum())
 
 
 def _edges(samples: Array, prior: Prior) -> list[str]:
