@@ -1,4 +1,5 @@
 import gzip
+import re
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -99,6 +100,11 @@ FILES = {
         }
     ),
     "neware nested": nested(),
+    "neware nested, tabs in quotes": re.sub(r"[^,\n]+", '"\t\\g<0>"', nested()),
+    "tabs after commas": PLAIN.replace(",", ",\t"),
+    "settings that pass for a header": "BT-Lab ASCII FILE\nlim1_type   Time   Ecell   |I|\n"
+    + "lim1_pct    100    100     100\nLimits: Time, Current, Voltage\n\n"
+    + text({"time/s": T, "Ecell/V": V, "I/mA": 1e3 * A}, sep="\t"),
     "basytec": "~Resultfile\n~\n"
     + text({"~Time[h]": T / 3600, "U[V]": V, "I[A]": A, "T[°C]": 25, "State": 1}, sep=" "),
     "novonix": '[Summary]\n{"a":"b,c\n[Data]\n'
@@ -106,6 +112,9 @@ FILES = {
     "bdf": text({"Test Time / ms": 1e3 * T, "Voltage / V": V, "Current / A": A}),
     "bdf names": text({"test_time_second": T, "voltage_volt": V, "current_ampere": A}),
     "unit row": "t,I,U\n[min],[mA],[V]\n" + text({"t": T / 60, "i": 1e3 * A, "u": V}, header=False),
+    "zero on each step's first row": text(CLEAN.assign(time_s=T.mask(STEP_T == 0, 0))),
+    "chinese": text({"总时间": hms(T), "电流(mA)": 1e3 * A, "电压(V)": V}),
+    "digatron": text({"Program Duration#s": T, "Voltage#V": V, "Current#A": A}),
     "step clock": text({"Step Time (s)": STEP_T, "Current": A, "Voltage": V}),
     "iso dates": text({"timestamp": dates("%Y-%m-%dT%H:%M:%SZ"), "current": A, "voltage": V}),
     "serial dates": text({"Date Time": 45000 + T / 86400, "current": A, "voltage": V}),
@@ -146,6 +155,18 @@ def test_every_form_gives_the_clean_result(tmp_path, name):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_encodings_and_gzip(tmp_path, encoding):
     assert_is_clean(read(tmp_path, gzip.compress(FILES["neware"].encode(encoding))))
+
+
+def test_stray_zeros_are_not_restarts_but_a_rest_of_two_rows_is(tmp_path):
+    def times(clock_s, current_a):
+        table = text({"time": clock_s, "current": current_a, "voltage": 3.7})
+        return list(read(tmp_path, table)["time_s"])
+
+    hour = list(range(0, 3601, 60))
+    later = [3600 + each for each in hour]
+    assert times([*hour, 0, *later[1:]], [0] * 61 + [1] * 61) == [*hour, *later]
+    expected = [*hour, 3600, 7200, *(3600 + each for each in later)]
+    assert times([*hour, 0, 3600, *hour], [1] * 61 + [0, 0] + [-1] * 61) == expected
 
 
 def test_a_stray_byte_does_not_spoil_a_unit(tmp_path):

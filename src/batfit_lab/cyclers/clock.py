@@ -18,6 +18,22 @@ def runs_backwards(clock_s: Array) -> bool:
     return bool((steps <= 0).all() and (steps < 0).any())
 
 
+def without_stray_zeros(clock_s: Array) -> Array:
+    """Some Neware exports write 0 on each step's first row, and then carry on where they were."""
+    known = np.flatnonzero(clock_s != 0)
+    steps, spans_zero = np.diff(clock_s[known]), np.diff(known) > 1
+    carries_on = spans_zero & (steps >= -JITTER_S)
+    # A step clock may carry on by chance, but seldom, and from about one logging interval.
+    next_s = np.append(steps[1:], -np.inf)[: len(steps)]
+    leaps = carries_on & (next_s > 0) & (clock_s[known[:-1]] > np.maximum(2 * next_s, steps))
+    if not leaps.any() or carries_on.sum() <= 0.75 * spans_zero.sum():
+        return clock_s
+    mended_s = clock_s.copy()
+    for before, after in zip(known[:-1][carries_on], known[1:][carries_on], strict=True):
+        mended_s[before + 1 : after] = clock_s[before]
+    return mended_s
+
+
 def unbroken(
     clock_s: Array, new_step: Array, date_s: Array | None, fault: Callable[[int, str], InputError]
 ) -> Array:

@@ -24,9 +24,15 @@ FORMATS: dict[str, dict[str, str]] = {
         "cycle": "cycle number", "step": "ns",
     },
     "Neware": {
-        "time": "total time, cumulative time", "step_time": "relative time",
+        "time": "total time, cumulative time", "any_time": "record time",
+        "step_time": "relative time, work time",
         "date": "date, realtime, absolute time", "current": "cur", "voltage": "vol",
-        "cycle": "cycle id", "step": "step id", "state": "step type, step name, status",
+        "cycle": "cycle id", "step": "step id, steps", "state": "step type, step name, status",
+    },
+    "Neware, in Chinese": {
+        "time": "总时间", "any_time": "时间", "step_time": "相对时间", "date": "绝对时间",
+        "current": "电流", "voltage": "电压", "cycle": "循环号, 循环", "step": "工步号",
+        "state": "工步类型, 状态",
     },
     "Basytec": {
         "step_time": "t-step", "voltage": "u", "cycle": "cyc-count", "step": "line",
@@ -35,10 +41,14 @@ FORMATS: dict[str, dict[str, str]] = {
     "Novonix": {
         "time": "run time", "date": "date and time", "voltage": "potential", "step": "step number",
     },
-    "Digatron": {"time": "prog time, program time", "cycle": "cycle"},
+    "Digatron": {
+        "time": "prog time, program time, program duration", "step_time": "step duration",
+        "cycle": "cycle",
+    },
     "plain tables": {
         "time": "elapsed time, elapsed", "any_time": "t, seconds", "date": "timestamp",
-        "current": "cell current, curr", "voltage": "cell voltage, terminal voltage, volt, v, e",
+        "current": "cell current, current measured, curr",
+        "voltage": "cell voltage, terminal voltage, voltage measured, volt, v, e",
         "cycle": "cycle no", "state": "mode",
     },
 }  # fmt: skip

@@ -198,6 +198,7 @@ def _as_log(records: Records, reading: Reading, source: str) -> Log:
     rows = _complete_rows(np.isfinite(clock_s + current_a + voltage_v), column)
     if clock.runs_backwards(clock_s[rows]):
         rows = rows[::-1]
+    clock_s = clock.without_stray_zeros(clock_s[rows])
 
     def kept(optional: Array | None) -> Array | None:
         return None if optional is None else optional[rows]
@@ -205,7 +206,7 @@ def _as_log(records: Records, reading: Reading, source: str) -> Log:
     current_a = _signed(current_a[rows], kept(values.direction()), reading)
     date_s = kept(values.optional_clock("date"))
     time_s = clock.unbroken(
-        clock_s[rows], _new_steps(records, rows, current_a), date_s,
+        clock_s, _new_steps(records, rows, current_a), date_s,
         lambda row, problem: column.fault(rows[row], problem),
     )  # fmt: skip
     if date_s is not None and reading.units.time is None:
@@ -215,8 +216,8 @@ def _as_log(records: Records, reading: Reading, source: str) -> Log:
     cycle = kept(values.cycle())
     cycle = count_cycles(time_s, current_a) if cycle is None else cycle
     step_time_s = kept(values.optional_clock("step_time"))
-    if step_time_s is None and (np.diff(clock_s[rows]) < -clock.JITTER_S).any():
-        step_time_s = clock_s[rows]
+    if step_time_s is None and (np.diff(clock_s) < -clock.JITTER_S).any():
+        step_time_s = clock_s
     current_a, voltage_v = current_a + 0.0, voltage_v[rows]  # + 0.0 turns -0.0 into 0.0
     # A row that was written twice counts once.
     new = np.append(True, np.diff([time_s, current_a, voltage_v]).any(axis=0))

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from optuna.trial import FrozenTrial
 
 from batfit_lab.analysis.drawing import BLUE, GREY, ORANGE, grid, literal, panels
@@ -56,18 +56,23 @@ def history(trials: list[FrozenTrial], table: pd.DataFrame) -> Figure:
             list(losses), list(losses.values()), ".-", color=colormaps["viridis"](rank), lw=1, ms=2
         )
     right.set(xlabel="validation round", ylabel="validation loss")
+    right.xaxis.set_major_locator(MaxNLocator(integer=True))
     right.set_title("darker runs scored better", fontsize=9)
     return figure
 
 
 def score_by_setting(table: pd.DataFrame, sweep: Sweep) -> Figure:
     figure, axes = panels(len(sweep.search), (3.3, 2.7))
-    done = table[table["state"] == "complete"]
+    done = table[table["state"] == "complete"].sort_values("val_score", ascending=False)
     best = done["val_score"] == done["val_score"].min()
     for axis, (key, space) in zip(axes, sweep.search.items(), strict=True):
         if isinstance(space, Interval):
             places = done[key]
-            axis.set_xscale("log" if space.log else "linear")
+            if space.log:
+                axis.set_xscale("log")
+                axis.xaxis.set_major_locator(LogLocator(subs=(1, 3), numticks=4))
+                axis.xaxis.set_major_formatter("{x:g}")
+                axis.xaxis.set_minor_formatter(NullFormatter())
         else:
             places = done[key].map(lambda v, space=space: space.index(None if pd.isna(v) else v))
             axis.set_xticks(range(len(space)), [literal(each) for each in space])

@@ -15,7 +15,7 @@ from batfit_lab.errors import InputError
 from batfit_lab.textfile import decode, read_bytes
 
 Row = list[str]
-SEPARATORS = ("\t", ",", ";", "|", " ")
+SEPARATORS = ("\t", ",", ";", "|")
 MAX_PREAMBLE_LINES = 2000
 MAX_LINE_CHARACTERS = 100_000
 MAX_XLSX_EXPANSION = 2  # unzipped, a workbook may be this many times the size limit
@@ -43,11 +43,22 @@ def read_sheets(path: Path, max_bytes: int, is_header: Callable[[Row], bool]) ->
 
 
 def _separator(lines: list[str], is_header: Callable[[Row], bool]) -> str:
-    for line in lines:
-        for separator in SEPARATORS:
-            if separator in line and is_header(split(line, separator)):
-                return separator
-    return max(SEPARATORS[:-1], key=lambda each: sum(each in line for line in lines))
+    """Spaces come last, because words in a preamble can pass for a header: 'Time  Ecell  |I|'."""
+    for separators in (SEPARATORS, (" ",)):
+        for k, line in enumerate(lines):
+            for separator in separators:
+                if separator not in line or not is_header(cells := split(line, separator)):
+                    continue
+                below = [each for each in lines[k + 1 : k + 20] if each.strip()]
+                carries_on = 2 * sum(separator in each for each in below) >= len(below)
+                if carries_on and not _is_padding(cells):
+                    return separator
+    return max(SEPARATORS, key=lambda each: sum(each in line for line in lines))
+
+
+def _is_padding(cells: Row) -> bool:
+    """Whether a line was split at the tabs that some cyclers put after their real separator."""
+    return 2 * sum(cell.rstrip('" ').endswith((",", ";")) for cell in cells) >= len(cells)
 
 
 def split(line: str, separator: str) -> Row:
