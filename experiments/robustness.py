@@ -4,14 +4,13 @@ import numpy as np
 from common import record
 
 import batfit_lab as bl
-from batfit_lab.api import make_simulator
-from batfit_lab.data.prior import build_prior
+from batfit_lab.cli.config import load_config
+from batfit_lab.data.task import build_task
 from batfit_lab.physics.curves import count_outcomes
-from batfit_lab.presets import read_option
 
 N_DRAWS, N_COMPARED = 100_000, 200
 
-prior = build_prior(read_option("prior", "dim27"), make_simulator("p2d"))
+prior = build_task(load_config("simulate", ["data=p2d_27"])).prior
 theta = prior.sample(N_DRAWS, np.random.default_rng(27))
 fast = bl.simulate(prior.columns(theta), physics="p2d", solver={"ida_fallback": False})
 ida, some = (
