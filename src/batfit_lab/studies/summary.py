@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
@@ -55,6 +56,12 @@ def history(trials: list[FrozenTrial], table: pd.DataFrame) -> Figure:
         right.plot(
             list(losses), list(losses.values()), ".-", color=colormaps["viridis"](rank), lw=1, ms=2
         )
+    # A run that overfits or spikes would flatten all the others.
+    seen = [loss for trial in trials for loss in trial.intermediate_values.values()]
+    if finite := [loss for loss in seen if np.isfinite(loss)]:
+        lowest, usual = np.quantile(finite, [0, 0.6])
+        if 0 < 5 * (usual - lowest) < max(finite) - lowest:
+            right.set_ylim(lowest - 0.2 * (usual - lowest), lowest + 5 * (usual - lowest))
     right.set(xlabel="validation round", ylabel="validation loss")
     right.xaxis.set_major_locator(MaxNLocator(integer=True))
     right.set_title("darker runs scored better", fontsize=9)
