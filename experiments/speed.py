@@ -14,7 +14,7 @@ from batfit_lab.data.prior import build_prior
 from batfit_lab.presets import read_option
 
 OWN_DRAWS = {"spm": 40_000, "p2d": 800}
-PEER_CURVES, REPEATS = 8, 7
+PEER_CURVES, REPEATS = 8, 15
 
 
 def seconds(action: partial) -> float:

@@ -20,7 +20,7 @@ from batfit_lab.settings import Settings
 
 MAX_DRAWS_AT_ONCE = 5_000_000
 # Draws in one piece of work: enough to hide Python's share, few enough to even out the threads.
-BLOCK_DRAWS = {"spm": 1024, "p2d": 32}
+BLOCK_DRAWS = {"spm": 1024, "p2d": 16}
 FACTOR_RANGE = (1e-9, 1e9)
 
 
