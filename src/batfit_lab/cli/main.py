@@ -50,6 +50,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         else:
             with warnings.catch_warnings():
                 warnings.showwarning = _show_warning
+                for kind in (DeprecationWarning, PendingDeprecationWarning):  # among libraries
+                    warnings.simplefilter("ignore", kind)
                 importlib.import_module(f"batfit_lab.cli.{command}").main(rest)
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)

@@ -1,5 +1,6 @@
 """batfit-lab train, and train.py: one run, a multirun or a sweep, through Hydra."""
 
+import logging
 import os
 import sys
 from collections.abc import Sequence
@@ -44,13 +45,16 @@ def main(words: Sequence[str]) -> None:
     arguments = [_as_sweeper(word, words) for word in flags_first]
     program, sys.argv = sys.argv, ["train.py", *(part for each in arguments for part in each)]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # let errors through, to be reported like all others
+    root = logging.getLogger()
+    level, handlers = root.level, root.handlers[:]
     try:
         with hydra_errors():
             hydra.main(str(CONF), "train", version_base="1.3")(job)()
     except _Refused as refusal:
         raise refusal.args[0] from None
     finally:
-        sys.argv = program
+        sys.argv, root.handlers = program, handlers  # Hydra takes both over
+        root.setLevel(level)
 
 
 def _as_sweeper(word: str, words: Sequence[str]) -> list[str]:
