@@ -17,6 +17,7 @@ MODES = {
     "lam_pe": "LAM, cathode",
     "lam_ne": "LAM, anode",
 }
+MAIN_MODES = ("lli", "lam_pe", "lam_ne")  # every table of results has their columns
 MAX_RESOLVED_SD = 0.05  # a 95 % band of ±10 points
 MAX_PRIOR_SHARE = 0.7  # a posterior that keeps more of the prior's spread has learnt too little
 

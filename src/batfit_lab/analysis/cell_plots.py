@@ -1,6 +1,7 @@
 """Figures of measured cells: fits, life, slow curves, and a prior's reach."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from batfit_lab.analysis.ageing import MODES
+from batfit_lab.analysis.ageing import MAIN_MODES, MODES
 from batfit_lab.analysis.checkup import DEPTH, SlowFit
 from batfit_lab.analysis.drawing import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, panels
 from batfit_lab.cyclers.matching import Cycle
@@ -63,7 +64,7 @@ def life(
     results: pd.DataFrame, reference: pd.DataFrame | None = None, label: str = "reference"
 ) -> Figure:
     """Ageing modes of one cell. An unresolved mode has a grey band and no line."""
-    shown = [mode for mode in ("lli", "lam_pe", "lam_ne") if results[mode].notna().any()]
+    shown = [mode for mode in MAIN_MODES if results[mode].notna().any()]
     figure, (axes,) = grid(1, max(len(shown), 1), (3.9 if len(shown) > 1 else 6, 3.2))
     cycle, x_label = _abscissa(results)
     for axis, mode in zip(axes, shown, strict=False):
@@ -108,26 +109,11 @@ def _draw_mode(
     status = results[f"{mode}_status"].to_numpy()
     mean, low, high = (100 * results[mode + end].to_numpy() for end in ("", "_low", "_high"))
     resolved, trusted = status == "resolved", status != "untrusted"
+    band = partial(axis.fill_between, cycle[trusted], low[trusted], high[trusted], alpha=0.25, lw=0)
     if (status == "unresolved").any():
-        axis.fill_between(
-            cycle[trusted],
-            low[trusted],
-            high[trusted],
-            color=GREY,
-            alpha=0.25,
-            lw=0,
-            label="unresolved, 95 %",
-        )
+        band(color=GREY, label="unresolved, 95 %")
     if resolved.any():
-        axis.fill_between(
-            cycle[trusted],
-            low[trusted],
-            high[trusted],
-            resolved[trusted],
-            color=colour,
-            alpha=0.25,
-            lw=0,
-        )
+        band(where=resolved[trusted], color=colour)
         line = np.where(resolved, mean, np.nan)[trusted]
         axis.plot(cycle[trusted], line, ".-", ms=2, lw=1, color=colour, label=f"{label}, 95 %")
     if not trusted.all():

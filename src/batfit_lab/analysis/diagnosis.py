@@ -23,7 +23,6 @@ from batfit_lab.settings import Positive, Seed, Settings
 # The fit is the median curve of this many samples: more where there are few cycles to simulate.
 MIN_FIT_SAMPLES, MAX_FIT_SAMPLES, FIT_BUDGET = 16, 256, 4096
 CYCLES_AT_ONCE, REFINED_AT_ONCE = 64, 8
-REQUIRED_MODES = ("lli", "lam_pe", "lam_ne")
 
 
 class Diagnosing(Settings):
@@ -157,7 +156,7 @@ def _modes(
         if mode in losses:
             table = table.assign(**losses[mode].columns(mode))
             table.loc[~(usable[life.rows] & usable[life.first]), f"{mode}_status"] = "untrusted"
-        elif mode in REQUIRED_MODES:
+        elif mode in ageing.MAIN_MODES:
             empty = {f"{mode}{end}": np.nan for end in ("", "_sd", "_low", "_high")}
             table = table.assign(**empty, **{f"{mode}_status": "fixed"})
     return table.assign(first_cycle=results["cycle"][life.first])

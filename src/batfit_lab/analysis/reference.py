@@ -6,24 +6,26 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from batfit_lab.analysis.ageing import MAIN_MODES
 from batfit_lab.errors import InputError
 from batfit_lab.tabular.numbers import Column, decimal_mark, to_numbers
 from batfit_lab.tabular.small import read_columns
 
-MODES = ("lli", "lam_pe", "lam_ne")
-NUMERIC = ("cycle", *MODES, *(f"{mode}_sd" for mode in MODES))
+NUMERIC = ("cycle", *MAIN_MODES, *(f"{mode}_sd" for mode in MAIN_MODES))
 
 
 def read_reference(path: Path) -> pd.DataFrame:
-    """Columns: cycle, and any of MODES, their _sd and file. Fractions, unless marked with %."""
+    """Columns: cycle, and any of MAIN_MODES, their _sd and file. Fractions, unless marked %."""
     columns: dict[str, Column] = {}
     for column in read_columns(path):
         name = re.sub(r"[^a-z]+", "_", column.name.lower()).strip("_")
         if name in columns and name in NUMERIC:
             raise InputError(f"{path} has two columns named {name}. Keep one.")
         columns[name] = column
-    if "cycle" not in columns or not set(MODES) & set(columns):
-        raise InputError(f"{path} needs a column 'cycle' and one of {', '.join(MODES)}. Add them.")
+    if "cycle" not in columns or not set(MAIN_MODES) & set(columns):
+        raise InputError(
+            f"{path} needs a column 'cycle' and one of {', '.join(MAIN_MODES)}. Add them."
+        )
     numeric = {name: column for name, column in columns.items() if name in NUMERIC}
     mark = decimal_mark([cell.rstrip("%") for each in numeric.values() for cell in each.cells])
     table = pd.DataFrame({name: _values(column, mark) for name, column in numeric.items()})

@@ -8,6 +8,7 @@ import pandas as pd
 
 from batfit_lab import console
 from batfit_lab.analysis import cell_plots, drawing
+from batfit_lab.analysis.ageing import MAIN_MODES
 from batfit_lab.analysis.checkup import fit_slow_curve, slow_segments, tabulate_fits
 from batfit_lab.analysis.report import describe_mode
 from batfit_lab.cli.config import load_config_and_files
@@ -51,7 +52,7 @@ def main(words: Sequence[str]) -> None:
         [
             (
                 row["file"], row["cycle"], f"{row['capacity_ah']:.4g}",
-                *(describe_mode(row, mode) for mode in ("lli", "lam_pe", "lam_ne")),
+                *(describe_mode(row, mode) for mode in MAIN_MODES),
                 f"{row['voltage_mae_mv']:.1f}", row["verdict"],
             )
             for row in table.to_dict("records")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from batfit_lab import console
-from batfit_lab.analysis.ageing import MODES
+from batfit_lab.analysis.ageing import MAIN_MODES, MODES
 from batfit_lab.analysis.diagnosis import Diagnosing, Diagnosis, diagnose
 from batfit_lab.analysis.reference import read_reference
 from batfit_lab.analysis.report import describe_mode, render_report
@@ -87,7 +87,7 @@ def _summarise(found: Diagnosis) -> None:
             f"Cycle {row['cycle']}: fit {row['voltage_mae_mv']:.1f} mV, verdict {row['verdict']}."
         )
     else:
-        modes = [mode for mode in ("lli", "lam_pe", "lam_ne") if results[mode].notna().any()]
+        modes = [mode for mode in MAIN_MODES if results[mode].notna().any()]
         shown = results.iloc[np.unique(np.linspace(0, len(results) - 1, CYCLES_SHOWN).astype(int))]
         console.table(
             ("file", "cycle", *(MODES[mode] for mode in modes), "fit, mV", "verdict"),

@@ -11,8 +11,8 @@ from pydantic import model_validator
 
 from batfit_lab.errors import InputError
 from batfit_lab.physics.compiled import Array
-from batfit_lab.physics.factors import FACTORS, lithium_ah, quantities
-from batfit_lab.physics.simulator import FACTOR_RANGE, Simulator
+from batfit_lab.physics.factors import lithium_ah, quantities
+from batfit_lab.physics.simulator import Simulator, factor_limits
 from batfit_lab.settings import NonNegative, Settings
 
 
@@ -210,9 +210,9 @@ def build_prior(description: Mapping[str, Any], simulator: Simulator) -> Prior:
     simulator.check(given)
     ranges = {name: Range.parse(value, f"prior.{name}") for name, value in given.items()}
     for name, each in ranges.items():
-        lowest = 0.0 if FACTORS[name].additive else FACTOR_RANGE[0]
-        if each.low < lowest or each.high > FACTOR_RANGE[1]:
+        lowest, highest = factor_limits(name)
+        if each.low < lowest or each.high > highest:
             raise InputError(
-                f"prior.{name} must lie between {lowest:g} and {FACTOR_RANGE[1]:g}. Narrow it."
+                f"prior.{name} must lie between {lowest:g} and {highest:g}. Narrow it."
             )
     return ConservingPrior(ranges, simulator) if conserve else Prior(ranges)

@@ -39,6 +39,11 @@ class Solver(Settings):
     ida_fallback: bool = True
 
 
+def factor_limits(name: str) -> tuple[float, float]:
+    """The lowest and highest value that a factor may take."""
+    return 0.0 if FACTORS[name].additive else FACTOR_RANGE[0], FACTOR_RANGE[1]
+
+
 def default_threads() -> int:
     """The cores that this process may use, or NUMBA_NUM_THREADS."""
     return int(numba.config.NUMBA_NUM_THREADS)
@@ -133,11 +138,11 @@ def _as_columns(factors: Values) -> tuple[dict[str, Array], int]:
             column = np.atleast_1d(np.asarray(values, dtype=float))
         except (TypeError, ValueError):
             raise InputError(f"Factor '{name}' must be a number or a list of numbers.") from None
-        lowest = 0.0 if FACTORS[name].additive else FACTOR_RANGE[0]
-        if column.ndim != 1 or not ((column >= lowest) & (column <= FACTOR_RANGE[1])).all():
+        lowest, highest = factor_limits(name)
+        if column.ndim != 1 or not ((column >= lowest) & (column <= highest)).all():
             raise InputError(
                 f"Factor '{name}' must be a number or a flat list of numbers, each positive and "
-                f"finite ({lowest:g} to {FACTOR_RANGE[1]:g})."
+                f"finite ({lowest:g} to {highest:g})."
             )
         columns[name] = column
     lengths = {len(column) for column in columns.values()} - {1}
