@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from common import FIGURES, batfit, measured_file, record
 
-from batfit_lab.analysis import cell_plots, drawing
+from batfit_lab.reports import cell_plots, drawing
 
 file = measured_file("camp/b10a_cell3.csv.gz")
 estimator = batfit("train", "camp", "data=camp", "model.steps=10000")

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from batfit_lab.files import write_json
+from batfit_lab.base.files import write_json
 
 HERE = Path(__file__).parent
 RUNS = Path(os.environ.get("BATFIT_LAB_RUNS", HERE.parent / "outputs" / "experiments"))

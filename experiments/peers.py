@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from batfit_lab.physics.simulator import Simulator
+from batfit_lab.solvers.simulator import Simulator
 
 os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
 Peer = Callable[[dict[str, float], float], tuple[np.ndarray, np.ndarray]]

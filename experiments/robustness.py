@@ -4,9 +4,9 @@ import numpy as np
 from common import record
 
 import batfit_lab as bl
-from batfit_lab.cli.config import load_config
 from batfit_lab.data.task import build_task
-from batfit_lab.physics.curves import count_outcomes
+from batfit_lab.solvers.curves import count_outcomes
+from batfit_lab.studies.config import load_config
 
 N_DRAWS, N_COMPARED = 100_000, 200
 

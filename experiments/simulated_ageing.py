@@ -8,8 +8,9 @@ import numpy as np
 from common import FIGURES, batfit, record
 
 import batfit_lab as bl
-from batfit_lab.analysis import ageing, drawing, simulated_cell
 from batfit_lab.data.noisy import observe
+from batfit_lab.diagnosis import ageing, simulated_cell
+from batfit_lab.reports import drawing
 
 N_CELLS, N_CYCLES = 40, 30
 UNMODELLED = {"ds_a": 0.3, "kappa": 0.15, "de": 0.15, "t_plus": 0.05}  # sd of the logarithm

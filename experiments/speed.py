@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 
 import batfit_lab as bl
 from batfit_lab.api import make_simulator
+from batfit_lab.base.presets import read_option
 from batfit_lab.data.prior import build_prior
-from batfit_lab.presets import read_option
 
 OWN_DRAWS = {"spm": 40_000, "p2d": 800}
 PEER_CURVES, REPEATS = 8, 15
@@ -39,7 +39,7 @@ def time_peer(solve: peers.Peer, reference: dict[str, np.ndarray]) -> dict[str, 
 def benchmark(physics: str) -> dict[str, object]:
     simulator = make_simulator(physics)
     reference = dict(
-        np.load(HERE.parent / f"tests/physics/reference_curves/{physics}_discharge_6.npz")
+        np.load(HERE.parent / f"tests/solvers/reference_curves/{physics}_discharge_6.npz")
     )
     own = bl.simulate(
         dict(zip(reference["names"], reference["theta"].T, strict=True)), physics=physics

@@ -4,7 +4,7 @@ import json
 
 from common import HERE, batfit, keep_figure, record
 
-from batfit_lab.files import write_text
+from batfit_lab.base.files import write_text
 
 for name in ("cnpe_small", "surrogate_small", "scaling"):
     out = batfit("train", name, "-m", f"sweep={name}", done="best.yaml")

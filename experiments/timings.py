@@ -9,7 +9,7 @@ import time
 import pandas as pd
 from common import RUNS, batfit, measured_file, metrics_of, record
 
-from batfit_lab.files import write_json
+from batfit_lab.base.files import write_json
 
 LIVES = 10
 

@@ -7,22 +7,23 @@ simulating never loads torch and `--help` loads nothing.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from batfit_lab.base.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from batfit_lab.api import simulate
+    from batfit_lab.base.errors import InputError, TrustWarning
     from batfit_lab.cyclers.reader import read_cycler
-    from batfit_lab.errors import InputError, TrustWarning
     from batfit_lab.inference.storage import load
-    from batfit_lab.physics.compiled import Outcome
-    from batfit_lab.physics.curves import Curves
+    from batfit_lab.solvers.compiled import Outcome
+    from batfit_lab.solvers.curves import Curves
 
-__version__ = "0.1.0"
 __all__ = ["Curves", "InputError", "Outcome", "TrustWarning", "load", "read_cycler", "simulate"]
 
 _HOMES = {
-    "Curves": "physics.curves",
-    "InputError": "errors",
-    "Outcome": "physics.compiled",
-    "TrustWarning": "errors",
+    "Curves": "solvers.curves",
+    "InputError": "base.errors",
+    "Outcome": "solvers.compiled",
+    "TrustWarning": "base.errors",
     "load": "inference.storage",
     "read_cycler": "cyclers.reader",
     "simulate": "api",

@@ -6,13 +6,14 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
-from batfit_lab.errors import InputError
-from batfit_lab.physics.cell import Cell
-from batfit_lab.physics.curves import Curves
-from batfit_lab.physics.description import build_cell
-from batfit_lab.physics.protocol import build_protocol
-from batfit_lab.physics.simulator import Physics, Simulator, Solver
-from batfit_lab.presets import is_yaml_path, read_option
+from batfit_lab.base.errors import InputError
+from batfit_lab.base.presets import is_yaml_path, read_option
+from batfit_lab.cells.cell import Cell
+from batfit_lab.cells.description import build_cell
+from batfit_lab.cells.protocol import build_protocol
+from batfit_lab.solvers.curves import Curves
+from batfit_lab.solvers.options import Physics, Solver
+from batfit_lab.solvers.simulator import Simulator
 
 Option = str | os.PathLike[str] | Mapping[str, Any]
 

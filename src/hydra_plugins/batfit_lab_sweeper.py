@@ -21,6 +21,6 @@ class StudySweeper(Sweeper):
         )
 
     def sweep(self, arguments: list[str]) -> None:
-        from batfit_lab.cli.sweep import run_sweep
+        from batfit_lab.studies.sweep import run_sweep
 
         run_sweep(self, arguments)

@@ -7,9 +7,9 @@ import pytest
 from hatchling.builders.wheel import WheelBuilder
 from helpers import ROOT, TINY, cli, steps_table
 
-from batfit_lab.cli.config import CONF, load_config
 from batfit_lab.cli.main import COMMANDS
-from batfit_lab.cli.run import Plan
+from batfit_lab.studies.config import CONF, load_config
+from batfit_lab.studies.run import Plan
 
 PRESETS = sorted(path.stem for path in (CONF / "data").glob("*.yaml"))
 
@@ -97,5 +97,5 @@ def test_the_wheel_trains_and_carries_its_files_outside_the_checkout(tmp_path):
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)
     assert (tmp_path / "run/estimator/estimator.json").exists()
-    for name in ("batfit_lab/analysis/report.html.jinja", "hydra_plugins/batfit_lab_sweeper.py"):
+    for name in ("batfit_lab/reports/report.html.jinja", "hydra_plugins/batfit_lab_sweeper.py"):
         assert (tmp_path / "site" / name).exists()

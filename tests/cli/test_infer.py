@@ -4,8 +4,8 @@ import pytest
 from helpers import TINY, cli
 
 import batfit_lab as bl
-from batfit_lab.analysis import simulated_cell
 from batfit_lab.data.noisy import observe
+from batfit_lab.diagnosis import simulated_cell
 
 
 def write_cell(path, task, curves):

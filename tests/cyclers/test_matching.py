@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from helpers import steps_table
 
+from batfit_lab.cells.protocol import Step
 from batfit_lab.cyclers.log import Log
 from batfit_lab.cyclers.matching import as_curves, match
-from batfit_lab.physics.protocol import Step
 
 DISCHARGE = Step(name="discharge", current_a=-1.0, cutoff_v=3.0, time_limit_s=4000)
 CHARGE = Step(name="charge", current_a=2.0, cutoff_v=4.1, time_limit_s=2000)

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import batfit_lab as bl
-from batfit_lab.analysis.ageing import stocks_ah
 from batfit_lab.data.fresh import noisy_test_draws
+from batfit_lab.diagnosis.ageing import stocks_ah
 from batfit_lab.inference.storage import SHIPPED
 
 

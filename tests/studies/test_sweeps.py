@@ -6,11 +6,11 @@ import pytest
 import yaml
 from helpers import cli, kill_when, run_apart
 
-from batfit_lab.cli.config import load_config
-from batfit_lab.cli.run import Plan
+from batfit_lab.evaluation.scaling import size_needed, trend
 from batfit_lab.models.recipe import parse_recipe
+from batfit_lab.studies.config import load_config
 from batfit_lab.studies.definition import as_overrides, read_sweep
-from batfit_lab.studies.scaling import size_needed, trend
+from batfit_lab.studies.run import Plan
 
 
 def own_sweep(tmp_path, search, **more):

@@ -6,17 +6,17 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from batfit_lab import console
-from batfit_lab.analysis import cell_plots, drawing
-from batfit_lab.analysis.ageing import MAIN_MODES
-from batfit_lab.analysis.checkup import fit_slow_curve, slow_segments, tabulate_fits
-from batfit_lab.analysis.report import describe_mode
-from batfit_lab.cli.config import load_config_and_files
-from batfit_lab.cli.measured import read_logs
-from batfit_lab.cli.outputs import output_folder
-from batfit_lab.files import write_csv
-from batfit_lab.physics.description import build_cell
-from batfit_lab.settings import Positive, Seed, Settings
+from batfit_lab.base import console
+from batfit_lab.base.files import write_csv
+from batfit_lab.base.outputs import output_folder
+from batfit_lab.base.settings import Positive, Seed, Settings
+from batfit_lab.cells.description import build_cell
+from batfit_lab.cyclers.finding import read_logs
+from batfit_lab.diagnosis.ageing import MAIN_MODES
+from batfit_lab.diagnosis.checkup import fit_slow_curve, slow_segments, tabulate_fits
+from batfit_lab.reports import cell_plots, drawing
+from batfit_lab.reports.report import describe_mode
+from batfit_lab.studies.config import load_config_and_files
 
 
 class Options(Settings):

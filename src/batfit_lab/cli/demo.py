@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 
-from batfit_lab import console
-from batfit_lab.analysis import simulated_cell
+from batfit_lab.base import console
+from batfit_lab.base.files import write_csv, write_text
+from batfit_lab.base.outputs import output_folder
+from batfit_lab.base.settings import Seed, Settings
 from batfit_lab.cli import infer
-from batfit_lab.cli.config import load_config
-from batfit_lab.cli.outputs import output_folder
-from batfit_lab.cli.run import run
 from batfit_lab.data.noisy import TEST_STREAM, observe
-from batfit_lab.files import write_csv, write_text
+from batfit_lab.diagnosis import simulated_cell
 from batfit_lab.inference.storage import load_posterior
-from batfit_lab.settings import Seed, Settings
+from batfit_lab.studies.config import load_config
+from batfit_lab.studies.run import run
 
 N_CYCLES = 40
 NOTE = "Simulated data: no real cell was measured. The orange points are the simulation's truth."

@@ -1,80 +1,14 @@
 """batfit-lab explain: SHAP values of a factor's posterior mean along the curve."""
 
-import warnings
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Annotated, Any
 
-import numpy as np
-from pydantic import Field
-
-from batfit_lab import console
-from batfit_lab.analysis import attribution_plots, drawing
-from batfit_lab.analysis.attribution import TOLERANCE, explain
-from batfit_lab.cli.config import load_config_and_files
-from batfit_lab.cli.measured import find_cycles
-from batfit_lab.cli.outputs import output_folder
-from batfit_lab.cyclers.matching import as_curves
-from batfit_lab.data.fresh import noisy_test_draws
-from batfit_lab.errors import InputError, TrustWarning
-from batfit_lab.files import atomic, write_json
-from batfit_lab.inference.estimator import Estimator
-from batfit_lab.inference.storage import load_posterior
-from batfit_lab.physics.curves import Curves
-from batfit_lab.settings import Seed, Settings
-
-
-class Options(Settings):
-    estimator: str
-    factor: str
-    cycle: int | None
-    n_curves: Annotated[int, Field(ge=1, le=10**5)]
-    n_background: Annotated[int, Field(ge=1, le=256)]
-    seed: Seed
+from batfit_lab.base import console
+from batfit_lab.studies.config import load_config_and_files
+from batfit_lab.studies.explaining import write_explanation
 
 
 def main(words: Sequence[str]) -> None:
     config, files = load_config_and_files("explain", words)
-    options, out = Options.pick(config), output_folder(config, ["shap.json"], files)
-    estimator = load_posterior(options.estimator)
-    task, protocol = estimator.task, estimator.task.simulator.protocol
-    if files:
-        curves = _measured(files, config, estimator, options)
-    else:
-        curves = noisy_test_draws(task, options.n_curves, options.seed).curves
-    background = noisy_test_draws(task, 4 * options.n_background, options.seed + 1).curves
-    found = explain(estimator, options.factor, curves, background[: options.n_background])
-    figures = {"shap_curve": attribution_plots.coloured_curve(found, curves, 0, protocol)}
-    if len(curves) > 1:
-        figures["shap_stacked"] = attribution_plots.stacked(found, protocol)
-    drawing.save_all(figures, out)
-    with atomic(out / "shap.npz") as scratch:
-        np.savez(scratch, format_version=1, **vars(found))
-    gap, allowed = np.abs(found.gap).max(), TOLERANCE * task.prior.ranges[options.factor].width
-    size = np.abs(found.voltage).mean(axis=0)
-    fifths = np.array([part.sum(axis=1) for part in np.array_split(size, 5, axis=1)]).T / size.sum()
-    summary = {"factor": options.factor, "n_curves": len(curves), "baseline": found.baseline}
-    summary |= {"largest_gap": gap, "tolerance": allowed, "share_by_step_and_fifth": fifths}
-    write_json(out / "shap.json", summary)
-    console.say(
-        f"The values add up to the prediction less the baseline within {gap:.2g}. See {out}"
-    )
-    if not gap <= allowed:
-        warnings.warn(f"That is over the tolerance of {allowed:.2g}.", TrustWarning, 1)
-
-
-def _measured(
-    files: list[Path], config: dict[str, Any], estimator: Estimator, options: Options
-) -> Curves:
-    found = find_cycles(files, config, estimator.task.simulator)
-    cycles = [
-        c for each in found.values() for c in each.cycles if options.cycle in (None, c.number)
-    ]
-    if not cycles:
-        raise InputError(f"Cycle {options.cycle} has no matching curve. Choose another cycle=.")
-    curves = as_curves(cycles[: options.n_curves])
-    if (estimator.support.novelty(curves) > 1).any():
-        warnings.warn(
-            "Some curves lie outside the training data. See `batfit-lab infer`.", TrustWarning, 1
-        )
-    return curves
+    gap = write_explanation(config, files)["largest_gap"]
+    console.say(f"The values add up to the prediction less the baseline within {gap:.2g}.")
+    console.say(f"See {config['out']}")

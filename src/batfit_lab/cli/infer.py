@@ -7,19 +7,20 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from batfit_lab import console
-from batfit_lab.analysis.ageing import MAIN_MODES, MODES
-from batfit_lab.analysis.diagnosis import Diagnosing, Diagnosis, diagnose
-from batfit_lab.analysis.reference import read_reference
-from batfit_lab.analysis.report import describe_mode, render_report
-from batfit_lab.cli.config import load_config_and_files
-from batfit_lab.cli.measured import find_cycles
-from batfit_lab.cli.outputs import output_folder
-from batfit_lab.errors import TrustWarning
-from batfit_lab.files import write_csv, write_text
-from batfit_lab.inference import export, verdicts
+from batfit_lab.base import console
+from batfit_lab.base.errors import TrustWarning
+from batfit_lab.base.files import write_csv, write_text
+from batfit_lab.base.outputs import output_folder
+from batfit_lab.base.settings import Settings
+from batfit_lab.cyclers.finding import find_cycles
+from batfit_lab.diagnosis import verdicts
+from batfit_lab.diagnosis.ageing import MAIN_MODES, MODES
+from batfit_lab.diagnosis.each_cycle import Diagnosing, Diagnosis, diagnose
+from batfit_lab.diagnosis.reference import read_reference
+from batfit_lab.inference import export
 from batfit_lab.inference.storage import load_posterior
-from batfit_lab.settings import Settings
+from batfit_lab.reports.report import describe_mode, render_report
+from batfit_lab.studies.config import load_config_and_files
 
 WRITES = ("results.csv", "skipped.csv", "samples.npz", "samples.nc", "report.html")
 CYCLES_SHOWN = 6

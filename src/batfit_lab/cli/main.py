@@ -7,9 +7,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from batfit_lab import __version__
-from batfit_lab.errors import InputError, unknown_name
-from batfit_lab.files import shipped_folder
+from batfit_lab.base.errors import InputError, unknown_name
+from batfit_lab.base.files import shipped_folder
+from batfit_lab.base.version import __version__
 
 COMMANDS = {
     "train": ("[-m] [OPTION...]", "simulate what is not cached, train a network and test it"),

@@ -1,109 +1,20 @@
 """batfit-lab mcmc: NUTS through a surrogate, on simulated or measured curves."""
 
-import time
-import warnings
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Annotated, Any
 
-import numpy as np
-import pandas as pd
-from pydantic import Field
-
-from batfit_lab import console
-from batfit_lab.analysis import drawing, metrics
-from batfit_lab.analysis.corner import corner
-from batfit_lab.analysis.evaluation import observation_key, score_samples
-from batfit_lab.cli.config import load_config_and_files
-from batfit_lab.cli.measured import find_cycles
-from batfit_lab.cli.outputs import output_folder
-from batfit_lab.cyclers.matching import as_curves
-from batfit_lab.data.fresh import noisy_test_draws
-from batfit_lab.data.noise import Noise
-from batfit_lab.errors import TrustWarning
-from batfit_lab.files import write_csv, write_json
-from batfit_lab.inference import export
-from batfit_lab.inference.nuts import Nuts, NutsResult, run_nuts
-from batfit_lab.inference.storage import load_surrogate
-from batfit_lab.settings import Seed, Settings
-
-MAX_R_HAT = 1.1
-
-
-class Options(Settings):
-    surrogate: str
-    n_curves: Annotated[int, Field(ge=1, le=10**5)]
-    noise: Noise
-    seed: Seed
+from batfit_lab.base import console
+from batfit_lab.evaluation.metrics import headline
+from batfit_lab.studies.config import load_config_and_files
+from batfit_lab.studies.sampling import sample_baseline
 
 
 def main(words: Sequence[str]) -> None:
     config, files = load_config_and_files("mcmc", words)
-    options, settings = Options.pick(config), Nuts.pick(config)
-    out = output_folder(config, ["metrics.json", "diagnostics.csv"], files)
-    export.import_arviz()
-    surrogate = load_surrogate(options.surrogate)
-    task, names = replace(surrogate.task, noise=options.noise), surrogate.names
-    if files:
-        matches = find_cycles(files, config, task.simulator)
-        cycles = [(f, c) for f, each in matches.items() for c in each.cycles][: options.n_curves]
-        test, curves = None, as_curves([cycle for _, cycle in cycles])
-        labels = pd.DataFrame(
-            [(file, cycle.number) for file, cycle in cycles], columns=["file", "cycle"]
-        )
-    else:
-        test = noisy_test_draws(task, options.n_curves, options.seed)
-        curves, labels = test.curves, pd.DataFrame({"curve": np.arange(len(test))})
-    began = time.perf_counter()
-    result = run_nuts(surrogate, curves, task.noise, settings, options.seed)
-    table = labels.join(_diagnostics(result, names))
-    found: dict[str, Any] = {
-        "seconds_per_curve": (time.perf_counter() - began) / len(curves),
-        "r_hat_median": table["r_hat"].median(),
-        "effective_size_median": table["effective_size"].median(),
-        "divergences": table["divergences"].sum(),
-        "sigma_mv_median": table["sigma_mv"].median(),
-        "converged_share": (table["r_hat"] <= MAX_R_HAT).mean(),
-        **settings.model_dump(),
-    }
-    samples = result.samples.reshape(len(curves), -1, len(names))
-    stored = {
-        "t_end_s": curves.t_end_s,
-        "voltage_v": curves.voltage_v,
-        "task_key": observation_key(task),
-    }
-    if test is not None:
-        stored["truth"] = test.theta
-        found |= score_samples(task, test, samples, surrogate, options.seed)[0]
-        console.say(f"MCMC: {metrics.headline(found)}.")
-    export.write_samples(out / "samples.npz", samples, names, sigma_mv=result.sigma_mv, **stored)
-    export.write_arviz(out / "samples.nc", result.samples, names, diverging=result.diverging)
-    write_csv(out / "diagnostics.csv", table)
-    write_json(out / "metrics.json", found)
-    truth = None if test is None else test.theta[0]
-    drawing.save_all({"corner_0": corner({"mcmc": samples[0]}, names, truth)}, out)
+    found, out = sample_baseline(config, files), config["out"]
+    if "pe" in found:
+        console.say(f"MCMC: {headline(found)}.")
     console.say(
         f"Medians: R-hat {found['r_hat_median']:.2f}, "
         f"effective size {found['effective_size_median']:.0f}, "
         f"sigma {found['sigma_mv_median']:.2f} mV. Divergences: {found['divergences']}. See {out}"
     )
-    if n_unmixed := (~(table["r_hat"] <= MAX_R_HAT)).sum():
-        warnings.warn(
-            f"{n_unmixed} of {len(table)} curve(s) have R-hat over {MAX_R_HAT}. Raise warm_up.",
-            TrustWarning,
-            1,
-        )
-
-
-def _diagnostics(result: NutsResult, names: list[str]) -> pd.DataFrame:
-    """A row for each curve, with its worst factor's R-hat and effective size."""
-    columns = {
-        "r_hat": result.r_hat.max(axis=1),
-        "effective_size": result.effective_size.min(axis=1),
-        "divergences": result.diverging.sum(axis=(1, 2)),
-        "sigma_mv": result.sigma_mv.mean(axis=(1, 2)),
-    }
-    for k, name in enumerate(names):
-        values = result.samples[..., k]
-        columns |= {f"{name}_mean": values.mean(axis=(1, 2)), f"{name}_sd": values.std(axis=(1, 2))}
-    return pd.DataFrame(columns)

@@ -12,8 +12,8 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from batfit_lab.cli.config import CONF, hydra_errors, quoted, resolve, translate
-from batfit_lab.errors import InputError
+from batfit_lab.base.errors import InputError
+from batfit_lab.studies.config import CONF, hydra_errors, quoted, resolve, translate
 
 
 class _Refused(BaseException):
@@ -22,7 +22,7 @@ class _Refused(BaseException):
 
 def job(config: DictConfig) -> None:
     """What each Hydra job runs."""
-    from batfit_lab.cli.run import run
+    from batfit_lab.studies.run import run
 
     values = resolve(config)
     is_alone = HydraConfig.get().mode == RunMode.RUN

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from batfit_lab.base.errors import InputError
 from batfit_lab.cyclers.log import Log
-from batfit_lab.errors import InputError
 
 PARTS = 6  # each run votes in this many parts
 CLEAR_CHANGE_V = 0.003

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from batfit_lab.base.arrays import Array
+from batfit_lab.base.errors import InputError
 from batfit_lab.cyclers.times import DAY_S
-from batfit_lab.errors import InputError
-from batfit_lab.physics.compiled import Array
 
 JITTER_S = 0.1  # rounding may set a clock back by this much
 UNIT_MISTAKES = {1e3: "ms", 1 / 60: "min", 1 / 3600: "h", 1 / DAY_S: "d"}

@@ -5,10 +5,10 @@ from typing import Literal
 
 from pydantic import field_validator
 
+from batfit_lab.base.settings import Count, Settings
+from batfit_lab.base.tabular.numbers import looks_like_number
+from batfit_lab.base.tabular.rows import Row
 from batfit_lab.cyclers.formats import CLOCKS, NAMES, UNITS, clean_unit, name_and_unit
-from batfit_lab.settings import Count, Settings
-from batfit_lab.tabular.numbers import looks_like_number
-from batfit_lab.tabular.rows import Row
 
 MAX_COLUMNS = 4096
 

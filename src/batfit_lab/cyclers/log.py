@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import median_filter
 
-from batfit_lab.physics.compiled import Array
+from batfit_lab.base.arrays import Array
 
 REST_SHARE = 1e-3  # of the file's large currents
 JUMP_SHARE = 0.1  # a change of current by this share begins another run

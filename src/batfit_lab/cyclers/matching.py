@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from batfit_lab.cells.protocol import Protocol, Step
 from batfit_lab.cyclers.log import Log
 from batfit_lab.cyclers.segments import Curve, Segment, cut, find_segments
-from batfit_lab.physics.curves import Curves
-from batfit_lab.physics.protocol import Protocol, Step
+from batfit_lab.solvers.curves import Curves
 
 CURRENT_TOLERANCE = 0.03
 PARTIAL_V = 0.2  # a partial curve starts this far inside the window of the file's others

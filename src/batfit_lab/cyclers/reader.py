@@ -9,15 +9,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from batfit_lab.base.arrays import Array
+from batfit_lab.base.errors import InputError, TrustWarning
+from batfit_lab.base.tabular.numbers import Column, decimal_mark, to_numbers
+from batfit_lab.base.tabular.rows import read_sheets
 from batfit_lab.cyclers import checks, clock, times
 from batfit_lab.cyclers.formats import CLOCKS, NAMES, UNITS, name_and_unit, state_direction
 from batfit_lab.cyclers.header import Reading, is_header
 from batfit_lab.cyclers.log import Log, count_cycles, find_runs
 from batfit_lab.cyclers.records import NoHeader, Records, read_records
-from batfit_lab.errors import InputError, TrustWarning
-from batfit_lab.physics.compiled import Array
-from batfit_lab.tabular.numbers import Column, decimal_mark, to_numbers
-from batfit_lab.tabular.rows import read_sheets
 
 MAX_BYTES = 2**30
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 
+from batfit_lab.base.errors import InputError, TrustWarning
+from batfit_lab.base.tabular.numbers import Column, looks_like_number
+from batfit_lab.base.tabular.rows import MAX_PREAMBLE_LINES, Row, Sheet
 from batfit_lab.cyclers.formats import CLOCKS, UNITS, clean_unit, name_and_unit
 from batfit_lab.cyclers.header import Columns, find_roles, is_by_position, is_header, missing_roles
-from batfit_lab.errors import InputError, TrustWarning
-from batfit_lab.tabular.numbers import Column, looks_like_number
-from batfit_lab.tabular.rows import MAX_PREAMBLE_LINES, Row, Sheet
 
 Numbered = Iterator[tuple[int, Row]]
 INHERITED = ("cycle", "step", "state")  # what a nested file states above its records

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import median_filter
 
+from batfit_lab.base.arrays import Array
+from batfit_lab.cells.protocol import Step
 from batfit_lab.cyclers.log import JUMP_SHARE, Log
-from batfit_lab.physics.compiled import N_POINTS, Array
-from batfit_lab.physics.protocol import Step
+from batfit_lab.solvers.compiled import N_POINTS
 
 MIN_ROWS = 8
 STEADY_SHARE = 0.02  # a constant current stays within this share, beyond its noise

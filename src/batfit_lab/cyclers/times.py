@@ -8,8 +8,8 @@ from statistics import mode
 import numpy as np
 import pandas as pd
 
-from batfit_lab.physics.compiled import Array
-from batfit_lab.tabular.numbers import Column, is_missing, looks_like_number
+from batfit_lab.base.arrays import Array
+from batfit_lab.base.tabular.numbers import Column, is_missing, looks_like_number
 
 DAY_S = 86400.0
 _DURATION = re.compile(

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from batfit_lab.base.errors import InputError
 from batfit_lab.data.generation import draw_theta
 from batfit_lab.data.noisy import TEST_STREAM, observe
 from batfit_lab.data.store import CHUNK_DRAWS, Split
 from batfit_lab.data.task import Task
-from batfit_lab.errors import InputError
 
 
 def simulate_test_draws(task: Task, n: int, seed: int) -> Split:

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from batfit_lab import console
+from batfit_lab.base import console
+from batfit_lab.base.arrays import Array
+from batfit_lab.base.errors import InputError, require
 from batfit_lab.data.store import CHUNK_DRAWS, SPLITS, DataSettings, Store
 from batfit_lab.data.task import Task
-from batfit_lab.errors import InputError, require
-from batfit_lab.physics.compiled import Array
-from batfit_lab.physics.curves import count_outcomes
-from batfit_lab.physics.simulator import default_threads
+from batfit_lab.solvers.curves import count_outcomes
+from batfit_lab.solvers.simulator import default_threads
 
 MIN_VALID_SHARE = 0.1
 _MPI_SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "PMIX_RANK")

@@ -11,6 +11,7 @@ import torch
 from lightning import LightningDataModule, Trainer
 from torch import Tensor
 
+from batfit_lab.base.arrays import Array
 from batfit_lab.data.noisy import (
     ORDER_STREAM,
     TRAIN_STREAM,
@@ -21,7 +22,7 @@ from batfit_lab.data.noisy import (
 )
 from batfit_lab.data.store import Split
 from batfit_lab.data.task import Task
-from batfit_lab.physics.compiled import N_POINTS, Array
+from batfit_lab.solvers.compiled import N_POINTS
 
 Batch = tuple[Tensor, ...]
 VALIDATION_BATCH = 1024

@@ -10,8 +10,9 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from batfit_lab.physics.compiled import N_POINTS, Array
-from batfit_lab.settings import NonNegative, Positive, Settings
+from batfit_lab.base.arrays import Array
+from batfit_lab.base.settings import NonNegative, Positive, Settings
+from batfit_lab.solvers.compiled import N_POINTS
 
 Share = Annotated[float, Field(gt=0, le=10)]
 POSITION = np.linspace(0, 1, N_POINTS)

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from batfit_lab.data.noise import ModelError, error_bases
 from batfit_lab.data.task import Task
-from batfit_lab.physics.compiled import N_POINTS
-from batfit_lab.physics.curves import Curves
+from batfit_lab.solvers.compiled import N_POINTS
+from batfit_lab.solvers.curves import Curves
 
 ORDER_STREAM, TRAIN_STREAM, VAL_STREAM, TEST_STREAM = range(4)
 

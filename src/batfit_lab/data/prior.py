@@ -9,11 +9,11 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from batfit_lab.errors import InputError
-from batfit_lab.physics.compiled import Array
-from batfit_lab.physics.factors import lithium_ah, quantities
-from batfit_lab.physics.simulator import Simulator, factor_limits
-from batfit_lab.settings import NonNegative, Settings
+from batfit_lab.base.arrays import Array
+from batfit_lab.base.errors import InputError
+from batfit_lab.base.settings import NonNegative, Settings
+from batfit_lab.cells.factors import lithium_ah, quantities
+from batfit_lab.solvers.simulator import Simulator, factor_limits
 
 
 class Range(Settings):

@@ -13,12 +13,13 @@ import numpy as np
 import zarr
 from pydantic import Field
 
+from batfit_lab.base.arrays import Array
+from batfit_lab.base.errors import InputError
+from batfit_lab.base.files import atomic
+from batfit_lab.base.settings import Count, Seed, Settings
 from batfit_lab.data.task import Task
-from batfit_lab.errors import InputError
-from batfit_lab.files import atomic
-from batfit_lab.physics.compiled import N_POINTS, Array, Outcome
-from batfit_lab.physics.curves import Curves, count_outcomes
-from batfit_lab.settings import Count, Seed, Settings
+from batfit_lab.solvers.compiled import N_POINTS, Outcome
+from batfit_lab.solvers.curves import Curves, count_outcomes
 
 FORMAT = "batfit-lab data set"
 FORMAT_VERSION = 1

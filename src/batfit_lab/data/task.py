@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from batfit_lab.base.arrays import Array
+from batfit_lab.cells.cell import Cell, Design
+from batfit_lab.cells.description import build_cell
+from batfit_lab.cells.protocol import Step, build_protocol
+from batfit_lab.cells.tables import Tables
 from batfit_lab.data.noise import Noise
 from batfit_lab.data.prior import Prior, build_prior
-from batfit_lab.physics.cell import Cell, Design
-from batfit_lab.physics.compiled import SOLVER_REVISION, Array
-from batfit_lab.physics.curves import Curves
-from batfit_lab.physics.description import build_cell
-from batfit_lab.physics.protocol import Step, build_protocol
-from batfit_lab.physics.simulator import Physics, Simulator, Solver
-from batfit_lab.physics.tables import Tables
+from batfit_lab.solvers.compiled import SOLVER_REVISION
+from batfit_lab.solvers.curves import Curves
+from batfit_lab.solvers.options import Physics, Solver
+from batfit_lab.solvers.simulator import Simulator
 
 TABLE_NAMES = ("surface", "diffusivity_m2_s", "electrolyte")
 
@@ -37,6 +39,17 @@ class Task:
         """Curves of theta [n, d], clipped to the prior: a Gaussian head's samples may leave it."""
         inside = np.clip(theta, self.prior.low, self.prior.high)
         return self.simulator.run(self.prior.columns(inside), threads, grid_end_s)
+
+    def voltages_at(self, curves: Curves, samples: Array) -> Array:
+        """[n, s, n_obs, 256]: each sample's voltages at its curve's observed times.
+
+        Past its own end a sample stays at the cut-off. A sample without a curve gives NaN.
+        """
+        n, n_samples, d = samples.shape
+        grid_end_s = np.repeat(curves.t_end_s, n_samples, axis=0)
+        simulated = self.simulate(samples.reshape(-1, d), grid_end_s=grid_end_s)
+        voltage_v = np.where(simulated.ok[:, None, None], simulated.voltage_v, np.nan)
+        return voltage_v.reshape(n, n_samples, *curves.voltage_v.shape[1:])
 
     def describe(self) -> dict[str, Any]:
         """With `tables`, all that `restore_task` needs."""

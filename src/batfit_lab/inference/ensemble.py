@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from batfit_lab.physics.compiled import Array
+from batfit_lab.base.arrays import Array
 
 LogDensity = Callable[[Array], Array]  # [n, d] to [n]; -inf outside the support
 TAIL_DEGREES = 8.0

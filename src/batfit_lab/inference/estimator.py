@@ -4,23 +4,21 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 
+from batfit_lab.base.arrays import Array
+from batfit_lab.base.errors import InputError, TrustWarning
 from batfit_lab.data.noisy import as_tensors
 from batfit_lab.data.task import Task
-from batfit_lab.errors import InputError, TrustWarning
 from batfit_lab.inference.export import to_arviz
+from batfit_lab.inference.refinement import Diagnostics, refine
 from batfit_lab.inference.support import Support
 from batfit_lab.models.posterior import PosteriorNetwork
 from batfit_lab.models.surrogate import SurrogateNetwork
-from batfit_lab.physics.compiled import Array
-from batfit_lab.physics.curves import Curves
-
-if TYPE_CHECKING:
-    from batfit_lab.inference.refinement import Diagnostics
+from batfit_lab.solvers.curves import Curves
 
 SAMPLES_AT_ONCE = 8192  # fits the cache
 CURVES_AT_ONCE = 512
@@ -65,10 +63,8 @@ class Estimator:
         seed: int | None = None,
         *,
         return_diagnostics: bool = False,
-    ) -> "Array | tuple[Array, Diagnostics]":
+    ) -> Array | tuple[Array, Diagnostics]:
         """As `sample`, corrected with the simulator. Warns of curves that did not converge."""
-        from batfit_lab.inference.refinement import refine
-
         self._check(curves, n_samples)
         samples, diagnostics = refine(self, curves, n_samples, seed)
         if not diagnostics.converged.all():

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from batfit_lab.errors import InputError, require
-from batfit_lab.files import atomic
-from batfit_lab.physics.compiled import Array
+from batfit_lab.base.arrays import Array
+from batfit_lab.base.errors import InputError, require
+from batfit_lab.base.files import atomic
 
 FORMAT_VERSION = 1
 MAX_BYTES = 8 * 2**30

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.special import logsumexp
 
+from batfit_lab.base.arrays import Array
 from batfit_lab.data.noise import POSITION, error_bases
 from batfit_lab.data.task import Task
-from batfit_lab.physics.compiled import Array
-from batfit_lab.physics.curves import Curves
+from batfit_lab.solvers.curves import Curves
 
 # Without model error the end time carries no noise. It is given the tolerance that white noise
 # of this many volts for each share of the duration would leave it.

@@ -8,14 +8,14 @@ import numpy as np
 from pydantic import Field
 from scipy.optimize import least_squares
 
-from batfit_lab import console
+from batfit_lab.base import console
+from batfit_lab.base.arrays import Array
+from batfit_lab.base.errors import require
+from batfit_lab.base.settings import Count, Settings
+from batfit_lab.cells.factors import FACTORS
 from batfit_lab.data.noise import Noise
-from batfit_lab.errors import require
 from batfit_lab.inference.estimator import Surrogate
-from batfit_lab.physics.compiled import Array
-from batfit_lab.physics.curves import Curves
-from batfit_lab.physics.factors import FACTORS
-from batfit_lab.settings import Count, Settings
+from batfit_lab.solvers.curves import Curves
 
 SIGMA_RANGE_MV = np.array([0.1, 3.0])  # at the published noise, and in proportion at others
 PUBLISHED_WHITE_MV = 1.44

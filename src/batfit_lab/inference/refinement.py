@@ -2,21 +2,19 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
+from batfit_lab.base.arrays import Array
+from batfit_lab.cells.factors import FACTORS
 from batfit_lab.data.prior import Prior
 from batfit_lab.data.task import Task
 from batfit_lab.inference.ensemble import Chains, Ensemble, resample
 from batfit_lab.inference.likelihood import Likelihood
-from batfit_lab.physics.compiled import Array
-from batfit_lab.physics.curves import Curves
-from batfit_lab.physics.factors import FACTORS
-from batfit_lab.physics.simulator import default_threads
-
-if TYPE_CHECKING:
-    from batfit_lab.inference.estimator import Estimator
+from batfit_lab.inference.support import Support
+from batfit_lab.solvers.curves import Curves
+from batfit_lab.solvers.simulator import default_threads
 
 MAX_R_HAT, MAX_DRIFT, MIN_EFFECTIVE_SIZE = 1.5, 0.4, 200.0
 WANTED_R_HAT = 1.25  # sampling goes on until then, if the budget allows
@@ -75,8 +73,20 @@ class Straightened:
         return unit, -(np.where(self.is_log, 1, 3) * np.log(roots)).sum(axis=1)
 
 
+class Proposer(Protocol):
+    """What refinement needs of an estimator."""
+
+    @property
+    def task(self) -> Task: ...
+
+    @property
+    def support(self) -> Support: ...
+
+    def draw(self, curves: Curves, n_samples: int, seed: int | None) -> Array: ...
+
+
 def refine(
-    estimator: "Estimator", curves: Curves, n_samples: int, seed: int | None
+    estimator: Proposer, curves: Curves, n_samples: int, seed: int | None
 ) -> tuple[Array, Diagnostics]:
     """Curves outside the training data keep the network's samples, and count as not converged."""
     task = estimator.task

@@ -11,10 +11,10 @@ import safetensors.numpy
 import torch
 from safetensors import SafetensorError
 
-from batfit_lab import __version__
+from batfit_lab.base.errors import InputError
+from batfit_lab.base.files import PACKAGE, atomic, write_json
+from batfit_lab.base.version import __version__
 from batfit_lab.data.task import restore_task
-from batfit_lab.errors import InputError
-from batfit_lab.files import PACKAGE, atomic, write_json
 from batfit_lab.inference.estimator import Estimator, Surrogate
 from batfit_lab.inference.support import Support
 from batfit_lab.models.posterior import PosteriorArchitecture, PosteriorNetwork

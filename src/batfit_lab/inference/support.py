@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from batfit_lab.physics.compiled import Array
-from batfit_lab.physics.curves import Curves
+from batfit_lab.base.arrays import Array
+from batfit_lab.solvers.curves import Curves
 
 N_COMPONENTS = 24
 MAX_DRAWS = 20_000

@@ -6,8 +6,8 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
-from batfit_lab.physics.compiled import N_POINTS
-from batfit_lab.settings import Settings
+from batfit_lab.base.settings import Settings
+from batfit_lab.solvers.compiled import N_POINTS
 
 Width = Annotated[int, Field(ge=1, le=16384)]
 Depth = Annotated[int, Field(ge=1, le=64)]

@@ -12,8 +12,8 @@ from zuko.flows import GeneralCouplingTransform
 from zuko.nn import MLP
 from zuko.transforms import ComposedTransform, MonotonicAffineTransform, MonotonicRQSTransform
 
+from batfit_lab.base.settings import Settings
 from batfit_lab.models.encoders import Depth, Width
-from batfit_lab.settings import Settings
 
 MAX_LOG_SCALE = 10.0
 

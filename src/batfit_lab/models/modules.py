@@ -8,12 +8,12 @@ from lightning import LightningModule
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
+from batfit_lab.base.errors import InputError
+from batfit_lab.base.settings import Count, NonNegative, Positive, Settings
 from batfit_lab.data.module import Batch
-from batfit_lab.errors import InputError
 from batfit_lab.models.posterior import PosteriorNetwork
 from batfit_lab.models.soap import Soap
 from batfit_lab.models.surrogate import SurrogateNetwork
-from batfit_lab.settings import Count, NonNegative, Positive, Settings
 
 
 class Optimisation(Settings):

@@ -6,11 +6,11 @@ from scipy.special import ndtr, ndtri
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
+from batfit_lab.base.arrays import Array
+from batfit_lab.base.settings import Settings
 from batfit_lab.data.prior import Prior
 from batfit_lab.models.encoders import EncoderSettings
 from batfit_lab.models.heads import HeadSettings
-from batfit_lab.physics.compiled import Array
-from batfit_lab.settings import Settings
 
 EDGE = 1e-7  # keeps the probit of a draw on the prior's edge finite
 

@@ -5,16 +5,16 @@ from typing import Any, ClassVar, Self
 
 from pydantic import model_validator
 
+from batfit_lab.base.errors import InputError
+from batfit_lab.base.settings import Count
 from batfit_lab.data.module import CleanPoints, DeviceData, NoisyCurves
 from batfit_lab.data.noisy import TRAIN_STREAM, as_tensors, observe
 from batfit_lab.data.store import Split
 from batfit_lab.data.task import Task
-from batfit_lab.errors import InputError
 from batfit_lab.models.modules import Optimisation, PosteriorModule, SurrogateModule
 from batfit_lab.models.posterior import PosteriorArchitecture, PosteriorNetwork
 from batfit_lab.models.surrogate import SurrogateArchitecture, SurrogateNetwork
-from batfit_lab.physics.compiled import N_POINTS
-from batfit_lab.settings import Count
+from batfit_lab.solvers.compiled import N_POINTS
 
 SCALING_DRAWS = 20_000
 

@@ -9,11 +9,11 @@ from pydantic import Field, field_validator
 from torch import Tensor, nn
 from zuko.nn import MLP
 
+from batfit_lab.base.arrays import Array
+from batfit_lab.base.settings import Settings
+from batfit_lab.cells.factors import FACTORS
 from batfit_lab.data.task import Task
 from batfit_lab.models.encoders import Width
-from batfit_lab.physics.compiled import Array
-from batfit_lab.physics.factors import FACTORS
-from batfit_lab.settings import Settings
 
 
 class SurrogateArchitecture(Settings):

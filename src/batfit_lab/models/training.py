@@ -20,13 +20,13 @@ from lightning.pytorch.plugins.environments import (
     TorchElasticEnvironment,
 )
 
-from batfit_lab import console
+from batfit_lab.base import console
+from batfit_lab.base.errors import InputError
+from batfit_lab.base.settings import Count, Positive, Settings
 from batfit_lab.data.store import Split
 from batfit_lab.data.task import Task
-from batfit_lab.errors import InputError
 from batfit_lab.models.modules import diverged
 from batfit_lab.models.recipe import PosteriorRecipe, SurrogateRecipe
-from batfit_lab.settings import Count, Positive, Settings
 
 ROUNDS = 20
 MAX_ROUND_STEPS = 2000

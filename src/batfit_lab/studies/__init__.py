@@ -1,1 +1,1 @@
-"""Optuna studies: their definitions, storage, trials and summaries."""
+"""How a run, a sweep or a study of an estimator is carried out."""

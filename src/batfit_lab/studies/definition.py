@@ -7,9 +7,9 @@ from typing import Literal, Self
 from optuna import distributions, pruners
 from pydantic import ConfigDict, Field, model_validator
 
-from batfit_lab.files import shipped_folder
-from batfit_lab.presets import find_option, read_yaml
-from batfit_lab.settings import Count, Settings
+from batfit_lab.base.files import shipped_folder
+from batfit_lab.base.presets import find_option, read_yaml
+from batfit_lab.base.settings import Count, Settings
 
 MAX_TRIALS = 100_000
 Value = bool | int | float | str | None

@@ -10,7 +10,7 @@ from optuna.distributions import CategoricalDistribution, IntDistribution
 from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock, JournalStorage
 from optuna.trial import FrozenTrial, TrialState
 
-from batfit_lab.errors import InputError
+from batfit_lab.base.errors import InputError
 from batfit_lab.studies.definition import Sweep, make_pruner
 
 FORMAT_VERSION = 1

@@ -11,9 +11,9 @@ from filelock import FileLock
 from lightning import Callback, LightningModule, Trainer
 from optuna.trial import TrialState
 
-from batfit_lab import console
-from batfit_lab.errors import InputError
-from batfit_lab.files import write_text
+from batfit_lab.base import console
+from batfit_lab.base.errors import InputError
+from batfit_lab.base.files import write_text
 from batfit_lab.studies.journal import fail, open_trial
 
 Run = Callable[[Sequence[Callback]], dict[str, Any]]

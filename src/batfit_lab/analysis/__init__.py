@@ -1,1 +1,0 @@
-"""Metrics, ageing modes, attributions, figures and the report."""

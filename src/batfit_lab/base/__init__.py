@@ -1,0 +1,1 @@
+"""What everything uses: errors, atomic files, settings, the console and text tables."""

@@ -1,0 +1,76 @@
+"""Small tables of numbers under an optional header: potentials and reference values."""
+
+from pathlib import Path
+
+from batfit_lab.base.errors import InputError
+from batfit_lab.base.tabular.numbers import Column, is_missing, looks_like_number
+from batfit_lab.base.tabular.rows import Row, read_sheets
+
+MAX_BYTES = 16 * 2**20
+
+
+def read_columns(path: Path) -> list[Column]:
+    """The columns that hold anything, named by the nearest header above the numbers."""
+    sheets = read_sheets(path, MAX_BYTES, _is_data)
+    for sheet in sheets:
+        numbered = [(line, _trimmed(row)) for line, row in enumerate(sheet.rows, 1)]
+        numbered = [(line, row) for line, row in numbered if row]
+        first = next((k for k, (_, row) in enumerate(numbered) if _is_data(row)), None)
+        if first is None:
+            continue
+        while first and _is_damaged_data(numbered[first - 1][1], numbered[first][1]):
+            first -= 1
+        above = [row for _, row in numbered[:first] if sum(map(bool, row)) > 1]
+        header = _joined_with_units(above[-2:])
+        body = [(line, row) for line, row in numbered[first:] if not _is_remark(row, above)]
+        lines = [line for line, _ in body]
+        width = max(len(row) for _, row in body)
+        if header and width > len(header):
+            raise InputError(
+                f"{sheet.name} has rows with more cells than its header. If commas are both "
+                "separators and decimal marks, save it again with semicolons."
+            )
+        columns = [
+            Column(
+                sheet.name,
+                header[k] if k < len(header) else "",
+                [row[k] if k < len(row) else "" for _, row in body],
+                lines,
+            )
+            for k in range(width)
+        ]
+        return [each for each in columns if not all(map(is_missing, each.cells))]
+    raise InputError(f"{path} has no rows of numbers. Save it as CSV with two or more columns.")
+
+
+def _trimmed(row: Row) -> Row:
+    cells = [cell.strip() for cell in row]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _is_data(row: Row) -> bool:
+    """Two numbers or more, and not pieces of decimal-comma numbers split at the wrong mark."""
+    cells = [cell.strip() for cell in row if cell.strip()]
+    n_numbers = sum(looks_like_number(cell.rstrip("%")) for cell in cells)
+    is_whole = not any(mark in cell for cell in cells for mark in ";\t|")
+    return is_whole and n_numbers >= max(2, len(cells) / 2) and not cells[0].startswith("#")
+
+
+def _is_damaged_data(row: Row, next_row: Row) -> bool:
+    """So that a bad cell in the first row is reported, and the row not taken for a header."""
+    return len(row) == len(next_row) and row[0][:1] != "#" and any(map(looks_like_number, row))
+
+
+def _is_remark(row: Row, headers: list[Row]) -> bool:
+    """A comment, a repeated header, or a lone note such as a footer."""
+    is_note = sum(map(bool, row)) == 1 and not any(map(looks_like_number, row))
+    return row[0].startswith("#") or row in headers or is_note
+
+
+def _joined_with_units(rows: list[Row]) -> Row:
+    if len(rows) == 2 and all(len(cell.strip("[]() ")) <= 2 for cell in rows[1]):
+        units = rows[1] + [""] * len(rows[0])
+        return [f"{name} {unit}".strip() for name, unit in zip(rows[0], units, strict=False)]
+    return rows[-1] if rows else []

@@ -1,0 +1,74 @@
+"""The one place that turns a user's file into text: size limit, gzip and encoding."""
+
+import codecs
+import gzip
+import zlib
+from pathlib import Path
+from typing import Any
+
+from batfit_lab.base.errors import InputError
+
+# UTF-32 comes first because its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    """Byte by byte, so that one stray byte does not spoil the UTF-8 around it."""
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("cp1252_fallback", _as_cp1252)
+
+
+def read_bytes(path: Path, max_bytes: int) -> bytes:
+    """The file's content, unzipped if it is gzip, whatever its name."""
+    too_large = InputError(
+        f"{path} is over the limit of {max_bytes / 2**20:.0f} MiB. Split it, or drop columns."
+    )
+    if not path.is_file():
+        cause = "is not a file" if path.exists() else "does not exist"
+        raise InputError(f"{path} {cause}. Check the path.")
+    if path.stat().st_size > max_bytes:
+        raise too_large
+    try:
+        content = path.read_bytes()
+        if content.startswith(b"\x1f\x8b"):
+            with gzip.open(path) as stream:
+                content = stream.read(max_bytes + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path} cannot be read ({error}). Copy or export it again.") from None
+    if len(content) > max_bytes:
+        raise too_large
+    if not content.strip():
+        raise InputError(f"{path} is empty. Copy or export it again.")
+    return content
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    return decode(read_bytes(path, max_bytes), path)
+
+
+def decode(content: bytes, path: Path) -> str:
+    """Text with "\\n" line ends. Only ASCII and µ carry meaning, so a legacy page is safe."""
+    encoding = _encoding(content)
+    text = content.decode(encoding, "cp1252_fallback" if encoding == "utf-8" else "replace")
+    text = text.rstrip("\x00\x1a").replace("\ufeff", "")
+    if "\x00" in text:
+        raise InputError(f"{path} is a binary file. Export it as text (CSV) or as .xlsx.")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _encoding(content: bytes) -> str:
+    for mark, name in _MARKS:
+        if content.startswith(mark):
+            return name
+    head = content[:400]
+    for offset, name in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if head[offset::2].count(0) > 0.4 * len(head):
+            return name
+    return "utf-8"

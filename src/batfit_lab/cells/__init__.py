@@ -1,0 +1,1 @@
+"""What a cell is, and what is done to it: materials, chemistries, factors and protocols."""

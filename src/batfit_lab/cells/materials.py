@@ -1,0 +1,122 @@
+"""Material properties as functions, from BATMODS-lite or the user, and their tabulation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from batfit_lab.base.arrays import Array
+from batfit_lab.base.errors import InputError, unknown_name
+from batfit_lab.cells.tables import Tables
+
+Property = Callable[[Array], Any]
+
+SURFACE_INTERVALS = 8192  # keeps the steep ends of the potentials within 0.03 mV
+DIFFUSIVITY_INTERVALS = 2048
+ELECTROLYTE_INTERVALS = 2048
+CE_CEILING_KMOL_M3 = 6.0
+
+
+@dataclass(frozen=True)
+class ActiveMaterial:
+    """Functions of stoichiometry. The exchange current is at 1 kmol/m³, and goes as √ce."""
+
+    potential_v: Property
+    exchange_current_a_m2: Property
+    diffusivity_m2_s: Property
+
+
+@dataclass(frozen=True)
+class Electrolyte:
+    """Functions of concentration in kmol/m³. The thermodynamic factor is 1 + gamma."""
+
+    diffusivity_m2_s: Property
+    conductivity_s_m: Property
+    transference: Property
+    gamma: Property
+
+
+def _library_class(name: str, method: str) -> Any:
+    import matplotlib
+
+    with matplotlib.rc_context():  # importing bmlite restyles every plot
+        from bmlite import materials
+    known = [each for each in materials.__all__ if hasattr(getattr(materials, each), method)]
+    if name not in known:
+        raise unknown_name("material", name, known)
+    return getattr(materials, name)
+
+
+def library_material(name: str, c_max_kmol_m3: float, temperature_k: float) -> ActiveMaterial:
+    material = _library_class(name, "get_Eeq")(0.5, 0.5, c_max_kmol_m3)
+
+    def potential_v(x: Array) -> Array:
+        try:
+            return material.get_Eeq(np.clip(x, 1e-12, 1.0))
+        except ValueError:  # some classes refuse to leave their measured range
+            return material.get_Eeq(np.clip(x, material.x_min, material.x_max))
+
+    return ActiveMaterial(
+        potential_v,
+        lambda x: material.get_i0(x, 1.0, temperature_k, np.zeros_like(x)),
+        lambda x: material.get_Ds(x, temperature_k, np.zeros_like(x)),
+    )
+
+
+def library_electrolyte(name: str, temperature_k: float) -> Electrolyte:
+    material = _library_class(name, "get_kappa")()
+    return Electrolyte(
+        lambda ce: material.get_D(ce, temperature_k),
+        lambda ce: material.get_kappa(ce, temperature_k),
+        lambda ce: material.get_t0(ce, temperature_k),
+        lambda ce: material.get_gamma(ce, temperature_k),
+    )
+
+
+def tabulate(anode: ActiveMaterial, cathode: ActiveMaterial, electrolyte: Electrolyte) -> Tables:
+    x_fine = np.linspace(0, 1, SURFACE_INTERVALS + 1)
+    x_coarse = np.linspace(0, 1, DIFFUSIVITY_INTERVALS + 1)
+    surface, diffusivity = [], []
+    for name, material in (("anode", anode), ("cathode", cathode)):
+        potential_v = _evaluate(material.potential_v, x_fine)
+        # A fit that turns negative has left its range: the reaction stops there.
+        i0_a_m2 = np.maximum(_evaluate(material.exchange_current_a_m2, x_fine), 0.0)
+        surface.append(np.column_stack([potential_v, i0_a_m2**2]))
+        diffusivity.append(_evaluate(material.diffusivity_m2_s, x_coarse))
+        usable = np.isfinite(surface[-1]).all() and np.isfinite(diffusivity[-1]).all()
+        if not (usable and i0_a_m2.any() and diffusivity[-1].min() >= 0):
+            raise InputError(
+                f"The {name}'s potential, exchange current and diffusivity must be finite, and "
+                "the last two positive, for stoichiometries from 0 to 1. Check their definitions."
+            )
+    ce_max = _electrolyte_limit_kmol_m3(electrolyte)
+    ce = np.linspace(0, ce_max, ELECTROLYTE_INTERVALS + 1)
+    return Tables(np.array(surface), np.array(diffusivity), _properties(electrolyte, ce), ce_max)
+
+
+def _evaluate(function: Property, grid: Array) -> Array:
+    with np.errstate(all="ignore"):
+        values = np.broadcast_to(function(grid), grid.shape).astype(float)
+        # A logarithm or a negative power may be undefined at an end point alone.
+        for end, neighbour in ((0, 1), (-1, -2)):
+            if not np.isfinite(values[end]):
+                values[end] = values[neighbour]
+    return values
+
+
+def _properties(electrolyte: Electrolyte, ce: Array) -> Array:
+    return np.column_stack([_evaluate(function, ce) for function in vars(electrolyte).values()])
+
+
+def _electrolyte_limit_kmol_m3(electrolyte: Electrolyte) -> float:
+    """The concentration up to which diffusivity and conductivity stay positive."""
+    ce = np.linspace(0, CE_CEILING_KMOL_M3, 6001)[1:]
+    properties = _properties(electrolyte, ce)
+    valid: Any = np.isfinite(properties).all(axis=1) & (properties[:, :2] > 0).all(axis=1)
+    if not valid[0]:
+        raise InputError(
+            "The electrolyte's diffusivity and conductivity must be positive at low "
+            "concentration. Check their definitions, and the temperature."
+        )
+    return float(ce[-1] if valid.all() else ce[valid.argmin() - 1])

@@ -1,0 +1,67 @@
+"""What the commands that read cycler files share."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from batfit_lab.base import console
+from batfit_lab.base.errors import InputError
+from batfit_lab.base.settings import Settings
+from batfit_lab.cyclers.header import Reading
+from batfit_lab.cyclers.log import Log
+from batfit_lab.cyclers.matching import Matches, count_reasons, match
+from batfit_lab.cyclers.reader import read_log
+from batfit_lab.solvers.simulator import Simulator
+
+REASONS_SHOWN = 8
+
+
+class Matching(Settings):
+    current_tolerance: Annotated[float, Field(gt=0, le=0.5)]
+
+
+def read_logs(
+    files: Sequence[Path], config: Mapping[str, Any], capacity_ah: float
+) -> dict[str, Log]:
+    """By name; files that share a name keep their paths."""
+    if not files:
+        raise InputError("No file was given. Name one or more cycler files after the command.")
+    reading = Reading.pick(config)
+    distinct = list({file.resolve(): file for file in files}.values())
+    by_name = len({file.name for file in distinct}) == len(distinct)
+    return {
+        file.name if by_name else str(file): read_log(file, reading, capacity_ah)
+        for file in distinct
+    }
+
+
+def find_cycles(
+    files: Sequence[Path], config: Mapping[str, Any], simulator: Simulator
+) -> dict[str, Matches]:
+    tolerance = Matching.pick(config).current_tolerance
+    logs = read_logs(files, config, simulator.cell.design.capacity_ah)
+    found = {name: match(log, simulator.protocol, tolerance) for name, log in logs.items()}
+    for name, each in found.items():
+        reasons = count_reasons(each.skipped)
+        if not each.cycles:
+            held = (
+                "; ".join(f"{n} × {reason}" for reason, n, _ in reasons[:4]) or "no step under load"
+            )
+            raise InputError(
+                f"{name} has no segment that matches the protocol "
+                f"({'; '.join(map(str, simulator.protocol))}). It has: {held}. "
+                "Check the file's units, or train for its current and cut-off."
+            )
+        console.say(
+            f"{name}: {len(each.cycles):,} cycle(s) found, "
+            f"{len(each.skipped):,} segment(s) skipped."
+        )
+        # Those at the protocol's current first: they are the ones that a user will miss.
+        reasons.sort(key=lambda reason: "not the protocol's" in reason[0])
+        for reason, n, cycles in reasons[:REASONS_SHOWN]:
+            console.say(f"  skipped {n:>4} × {reason} (cycle {cycles})")
+        if rest := reasons[REASONS_SHOWN:]:
+            console.say(f"  skipped {sum(n for _, n, _ in rest):>4} × others")
+    return found

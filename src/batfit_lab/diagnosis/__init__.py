@@ -1,0 +1,1 @@
+"""How a cell has aged: modes, fits and verdicts. Nothing here draws."""

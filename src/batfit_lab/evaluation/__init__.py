@@ -1,0 +1,1 @@
+"""How good an estimator is: metrics, distances and SHAP. Nothing here draws."""

@@ -1,0 +1,118 @@
+"""SHAP values of a factor's posterior mean, by the shap library's expected gradients.
+
+Expected gradients integrate along straight paths from background curves, so the network sees
+only blends of real curves. Masking points would show it jumps that no cell makes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from torch import Tensor, nn
+
+from batfit_lab.base import console
+from batfit_lab.base.arrays import Array
+from batfit_lab.base.errors import require, unknown_name
+from batfit_lab.data.noisy import as_tensors
+from batfit_lab.inference.estimator import Estimator
+from batfit_lab.solvers.compiled import N_POINTS
+from batfit_lab.solvers.curves import Curves
+
+N_NOISE = 8  # and their mirror images
+PIECES = (16, 64, 256, 1024)  # of each path; more are taken until the values add up
+TOLERANCE = 0.005  # of the factor's prior width
+
+
+@dataclass(frozen=True)
+class Attributions:
+    factor: str
+    voltage: Array  # [n, n_obs, 256]
+    duration: Array  # [n, n_obs]
+    prediction: Array  # [n]
+    baseline: float  # the mean prediction over the background
+
+    @property
+    def gap(self) -> Array:
+        """[n]: by how much the values miss the prediction less the baseline."""
+        total = self.voltage.sum(axis=(1, 2)) + self.duration.sum(axis=1)
+        return total - (self.prediction - self.baseline)
+
+
+class PosteriorMean(nn.Module):
+    """Durations and voltages [n, n_obs, 257] to [n]. It is smooth, as its noise is fixed."""
+
+    def __init__(self, estimator: Estimator, factor: str) -> None:
+        super().__init__()
+        if factor not in estimator.names:
+            raise unknown_name("factor", factor, estimator.names)
+        self.network, self.at = estimator.network, estimator.names.index(factor)
+        half = qmc.MultivariateNormalQMC(np.zeros(self.network.n_coordinates), seed=0).random(
+            N_NOISE
+        )
+        noise = np.vstack([half, -half])
+        self.noise = torch.tensor(noise / noise.std(axis=0), dtype=torch.float32)[:, None]
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        posterior = self.network(inputs[..., 0], inputs[..., 1:])
+        if self.network.stays_in_prior:
+            drawn = posterior.transform.inv(self.noise.expand(-1, len(inputs), -1))
+        else:
+            drawn = posterior.mean[None]
+        # The map to factors is NumPy's, so its slope is attached by hand.
+        fixed = drawn.detach().double().numpy()
+        value = self.network.theta(fixed)[..., self.at]
+        slopes = np.zeros_like(fixed)
+        is_coupled = self.network.stays_in_prior and self.network.prior.conserves_lithium
+        for k in range(fixed.shape[-1]) if is_coupled else [self.at]:
+            nudged = fixed + 1e-6 * (np.arange(fixed.shape[-1]) == k)
+            slopes[..., k] = (self.network.theta(nudged)[..., self.at] - value) / 1e-6
+        change = ((drawn - drawn.detach()) * torch.tensor(slopes)).sum(-1)
+        return (torch.tensor(value) + change).mean(0)
+
+
+class AlongPaths(nn.Module):
+    """The mean's rise over all paths, when each input has gone `progress` through each piece.
+
+    From progress 0 to 1 the pieces add up to the prediction less the baseline. One draw by the
+    library then samples every piece of every path, which makes its estimate far more exact.
+    """
+
+    def __init__(self, mean: PosteriorMean, curve: Tensor, background: Tensor, pieces: int) -> None:
+        super().__init__()
+        self.mean, self.stride = mean, (curve - background) / pieces
+        self.stations = background + torch.arange(pieces)[:, None, None, None] * self.stride
+
+    def forward(self, progress: Tensor) -> Tensor:
+        points = self.stations + progress[:, None, None] * self.stride
+        values = self.mean(points.flatten(0, 2)).view(points.shape[:3])
+        return values.mean(2).sum(1, keepdim=True)
+
+
+def explain(estimator: Estimator, factor: str, curves: Curves, background: Curves) -> Attributions:
+    shap = require("shap", "shap")
+    mean = PosteriorMean(estimator, factor)
+    inputs, references = _as_inputs(curves), _as_inputs(background)
+    prediction = torch.cat([mean(part) for part in inputs.split(512)]).numpy()
+    baseline = float(mean(references).mean())
+    allowed = TOLERANCE * estimator.task.prior.width[mean.at]
+    start, values = torch.zeros(1, *inputs.shape[1:]), np.empty(inputs.shape)
+    state = np.random.get_state()  # noqa: NPY002 - shap reseeds NumPy's global stream
+    with console.progress("Explaining", len(inputs)) as advance:
+        for row, curve in enumerate(inputs):
+            for pieces in PIECES:
+                explainer = shap.GradientExplainer(
+                    AlongPaths(mean, curve, references, pieces), start
+                )
+                found = explainer.shap_values(start + 1, nsamples=1, rseed=row)
+                values[row] = np.reshape(found, curve.shape)
+                if abs(values[row].sum() - (prediction[row] - baseline)) <= allowed:
+                    break
+            advance(1)
+    np.random.set_state(state)  # noqa: NPY002
+    return Attributions(factor, values[..., -N_POINTS:], values[..., 0], prediction, baseline)
+
+
+def _as_inputs(curves: Curves) -> Tensor:
+    t_end_s, voltage_v = as_tensors(curves)
+    return torch.cat([t_end_s[..., None], voltage_v], dim=-1)

@@ -1,1 +1,0 @@
-"""Cells, factors, protocols and the solvers that turn them into voltage curves."""

@@ -1,0 +1,1 @@
+"""How results are shown: every figure, and the HTML report."""

@@ -1,0 +1,1 @@
+"""What voltage a cell gives: the Numba kernels, IDA and their curves."""

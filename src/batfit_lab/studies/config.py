@@ -1,0 +1,102 @@
+"""From command-line words to plain, resolved configuration."""
+
+import hashlib
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hydra import compose, initialize_config_dir
+from hydra.core.config_store import ConfigStore
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from batfit_lab.base.errors import InputError
+from batfit_lab.base.files import shipped_folder
+from batfit_lab.base.presets import is_yaml_path, read_option
+
+CONF = shipped_folder("conf")
+FILE_GROUPS = ("cell", "protocol", "prior", "noise")
+# Values that are a path or a column's name, and so are taken as typed, not as Hydra's grammar.
+LITERAL = re.compile(
+    r"out|estimator|surrogate|mcmc|reference|reference_label|note|cell\.bpx|data\.path|data\.cache_dir|columns\.\w+"
+)
+OVERRIDE = re.compile(r"~[\w./@]+|[+~]{0,2}[\w./@]+=.*", re.DOTALL)
+
+
+def quoted(text: object) -> str:
+    return QuotedString(str(text).replace("${", r"\${"), Quote.single).with_quotes()
+
+
+def translate(words: Sequence[str]) -> list[str]:
+    """Hydra overrides, with what Hydra lacks: YAML files as options, and paths as typed."""
+    overrides = []
+    for word in words:
+        key, _, value = word.partition("=")
+        if key in FILE_GROUPS and is_yaml_path(value):
+            value = ",".join(_register(key, option) for option in value.split(","))
+        elif LITERAL.fullmatch(key) and value != "null" and not value.startswith(("'", '"')):
+            value = quoted(Path(value).expanduser() if value.startswith("~") else value)
+        overrides.append(f"{key}={value}" if "=" in word else word)
+    if any(each.startswith("cell.bpx=") for each in overrides):
+        overrides = [each for each in overrides if not each.startswith("cell=")] + ["cell=bpx"]
+    return overrides
+
+
+def _register(group: str, option: str) -> str:
+    if not is_yaml_path(option):
+        return option
+    path = Path(option).expanduser()
+    digest = hashlib.sha256(str(path.resolve()).encode()).hexdigest()[:6]
+    name = re.sub(r"[^A-Za-z0-9_]", "_", f"{path.stem}_{digest}")
+    ConfigStore.instance().store(name, read_option(group, str(path)), group)
+    return name
+
+
+def split_files(words: Sequence[str]) -> tuple[list[Path], list[str]]:
+    is_file = [not OVERRIDE.fullmatch(word) or Path(word).is_file() for word in words]
+    for word, flag in zip(words, is_file, strict=True):
+        if flag and word.startswith("-") and not Path(word).exists():
+            raise InputError(f"'{word}' is not an option. Write options as key=value; see --help.")
+    files = [Path(word) for word, flag in zip(words, is_file, strict=True) if flag]
+    return files, [word for word, flag in zip(words, is_file, strict=True) if not flag]
+
+
+def load_config(command: str, words: Sequence[str]) -> dict[str, Any]:
+    files, overrides = split_files(words)
+    if files:
+        raise InputError(f"'{files[0]}' is not an option. Write options as key=value; see --help.")
+    with hydra_errors(), initialize_config_dir(str(CONF), version_base="1.3"):
+        return resolve(compose(command, translate(overrides)))
+
+
+def load_config_and_files(command: str, words: Sequence[str]) -> tuple[dict[str, Any], list[Path]]:
+    files, overrides = split_files(words)
+    return load_config(command, overrides), files
+
+
+def resolve(config: DictConfig) -> dict[str, Any]:
+    with hydra_errors():
+        if missing := sorted(OmegaConf.missing_keys(config)):
+            raise InputError(f"{missing[0]} is required. Add {missing[0]}=...; see --help.")
+        resolved: Any = OmegaConf.to_container(config, resolve=True)
+    return resolved
+
+
+@contextmanager
+def hydra_errors() -> Iterator[None]:
+    try:
+        yield
+    except MissingConfigException as error:
+        group, _, option = (error.missing_cfg_file or "").rpartition("/")
+        choices = ", ".join(error.options or [])
+        raise InputError(f"Unknown {group} '{option}'. Choose from: {choices}.") from None
+    except (HydraException, OmegaConfBaseException) as error:
+        lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+        brief = " ".join(line for line in lines[:3] if not line.startswith(("See http", "object_")))
+        if brief.startswith("Could not override"):
+            brief = f"{lines[0]} There is no such option: check its spelling. To add one, use +."
+        raise InputError(f"{brief} See --help for the options.") from None

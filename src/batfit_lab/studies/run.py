@@ -1,0 +1,148 @@
+"""One training run, from its configuration to its estimator, metrics and figures."""
+
+import json
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+from lightning import Callback
+
+from batfit_lab.base import console
+from batfit_lab.base.errors import InputError
+from batfit_lab.base.files import write_json, write_text
+from batfit_lab.base.settings import Seed, Settings
+from batfit_lab.data.generation import describe, ensure_data_set
+from batfit_lab.data.noisy import TRAIN_STREAM, observe
+from batfit_lab.data.store import DataSettings
+from batfit_lab.data.task import Task, build_task
+from batfit_lab.evaluation import metrics
+from batfit_lab.evaluation.testing import Testing, assess
+from batfit_lab.inference import storage
+from batfit_lab.inference.estimator import Estimator, Surrogate
+from batfit_lab.inference.support import MAX_DRAWS, Support
+from batfit_lab.models import training
+from batfit_lab.models.recipe import PosteriorRecipe, SurrogateRecipe, parse_recipe
+from batfit_lab.reports import calibration_plots, drawing
+from batfit_lab.studies.tracking import Tracking, track
+
+
+class Options(Settings):
+    seed: Seed
+    data: DataSettings
+    trainer: training.TrainerSettings
+    test: Testing
+    logger: Tracking
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A configuration that has passed every check that needs no simulation."""
+
+    task: Task
+    recipe: PosteriorRecipe | SurrogateRecipe
+    options: Options
+
+    @classmethod
+    def of(cls, config: dict[str, Any]) -> "Plan":
+        task, recipe = build_task(config), parse_recipe(config["model"])
+        recipe.check(task)
+        return cls(task, recipe, Options.pick(config))
+
+    def identity(self) -> dict[str, Any]:
+        """What must be the same for a run to resume. Devices and logging may change."""
+        options = self.options
+        return {
+            "data": [options.data.key(self.task), options.data.use_train],
+            "noise": self.task.noise.model_dump(mode="json"),
+            "model": self.recipe.model_dump(mode="json"),
+            "length": [options.trainer.max_steps, options.trainer.max_epochs],
+            "seed": options.seed,
+        }
+
+
+def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -> dict[str, Any]:
+    began = time.monotonic()
+    plan = Plan.of(config)
+    task, options = plan.task, plan.options
+    training.check_trainer(options.trainer)
+    options.logger.check()
+    with _claim(out, plan, config), track(options.logger, config, out) as tracker:
+        store = ensure_data_set(task, options.data)
+        outcomes = store.count_outcomes()
+        console.say(f"Draws by outcome: {describe(outcomes)}. Only those with a curve are used.")
+        train, val = store.load("train", options.data.use_train), store.load("val")
+        test = store.load("test")
+        if min(len(train), len(val), len(test)) < 2:
+            raise InputError("Too few draws have a curve. Raise data.n_train, n_val and n_test.")
+        trained = training.train(
+            plan.recipe, task, (train, val), options.trainer, out / "checkpoints", options.seed,
+            tracker.loggers, callbacks,
+        )  # fmt: skip
+        if not trained.is_first_rank:
+            return {}
+        record = {
+            "model": plan.recipe.name,
+            "n_train": len(train),
+            "steps": trained.history[-1]["step"],
+            "batch_size": plan.recipe.batch_size,
+            "n_weights": sum(each.numel() for each in trained.network.parameters()),
+            "seed": options.seed,
+            "data_seed": options.data.seed,
+        }
+        model: Estimator | Surrogate
+        if isinstance(plan.recipe, SurrogateRecipe):
+            model = Surrogate(task, trained.network, record)
+        else:
+            noisy = observe(task, train.curves[:MAX_DRAWS], options.seed, TRAIN_STREAM)
+            model = Estimator(task, trained.network, Support.fit(noisy), record)
+        storage.save(model, out / "estimator")
+        found, scores = assess(model, val, test, options.test, options.data.seed)
+        found |= record | {
+            "val_loss": min(row["val_loss"] for row in trained.history),
+            "n_factors": len(task.prior.names),
+            "outcomes": outcomes,
+            "training_s": trained.history[-1]["seconds"],
+            "total_s": time.monotonic() - began,
+        }
+        figures = {} if scores is None else calibration_plots.of_training(scores, task.prior)
+        figures["loss"] = calibration_plots.loss_curves(
+            trained.history, plan.recipe.module.loss_name
+        )
+        drawing.save_all(figures, out)
+        write_json(out / "metrics.json", found)
+        tracker.finish(found)
+    console.say(f"Test: {metrics.headline(found)}.\nThe estimator and its figures are in {out}")
+    return found
+
+
+@contextmanager
+def _claim(out: Path, plan: Plan, config: dict[str, Any]) -> Iterator[None]:
+    """Refuse a folder that another run is using, or holds, so that no result is lost."""
+    if not console.is_first_rank():
+        yield
+        return
+    marker, identity = out / "checkpoints" / "run.json", plan.identity()
+    marker.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = FileLock(marker.with_name(".lock")).acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"Another run is training in {out}. Choose another out=.") from None
+    with lock:
+        if (out / "estimator").exists() or any(marker.parent.glob("*.ckpt")):
+            try:
+                earlier = json.loads(marker.read_text("utf-8"))
+            except (OSError, ValueError):
+                earlier = {}
+            if changed := [key for key, value in identity.items() if earlier.get(key) != value]:
+                raise InputError(
+                    f"{out} holds a run with other settings ({', '.join(changed)}). "
+                    "Choose another out=, or delete that folder."
+                )
+        write_json(marker, identity)
+        write_text(out / "config.yaml", yaml.safe_dump(config, sort_keys=False))
+        yield

@@ -1,0 +1,91 @@
+"""Where a run's results go. The default writes CSV beside the run and sends nothing anywhere."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Literal
+
+from lightning.pytorch.loggers import CSVLogger, Logger
+
+from batfit_lab.base import console
+from batfit_lab.base.errors import InputError, require
+from batfit_lab.base.settings import Settings
+
+TABLE_COLUMNS = ("model", "n_train", "steps", "pe", "pe_s", "ce", "ve_mv", "mae_mv", "val_score")
+
+
+class Tracking(Settings):
+    name: Literal["csv", "wandb"]
+    project: str = "batfit-lab"
+    entity: str | None = None
+    group: str | None = None
+    mode: Literal["auto", "online", "offline"] = "auto"
+
+    def check(self) -> None:
+        if self.name == "wandb":
+            require("wandb", "wandb")
+
+    def wandb_mode(self) -> str:
+        """`auto` follows WANDB_MODE, and is otherwise offline until the user has logged in."""
+        if self.mode != "auto":
+            return self.mode
+        netrc = Path(os.environ.get("NETRC") or Path.home() / ".netrc")
+        logged_in = netrc.is_file() and "wandb" in netrc.read_text(errors="ignore")
+        has_account = logged_in or "WANDB_API_KEY" in os.environ
+        return os.environ.get("WANDB_MODE") or ("online" if has_account else "offline")
+
+
+class Tracker:
+    def __init__(self, out: Path, wandb_run: Any = None) -> None:
+        self.out, self.run = out, wandb_run
+        self.loggers: list[Logger] = [CSVLogger(out, name="logs")]
+        if wandb_run is not None:
+            from lightning.pytorch.loggers import WandbLogger
+
+            self.loggers.append(WandbLogger(experiment=wandb_run, save_dir=out))
+
+    def finish(self, metrics: dict[str, Any]) -> None:
+        if self.run is None:
+            return
+        import wandb
+
+        runs = {self.out.name: metrics}
+        if self.run.group:  # a sweep's table also holds the trials that have finished
+            siblings = sorted(self.out.parent.glob("trial_*/metrics.json"))
+            runs = {path.parent.name: json.loads(path.read_bytes()) for path in siblings} | runs
+        rows = [[name, *(found.get(key) for key in TABLE_COLUMNS)] for name, found in runs.items()]
+        comparison = wandb.Table(columns=["run", *TABLE_COLUMNS], data=rows)
+        images = {f"figures/{p.stem}": wandb.Image(str(p)) for p in self.out.glob("figures/*.png")}
+        self.run.log({"comparison": comparison, **images})
+        self.run.summary.update(metrics)
+        artifact = wandb.Artifact(f"estimator-{self.run.id}", type="model")
+        artifact.add_dir(str(self.out / "estimator"))
+        self.run.log_artifact(artifact)
+
+
+@contextmanager
+def track(settings: Tracking, config: dict[str, Any], out: Path) -> Iterator[Tracker]:
+    """One W&B run for each folder, so that a resumed run continues its own."""
+    if settings.name != "wandb" or not console.is_first_rank():
+        yield Tracker(out)
+        return
+    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    import wandb
+
+    mode: Any = settings.wandb_mode()
+    began = (out / "checkpoints").stat().st_ino
+    try:
+        run = wandb.init(
+            project=settings.project, entity=settings.entity, group=settings.group, name=out.name,
+            id=hashlib.sha256(f"{out.resolve()} {began}".encode()).hexdigest()[:12],
+            resume="allow" if mode == "online" else None, mode=mode, config=config, dir=out,
+        )  # fmt: skip
+    except wandb.Error as error:
+        raise InputError(
+            f"W&B could not start ({error}). Run `wandb login`, or add logger.mode=offline."
+        ) from None
+    with run:
+        yield Tracker(out, run)
