@@ -6,5 +6,5 @@
 #SBATCH --requeue
 
 # Ten million P2D draws. A requeued job carries on from the chunks that are finished.
-# mpi4py must use the cluster's MPI: load its module, and install mpi4py without PyPI's mpich.
+# It needs no MPI. If srun does set one up, mpi4py must be built on the cluster's own.
 srun batfit-lab simulate data=p2d_27 data.n_train=10000000 threads=1 "out=$SCRATCH/p2d_27.zarr"

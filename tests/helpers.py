@@ -8,6 +8,7 @@ import pandas as pd
 
 ROOT = Path(__file__).parents[1]
 SHARED_DATA = ROOT.parent / "shared" / "data"
+FAULTS = ROOT / "tests" / "faults"
 TINY = (
     "regime=quick", "data.n_train=512", "data.n_val=64", "data.n_test=64", "model.steps=100",
     "model.batch_size=64", "test.n_samples=100", "test.ve_curves=8",

@@ -143,7 +143,12 @@ def read(tmp_path, content, **options):
 
 
 def assert_is_clean(table):
-    assert list(table) == ["time_s", "current_a", "voltage_v", "cycle"]
+    assert [name for name in table if name != "temperature_k"] == [
+        "time_s",
+        "current_a",
+        "voltage_v",
+        "cycle",
+    ]
     np.testing.assert_allclose(table.iloc[:, :3], CLEAN.iloc[:, :3], atol=1e-6)
 
 

@@ -1,6 +1,5 @@
 """Terminal output. Users' text is never read as markup."""
 
-import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,19 +8,9 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
 
-_RANK_VARIABLES = (
-    "PMI_RANK",
-    "PMIX_RANK",
-    "OMPI_COMM_WORLD_RANK",
-    "SLURM_PROCID",
-    "RANK",
-    "LOCAL_RANK",
-)
+from batfit_lab.base.cluster import is_first_rank
+
 LOG_EVERY_S = 30.0
-
-
-def is_first_rank() -> bool:
-    return all(os.environ.get(name, "0") == "0" for name in _RANK_VARIABLES)
 
 
 def _console() -> Console:

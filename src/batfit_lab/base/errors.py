@@ -14,6 +14,15 @@ class TrustWarning(UserWarning):
     """A result was returned, but there is a stated reason not to rely on it."""
 
 
+class Terminated(SystemExit):
+    """The system asked a run to end. It has saved a checkpoint, and exits as the signal would."""
+
+    CODE = 128 + 15
+
+    def __init__(self) -> None:
+        super().__init__(self.CODE)
+
+
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     options = list(known)
     close = difflib.get_close_matches(str(name), options, n=1)

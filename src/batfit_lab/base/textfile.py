@@ -1,13 +1,17 @@
-"""The one place that turns a user's file into text: size limit, gzip and encoding."""
+"""The one place that turns a user's file into text: size limit, unpacking and encoding."""
 
 import codecs
 import gzip
+import io
+import zipfile
 import zlib
 from pathlib import Path
 from typing import Any
 
 from batfit_lab.base.errors import InputError
 
+ZIP_MARK = b"PK\x03\x04"
+MAX_ZIP_EXPANSION = 2  # unzipped, a workbook may be this many times the size limit
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,7 +30,7 @@ codecs.register_error("cp1252_fallback", _as_cp1252)
 
 
 def read_bytes(path: Path, max_bytes: int) -> bytes:
-    """The file's content, unzipped if it is gzip, whatever its name."""
+    """The file's content, unpacked if it is gzip or a zip of one file, whatever its name."""
     too_large = InputError(
         f"{path} is over the limit of {max_bytes / 2**20:.0f} MiB. Split it, or drop columns."
     )
@@ -40,12 +44,39 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
         if content.startswith(b"\x1f\x8b"):
             with gzip.open(path) as stream:
                 content = stream.read(max_bytes + 1)
-    except (OSError, EOFError, zlib.error) as error:
+        if content.startswith(ZIP_MARK):
+            content = _unzipped(content, path, max_bytes)
+    except (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError) as error:
         raise InputError(f"{path} cannot be read ({error}). Copy or export it again.") from None
     if len(content) > max_bytes:
         raise too_large
     if not content.strip():
         raise InputError(f"{path} is empty. Copy or export it again.")
+    return content
+
+
+def _unzipped(content: bytes, path: Path, max_bytes: int) -> bytes:
+    """An archive's one file. Workbooks and Neware's .ndax are zips too, and stay as they are."""
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    members = [
+        each
+        for each in archive.infolist()
+        if not each.is_dir() and not Path(each.filename).name.startswith(".")
+    ]
+    if len(members) == 1:
+        with archive.open(members[0]) as stream:
+            content = stream.read(max_bytes + 1)
+        if not content.startswith(ZIP_MARK) or len(content) > max_bytes:
+            return content
+        members = zipfile.ZipFile(io.BytesIO(content)).infolist()
+    names = [each.filename for each in members]
+    if "[Content_Types].xml" not in names and not any(name.endswith(".ndc") for name in names):
+        raise InputError(
+            f"{path} is an archive of {len(names)} files ({', '.join(names[:3]):.120}). "
+            "Unzip it, and name the logs."
+        )
+    if sum(each.file_size for each in members) > MAX_ZIP_EXPANSION * max_bytes:
+        raise InputError(f"{path} is over the limit once unzipped. Split it, or export it as CSV.")
     return content
 
 

@@ -11,7 +11,8 @@ from batfit_lab.base.files import write_csv
 from batfit_lab.base.outputs import output_folder
 from batfit_lab.base.settings import Positive, Seed, Settings
 from batfit_lab.cells.description import build_cell
-from batfit_lab.cyclers.finding import read_logs
+from batfit_lab.cyclers.finding import name_files, read_logs
+from batfit_lab.cyclers.header import Reading
 from batfit_lab.diagnosis.ageing import MAIN_MODES
 from batfit_lab.diagnosis.checkup import fit_slow_curve, slow_segments, tabulate_fits
 from batfit_lab.reports import cell_plots, drawing
@@ -33,7 +34,7 @@ def main(words: Sequence[str]) -> None:
     out, capacity_ah = output_folder(config, ["checkup.csv"], files), cell.design.capacity_ah
     slow = {
         name: slow_segments(log, capacity_ah, options.max_c_rate, options.direction == "charge")
-        for name, log in read_logs(files, config, capacity_ah).items()
+        for name, log in read_logs(name_files(files), Reading.pick(config), capacity_ah).items()
     }
     if options.same_cell:
         slow = {next(iter(slow)): [each for segments in slow.values() for each in segments]}

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from batfit_lab.base.errors import InputError, unknown_name
+from batfit_lab.base.errors import InputError, Terminated, unknown_name
 from batfit_lab.base.files import shipped_folder
 from batfit_lab.base.version import __version__
 
@@ -59,6 +59,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         print(f"Error: {error}. Check the path, its permissions and the disk.", file=sys.stderr)
         return 1
+    except Terminated:
+        print("Terminated. The same command with the same out= resumes.", file=sys.stderr)
+        return Terminated.CODE
     except KeyboardInterrupt:
         print(
             "Stopped. Simulation, training and sweeps resume with the same out=.", file=sys.stderr

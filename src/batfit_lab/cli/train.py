@@ -29,6 +29,10 @@ def job(config: DictConfig) -> None:
     out = Path(HydraConfig.get().runtime.output_dir)
     if (number := values.pop("trial")) is None:
         try:
+            if is_alone and "basic_launcher" not in str(HydraConfig.get().launcher._target_):
+                raise InputError(
+                    "A launcher takes only multiruns, so this would train here. Add -m."
+                )
             run(values, out)
         except (InputError, OSError) as error:
             if is_alone:

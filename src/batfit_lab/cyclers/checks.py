@@ -1,9 +1,12 @@
 """Does a log make physical sense? These catch what its headings get wrong or leave out."""
 
+import warnings
+
 import numpy as np
 
-from batfit_lab.base.errors import InputError
-from batfit_lab.cyclers.log import Log
+from batfit_lab.base.arrays import Array
+from batfit_lab.base.errors import InputError, TrustWarning
+from batfit_lab.cyclers.log import Log, large_a, neighbours
 
 PARTS = 6  # each run votes in this many parts
 CLEAR_CHANGE_V = 0.003
@@ -11,6 +14,10 @@ MAX_CELL_V = 20.0
 MAX_CAPACITIES = 3.0
 MIN_CAPACITIES = 1 / 20
 FULL_SWING_V = 0.7
+HALF_CELL_V = 2.0
+MAX_CURRENT_A = 9000.0  # above any one cell's; loggers write 9999 for "no reading"
+MAX_FAULTY_SHARE = 0.3
+FULL_STEP_RANGE_S = (200.0, 1e7)
 
 
 def check_voltage(log: Log) -> None:
@@ -24,6 +31,35 @@ def check_voltage(log: Log) -> None:
         raise InputError(
             f"{log.source}: its voltages are labelled mV but look like volts. Add units.voltage=V."
         )
+
+
+def possible_rows(log: Log) -> Array:
+    """Rows that a cell could have given. Warns of the others, and refuses a log full of them."""
+    voltage_v, current_a = log.voltage_v, np.abs(log.current_a)
+    usual_v = np.median(voltage_v[voltage_v != 0]) if voltage_v.any() else 0.0
+    # A half-cell of an anode comes near 0 V, and may pass it.
+    faulty = (voltage_v <= 0) & (usual_v > HALF_CELL_V or usual_v == 0)
+    faulty |= (np.abs(voltage_v - usual_v) > max(abs(usual_v), 4.0)) | (current_a > MAX_CURRENT_A)
+    beside_a = neighbours(current_a, 1).max(axis=0)
+    unmoved = np.abs(voltage_v - neighbours(voltage_v, 1)).min(axis=0) < CLEAR_CHANGE_V
+    faulty |= unmoved & (current_a > 50 * np.maximum(beside_a, large_a(current_a)))
+    if faulty.mean() > MAX_FAULTY_SHARE:
+        row = int(faulty.argmax())
+        raise InputError(
+            f"{log.source}: {faulty.mean():.0%} of its rows are impossible, as is "
+            f"{voltage_v[row]:.4g} V at {log.current_a[row]:.4g} A after {log.time_s[row]:,.0f} s. "
+            "Name the right columns with columns.voltage and columns.current, or export it again."
+        )
+    faulty[~faulty] = log[~faulty].spikes
+    if faulty.any():
+        row = int(faulty.argmax())
+        warnings.warn(
+            f"{log.source}: {faulty.sum():,} impossible reading(s) were left out, the first "
+            f"{voltage_v[row]:.4g} V at {log.current_a[row]:.4g} A after {log.time_s[row]:,.0f} s.",
+            TrustWarning,
+            2,
+        )
+    return ~faulty
 
 
 def sign_fault(log: Log) -> str | None:
@@ -57,7 +93,8 @@ def check_charge(log: Log, capacity_ah: float) -> None:
     most_ah = np.median(passed_ah[swing_v >= 0.8 * swing_v.max()])
     ratio = most_ah / capacity_ah
     if ratio > MAX_CAPACITIES:
-        causes = "milliseconds labelled as seconds (units.time=ms), mA as A (units.current=mA)"
+        causes = "milliseconds labelled as seconds (units.time=ms), mA as A (units.current=mA), "
+        causes += "or a clock of another scale (its seconds, as in units.time=1/3600)"
     elif ratio < MIN_CAPACITIES and swing_v.max() > FULL_SWING_V and passed_ah.max() < 2 * most_ah:
         causes = "minutes or hours read as seconds (units.time=min or h), A as mA (units.current=A)"
     else:
@@ -67,3 +104,24 @@ def check_charge(log: Log, capacity_ah: float) -> None:
         f"of {capacity_ah:.4g} Ah. Either it is another cell, which needs its own description "
         f"and estimator, or a unit is wrong: {causes}."
     )
+
+
+def check_pace(log: Log, clock_has_unit: bool) -> None:
+    """With no capacity to go by, a step across the whole window still takes a believable time."""
+    first, last = log.runs[np.diff(log.runs)[:, 0] >= 2 * PARTS].T
+    is_full = np.abs(log.voltage_v[last] - log.voltage_v[first]) > FULL_SWING_V
+    if not is_full.any():
+        return
+    took_s = (log.running_s[last] - log.running_s[first])[is_full]
+    if took_s.min() > FULL_STEP_RANGE_S[1]:
+        raise InputError(
+            f"{log.source} takes {took_s.min() / 86400:,.0f} days over one step, so its clock's "
+            "unit is wrong. Give it, as in units.time=ms, or its seconds, as in units.time=1/3600."
+        )
+    if took_s.max() < FULL_STEP_RANGE_S[0] and not clock_has_unit:
+        warnings.warn(
+            f"{log.source}: its clock has no unit. In seconds, a full step takes only "
+            f"{took_s.max():.3g} s. If that is wrong, add units.time=min or units.time=h.",
+            TrustWarning,
+            2,
+        )

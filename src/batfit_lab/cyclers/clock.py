@@ -1,14 +1,24 @@
 """One clock that never runs backwards, from the clocks that a file has."""
 
 from collections.abc import Callable
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError
+from batfit_lab.cyclers.log import neighbours
 from batfit_lab.cyclers.times import DAY_S
 
 JITTER_S = 0.1  # rounding may set a clock back by this much
+HOUR_S = 3600.0
+MAX_LEAPS = 1000
+# Between them, these change their clocks on the days and at the hours that most labs do.
+SUMMER_TIME_ZONES = (
+    "Europe/London", "Europe/Berlin", "Europe/Helsinki", "America/New_York", "Australia/Sydney",
+    "Pacific/Auckland", "America/Santiago", "Asia/Jerusalem",
+)  # fmt: skip
 UNIT_MISTAKES = {1e3: "ms", 1 / 60: "min", 1 / 3600: "h", 1 / DAY_S: "d"}
 
 
@@ -54,7 +64,9 @@ def unbroken(
     misplaced |= back & (clock_s[1:] > 10 * usual_s + JITTER_S)
     if misplaced.any() or back.mean() > 0.4:
         row = int((misplaced if misplaced.any() else back).argmax()) + 1
-        raise fault(row, "goes back in time. Sort the rows by time, or name another columns.time.")
+        is_an_hour = abs(steps[row - 1] + HOUR_S) <= 2 * usual_s and back.sum() == 1
+        remedy = "If the clocks went back, name" if is_an_hour else "Sort the rows by time, or name"
+        raise fault(row, f"goes back in time. {remedy} another clock with columns.time.")
     # A step may be first logged later than the last one ended, and its restart then not show.
     is_step_clock = back[new_step].sum() > 0.5 * new_step.sum() or (
         back.any() and (clock_s[1:][new_step] <= 2 * usual_s + JITTER_S).all()
@@ -67,16 +79,50 @@ def unbroken(
     return np.maximum.accumulate(np.concatenate([[0.0], np.cumsum(steps)]))
 
 
-def check_against_calendar(time_s: Array, date_s: Array, source: str) -> None:
-    stride = max(len(time_s) // 20, 1)
-    passed_s, by_date_s = np.diff(time_s[::stride]), np.diff(date_s[::stride])
+def strays(clock_s: Array) -> Array:
+    """Lone rows that are out of order between two that are in order."""
+    before, own, after = clock_s[:-2], clock_s[1:-1], clock_s[2:]
+    is_stray = (before <= after) & ((own < before - JITTER_S) | (own > after + JITTER_S))
+    is_stray[1:] &= ~is_stray[:-1]
+    return np.concatenate([[False], is_stray, [False]])[: len(clock_s)]
+
+
+def without_clock_changes(date_s: Array) -> Array:
+    """Wall-clock dates, less the hour that summer time adds or takes where the log leaps by it."""
+    steps = np.diff(date_s)
+    usual_s = neighbours(steps, 3).max(axis=0, initial=0)
+    forward = (steps >= HOUR_S) & (steps > 1.5 * usual_s)
+    back = (steps < -JITTER_S) & (steps >= -HOUR_S)
+    shifts_s = np.zeros(len(date_s))
+    for row in np.flatnonzero(forward | back)[:MAX_LEAPS]:
+        shift_s = HOUR_S if forward[row] else -HOUR_S
+        ends_s = date_s[row : row + 2]
+        if steps[row] - shift_s <= 1.5 * usual_s[row] and _clocks_changed(*ends_s, shift_s):
+            shifts_s[row + 1] = shift_s
+    return date_s - np.cumsum(shifts_s)
+
+
+def _clocks_changed(before_s: float, after_s: float, shift_s: float) -> bool:
+    if not 0 < before_s < 1e10:
+        return False
+    before, after = (datetime(1970, 1, 1) + timedelta(seconds=s) for s in (before_s, after_s))
+    for zone in map(ZoneInfo, SUMMER_TIME_ZONES):
+        earlier, later = zone.utcoffset(before), zone.utcoffset(after.replace(fold=1))
+        if earlier is not None and later == earlier + timedelta(seconds=shift_s):
+            return True
+    return False
+
+
+def pace_against_calendar(clock_s: Array, date_s: Array) -> float:
+    """How many times as fast as its dates a clock runs, if that is a mistake of unit; else 1."""
+    forward = np.concatenate([[True], np.diff(clock_s) >= 0])
+    passed_s, by_date_s = (
+        np.diff(np.cumsum(np.diff(each, prepend=each[0]) * forward)[:: max(len(each) // 20, 1)])
+        for each in (clock_s, date_s)
+    )
     usable = (by_date_s >= 5) & (by_date_s % DAY_S != 0)
     if usable.sum() < 3:
-        return
+        return 1.0
     ratio = np.median(passed_s[usable] / by_date_s[usable])
-    for mistake in (*UNIT_MISTAKES, *(1 / each for each in UNIT_MISTAKES)):
-        if abs(ratio / mistake - 1) < 0.1:
-            raise InputError(
-                f"{source}: its clock runs {mistake:.4g} times as fast as its dates, so its unit "
-                f"is wrong. Give the right one, as in units.time={UNIT_MISTAKES.get(mistake, 's')}."
-            )
+    mistakes = (*UNIT_MISTAKES, *(1 / each for each in UNIT_MISTAKES))
+    return next((each for each in mistakes if abs(ratio / each - 1) < 0.1), 1.0)

@@ -12,7 +12,7 @@ from batfit_lab.base.settings import Settings
 from batfit_lab.cyclers.header import Reading
 from batfit_lab.cyclers.log import Log
 from batfit_lab.cyclers.matching import Matches, count_reasons, match
-from batfit_lab.cyclers.reader import read_log
+from batfit_lab.cyclers.reader import read_channels
 from batfit_lab.solvers.simulator import Simulator
 
 REASONS_SHOWN = 8
@@ -22,18 +22,23 @@ class Matching(Settings):
     current_tolerance: Annotated[float, Field(gt=0, le=0.5)]
 
 
-def read_logs(
-    files: Sequence[Path], config: Mapping[str, Any], capacity_ah: float
-) -> dict[str, Log]:
-    """By name; files that share a name keep their paths."""
+def name_files(files: Sequence[Path]) -> dict[str, Path]:
+    """Each file once, by its name; files that share a name keep their paths."""
     if not files:
         raise InputError("No file was given. Name one or more cycler files after the command.")
-    reading = Reading.pick(config)
     distinct = list({file.resolve(): file for file in files}.values())
     by_name = len({file.name for file in distinct}) == len(distinct)
+    return {file.name if by_name else str(file): file for file in distinct}
+
+
+def read_logs(
+    files: Mapping[str, Path], reading: Reading, capacity_ah: float | None
+) -> dict[str, Log]:
+    """By the file's name, and by its channel too where it holds several cells."""
     return {
-        file.name if by_name else str(file): read_log(file, reading, capacity_ah)
-        for file in distinct
+        f"{name} [{channel}]" if channel else name: log
+        for name, file in files.items()
+        for channel, log in read_channels(file, reading, capacity_ah).items()
     }
 
 
@@ -41,7 +46,7 @@ def find_cycles(
     files: Sequence[Path], config: Mapping[str, Any], simulator: Simulator
 ) -> dict[str, Matches]:
     tolerance = Matching.pick(config).current_tolerance
-    logs = read_logs(files, config, simulator.cell.design.capacity_ah)
+    logs = read_logs(name_files(files), Reading.pick(config), simulator.cell.design.capacity_ah)
     found = {name: match(log, simulator.protocol, tolerance) for name, log in logs.items()}
     for name, each in found.items():
         reasons = count_reasons(each.skipped)

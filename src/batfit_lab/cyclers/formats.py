@@ -7,52 +7,71 @@ from functools import lru_cache
 # Names are compared without unit, case, spaces or marks. An earlier name wins over a later one.
 #   time       the test's own clock       step_time  a clock that restarts with each step
 #   any_time   either of the two          date       the calendar
+#   capacity   a count of charge          charged, discharged  counts for one direction each
+#   channel    whatever tells one cell's rows from another's
 FORMATS: dict[str, dict[str, str]] = {
     "Arbin, Battery Archive": {
         "time": "test time", "step_time": "step time", "date": "date time",
         "current": "current", "voltage": "voltage", "cycle": "cycle index", "step": "step index",
+        "charged": "charge capacity", "discharged": "discharge capacity", "capacity": "capacity",
+        "temperature": "cell temperature, aux temperature 1, aux temperature",
+        "channel": "channel, channel index, channel number, channel id, test id",
     },
     "Battery Data Format": {
         "time": "test time", "date": "unix time", "cycle": "cycle count", "step": "step count",
+        "charged": "charging capacity", "discharged": "discharging capacity",
+        "capacity": "net capacity", "temperature": "surface temperature, temperature t1",
     },
     "Maccor": {
         "time": "test", "date": "dpt time", "current": "amps, mamps", "voltage": "volts, mvolts",
         "cycle": "cyc, cycle c, cycle p", "step": "step", "state": "state, md",
+        "capacity": "amp-hr, mamp-hr", "temperature": "temp 1",
     },
     "BioLogic": {
         "any_time": "time", "current": "i", "voltage": "ecell, ewe-ece, ewe",
-        "cycle": "cycle number", "step": "ns",
+        "cycle": "cycle number", "step": "ns", "counter": "ece", "increment": "dq",
+        "capacity": "q-qo", "charged": "q charge", "discharged": "q discharge",
     },
     "Neware": {
         "time": "total time, cumulative time", "any_time": "record time",
         "step_time": "relative time, work time",
         "date": "date, realtime, absolute time", "current": "cur", "voltage": "vol",
         "cycle": "cycle id", "step": "step id, steps", "state": "step type, step name, status",
+        "charged": "chg cap", "discharged": "dchg cap", "channel": "barcode",
     },
     "Neware, in Chinese": {
         "time": "总时间", "any_time": "时间", "step_time": "相对时间", "date": "绝对时间",
         "current": "电流", "voltage": "电压", "cycle": "循环号, 循环", "step": "工步号",
-        "state": "工步类型, 状态",
+        "state": "工步类型, 状态", "capacity": "容量", "temperature": "温度",
+        "channel": "通道, 条码",
     },
     "Basytec": {
         "step_time": "t-step", "voltage": "u", "cycle": "cyc-count", "step": "line",
-        "state": "command",
+        "state": "command", "capacity": "ah, ah-step", "temperature": "t1",
     },
     "Novonix": {
         "time": "run time", "date": "date and time", "voltage": "potential", "step": "step number",
     },
     "Digatron": {
         "time": "prog time, program time, program duration", "step_time": "step duration",
-        "cycle": "cycle",
+        "cycle": "cycle", "capacity": "ah accu", "temperature": "log temp mid, log temp 001",
     },
+    "Gamry": {"current": "im", "voltage": "vf"},
+    "Cadex": {"current": "ma", "voltage": "mv", "cycle": "pgm cycle", "step": "pgm step"},
+    "PyBaMM": {"current": "current function", "temperature": "volume-averaged cell temperature"},
     "plain tables": {
         "time": "elapsed time, elapsed", "any_time": "t, seconds", "date": "timestamp",
         "current": "cell current, current measured, curr",
         "voltage": "cell voltage, terminal voltage, voltage measured, volt, v, e",
-        "cycle": "cycle no", "state": "mode",
+        "cycle": "cycle no", "state": "mode", "capacity": "amphr, cap",
+        "temperature": "temperature, temperature 1, temperature measured, temp, t",
+        "channel": "cell, cell id, cell name, cell number, cell no, battery, battery id, "
+        "battery name, battery serial, serial, serial number, sample id, sample name, chan, ch",
     },
+    "BioLogic, with no current column": {"current": "control"},
 }  # fmt: skip
 CLOCKS = ("time", "any_time", "step_time", "date")
+DISCHARGE_POSITIVE = "currentfunction"  # by PyBaMM's definition
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "micro": 1e-6, "n": 1e-9, "k": 1e3}
 _SECONDS = {
@@ -73,7 +92,17 @@ UNITS = {
         prefix + name: size for prefix, size in _PREFIXES.items() for name in ("v", "volt", "volts")
     },
 }
-_ALL_UNITS = {unit for units in UNITS.values() for unit in units}
+UNITS["current"]["v/ma"] = 1e-3  # BioLogic's control column, in a step that controls the current
+CHARGE_UNITS_AH = {
+    prefix + name: size for prefix, size in _PREFIXES.items() for name in ("ah", "a.h")
+} | {"c": 1 / 3600}
+# From each unit to kelvin: a factor, and then an offset.
+TEMPERATURE_UNITS = {
+    **dict.fromkeys(("c", "degc", "celsius", "degreecelsius"), (1.0, 273.15)),
+    **dict.fromkeys(("f", "degf"), (5 / 9, 459.67 * 5 / 9)),
+    **dict.fromkeys(("k", "kelvin"), (1.0, 0.0)),
+}
+_ALL_UNITS = {u for units in (*UNITS.values(), CHARGE_UNITS_AH, TEMPERATURE_UNITS) for u in units}
 _BRACKETED = re.compile(r"(.*?)[(\[{]([^()\[\]{}]*)[)\]}]\W*")
 
 
@@ -95,13 +124,27 @@ _ALL_NAMES = {name for names in NAMES.values() for name in names}
 
 def clean_unit(text: str) -> str:
     plain = unicodedata.normalize("NFKC", text).lower().replace("μ", "u")
-    return plain.strip(" \t[](){}-").removeprefix("in ").replace(" ", "")
+    return plain.strip(" \t[](){}-").removeprefix("in ").replace(" ", "").lstrip("°o\ufffd")
+
+
+def unit_in(heading: str, quantity: str) -> str:
+    """The unit in a heading that no format has: 'I_cell_mA' gives 'ma', 'I_mA_per_g' 'ma/g'."""
+    words = [clean_unit(word) for word in re.split(r"[\W_]+", heading[:200]) if word]
+    words = [word for word in words if word != "per"]
+    if len(words) > 1 and words[-1] in ("g", "mg", "kg", "cm2", "m2"):
+        return "/".join(words[-2:])
+    found = [word for word in words if word in UNITS[quantity] and len(word) > 1]
+    if len(words) > 1 and words[-1] in UNITS[quantity]:
+        return words[-1]
+    return found[-1] if found else ""
 
 
 @lru_cache(maxsize=4096)
 def name_and_unit(heading: str) -> tuple[str, str]:
     """'Test Time (s)', 'test_time_s' and 'Test Time / s' all give ('testtime', 's')."""
     text = unicodedata.normalize("NFKC", heading[:200]).lower().strip()
+    if text.startswith("|"):  # an impedance test's amplitude, as in '|I|/A'
+        return "amplitude", ""
     if bracketed := _BRACKETED.fullmatch(text):
         return _key(bracketed[1]), clean_unit(bracketed[2])
     if "/" in text:
@@ -118,8 +161,10 @@ def name_and_unit(heading: str) -> tuple[str, str]:
     return key, ""
 
 
-_DISCHARGE = re.compile(r"d|dc|dis|.*(dch|disch|dsch|dsg|entlad|放电).*")
-_CHARGE = re.compile(r"c|ch|cha|.*(chg|charg|chrg|lad|充电).*")
+_DISCHARGE = re.compile(
+    r"d|dc|dis|d(cc|cv|cp|cr|cccv|rate)|(cc|cv|cp|cr|cccv)d|.*(dch|disch|dsch|dsg|entlad|放电).*"
+)
+_CHARGE = re.compile(r"c|ch|cha|c(cc|cv|cp|cccv|rate)|(cv|cp|cccv)c|.*(chg|charg|chrg|lad|充电).*")
 _REST = re.compile(r"r|rest|pau|pause|ocv|idle|搁置")
 
 

@@ -1,14 +1,25 @@
 """Which column of a header plays which role, by the formats' names or the user's own word."""
 
+import contextlib
+import re
 from collections.abc import Mapping
+from fractions import Fraction
 from typing import Literal
 
 from pydantic import field_validator
 
 from batfit_lab.base.settings import Count, Settings
+from batfit_lab.base.tabular.binary import Row
 from batfit_lab.base.tabular.numbers import looks_like_number
-from batfit_lab.base.tabular.rows import Row
-from batfit_lab.cyclers.formats import CLOCKS, NAMES, UNITS, clean_unit, name_and_unit
+from batfit_lab.cyclers.formats import (
+    CHARGE_UNITS_AH,
+    CLOCKS,
+    NAMES,
+    TEMPERATURE_UNITS,
+    UNITS,
+    clean_unit,
+    name_and_unit,
+)
 
 MAX_COLUMNS = 4096
 
@@ -21,6 +32,16 @@ class Columns(Settings):
     voltage: str | None = None
     cycle: str | None = None
     state: str | None = None
+    temperature: str | None = None
+    channel: str | None = None
+
+
+def unit_size(unit: str, quantity: str) -> float | None:
+    """In SI. A clock's unit may also be its number of seconds."""
+    if quantity == "time" and re.fullmatch(r"[\d.]{1,20}(e[+-]?\d\d?|/\d{1,20})?", unit):
+        with contextlib.suppress(ValueError, ZeroDivisionError):
+            return float(Fraction(unit)) or None
+    return UNITS[quantity].get(unit)
 
 
 class Units(Settings):
@@ -31,9 +52,13 @@ class Units(Settings):
     @field_validator("time", "current", "voltage")
     @classmethod
     def _is_known(cls, unit: str | None, field: object) -> str | None:
-        examples = {"time": "s, ms, min, h or d", "current": "A, mA or uA", "voltage": "V or mV"}
+        examples = {
+            "time": "s, ms, min, h, d, or its seconds as in 1/3600",
+            "current": "A, mA or uA",
+            "voltage": "V or mV",
+        }
         quantity = getattr(field, "field_name", "")
-        if unit is not None and clean_unit(unit) not in UNITS[quantity]:
+        if unit is not None and unit_size(clean_unit(unit), quantity) is None:
             raise ValueError(f"'{unit}' is not known. Use {examples[quantity]}.")
         return unit and clean_unit(unit)
 
@@ -43,8 +68,9 @@ class Reading(Settings):
 
     columns: Columns = Columns()
     units: Units = Units()
-    sign: Literal["charge_positive", "discharge_positive"] | None = None
+    sign: Literal["charge_positive", "discharge_positive", "from_voltage"] | None = None
     sheet: Count | None = None  # counted from 1
+    channel: str | None = None  # of a table that holds several cells
 
 
 def find_roles(row: Row, given: Columns) -> dict[str, list[int]]:
@@ -76,8 +102,14 @@ def _fits(role: str, name: str, unit: str) -> bool:
     """A short name needs the right unit: 'T [°C]' is no time, and 'Step (Min)' no step number."""
     if role == "step":
         return unit not in UNITS["time"]
+    if role == "temperature":
+        return unit in TEMPERATURE_UNITS or (len(name) > 2 and not unit)
+    if role in ("capacity", "charged", "discharged", "increment"):
+        return unit in CHARGE_UNITS_AH or unit == name or not unit
+    if role == "channel":
+        return not unit
     quantity = "time" if role in CLOCKS else role
-    if name == "test" or (len(name) == 1 and unit):
+    if name in ("test", "control") or (len(name) == 1 and unit):
         return unit in UNITS[quantity]
     return True
 

@@ -1,7 +1,8 @@
 """A measurement in SI units, and its runs of one current."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -11,6 +12,7 @@ from batfit_lab.base.arrays import Array
 REST_SHARE = 1e-3  # of the file's large currents
 JUMP_SHARE = 0.1  # a change of current by this share begins another run
 GLITCH_S = 5.0
+SPIKE_V = 0.1
 RESTART_V = 0.25  # a file of discharges alone has nothing between them but such a jump back
 
 
@@ -22,6 +24,30 @@ class Log:
     voltage_v: Array
     cycle: Array
     step_time_s: Array | None = None  # since the cycler's step began, if the file says
+    temperature_k: Array | None = None
+    paused_s: Array | None = None  # of the time before each row, what provably passed no charge
+    gaps: Array | None = None  # rows that follow time under load which nothing vouches for
+
+    def __getitem__(self, rows: Any) -> "Log":
+        arrays = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "source"}
+        return replace(self, **{k: each[rows] for k, each in arrays.items() if each is not None})
+
+    @cached_property
+    def running_s(self) -> Array:
+        """The clock without its proven pauses. Current times this is charge."""
+        return self.time_s if self.paused_s is None else self.time_s - np.cumsum(self.paused_s)
+
+    @cached_property
+    def spikes(self) -> Array:
+        """Lone voltages far from both neighbours, which no change of current explains."""
+        is_far = np.abs(self.voltage_v - median_filter(self.voltage_v, 3, mode="nearest")) > SPIKE_V
+        steady = ~_differ(self.current_a[1:], self.current_a[:-1])
+        # A file of discharges alone jumps back once, and not there and back.
+        returns = np.abs(self.voltage_v[2:] - self.voltage_v[:-2]) < 0.5 * np.minimum(
+            np.abs(np.diff(self.voltage_v)[1:]), np.abs(np.diff(self.voltage_v)[:-1])
+        )
+        is_far[1:-1] &= steady[1:] & steady[:-1] & returns
+        return is_far
 
     @cached_property
     def runs(self) -> Array:
@@ -29,7 +55,13 @@ class Log:
 
     @cached_property
     def charge_ah(self) -> Array:
-        return charge_passed_ah(self.time_s, self.current_a)
+        return charge_passed_ah(self.running_s, self.current_a)
+
+
+def neighbours(values: Array, reach: int) -> Array:
+    """[2 * reach, n]: the values around each one, the earliest first. Zero beyond the ends."""
+    padded = np.pad(values, reach)
+    return np.array([padded[k : k + len(values)] for k in range(2 * reach + 1) if k != reach])
 
 
 def charge_passed_ah(time_s: Array, current_a: Array) -> Array:
@@ -40,7 +72,7 @@ def charge_passed_ah(time_s: Array, current_a: Array) -> Array:
 
 def find_runs(time_s: Array, current_a: Array, voltage_v: Array | None = None) -> Array:
     """[n, 2]: first and last row of each stretch under load with no jump in current."""
-    level_a = np.where(np.abs(current_a) > REST_SHARE * _large_a(current_a), current_a, 0.0)
+    level_a = np.where(np.abs(current_a) > REST_SHARE * large_a(current_a), current_a, 0.0)
     # One stray reading between two that agree, moments apart, does not end a run.
     stray = ~_differ(level_a[:-2], level_a[2:]) & (time_s[2:] - time_s[:-2] <= GLITCH_S)
     level_a[1:-1] = np.where(
@@ -56,7 +88,7 @@ def find_runs(time_s: Array, current_a: Array, voltage_v: Array | None = None) -
     return np.column_stack([firsts, lasts])[level_a[firsts] != 0]
 
 
-def _large_a(current_a: Array) -> float:
+def large_a(current_a: Array) -> float:
     """Not the largest, which may be a spike."""
     loaded = np.abs(current_a[current_a != 0])
     return float(np.quantile(loaded, 0.98)) if loaded.size else 0.0

@@ -3,23 +3,33 @@
 import os
 import warnings
 from collections.abc import Mapping
-from functools import partial
+from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.base.errors import InputError, TrustWarning
-from batfit_lab.base.tabular.numbers import Column, decimal_mark, to_numbers
-from batfit_lab.base.tabular.rows import read_sheets
-from batfit_lab.cyclers import checks, clock, times
-from batfit_lab.cyclers.formats import CLOCKS, NAMES, UNITS, name_and_unit, state_direction
-from batfit_lab.cyclers.header import Reading, is_header
+from batfit_lab.base.errors import InputError, TrustWarning, unknown_name
+from batfit_lab.base.tabular.binary import Sheet
+from batfit_lab.base.tabular.numbers import Column
+from batfit_lab.cyclers import checks, clock
+from batfit_lab.cyclers.formats import (
+    DISCHARGE_POSITIVE,
+    UNITS,
+    state_direction,
+)
+from batfit_lab.cyclers.gaps import with_gaps
+from batfit_lab.cyclers.header import Columns, Reading
 from batfit_lab.cyclers.log import Log, count_cycles, find_runs
-from batfit_lab.cyclers.records import NoHeader, Records, read_records
+from batfit_lab.cyclers.records import Records, read_records
+from batfit_lab.cyclers.sheets import by_channel, main_records
+from batfit_lab.cyclers.sign import direction_by_counts, direction_by_voltage, signed
+from batfit_lab.cyclers.values import Values
 
 MAX_BYTES = 2**30
+MAX_STRAY_SHARE = 0.002
 
 
 def read_cycler(
@@ -30,199 +40,183 @@ def read_cycler(
     sign: str | None = None,
     sheet: int | None = None,
     capacity_ah: float | None = None,
+    channel: str | int | None = None,
 ) -> pd.DataFrame:
     """A table of time_s (from 0), current_a (positive on charge), voltage_v and cycle.
 
-    `columns` maps time, current, voltage, cycle or state to a heading or a position from 1.
-    `units` maps the first three to a unit. `sign` is the file's: 'charge_positive' or
-    'discharge_positive'. With `capacity_ah`, the charge passed is checked against it.
+    It also has temperature_k where that was logged. `columns` maps time, current, voltage, cycle,
+    state, temperature or channel to a heading or a position from 1. `units` maps the first three
+    to a unit. `sign` is the file's: 'charge_positive', 'discharge_positive', or 'from_voltage' if
+    it has none. With `capacity_ah`, the charge passed is checked against it.
     """
     given = {"columns": columns or {}, "units": units or {}, "sign": sign, "sheet": sheet}
     if capacity_ah is not None and not capacity_ah > 0:
         raise InputError(f"capacity_ah={capacity_ah} is not valid. Give a positive number.")
-    log = read_log(Path(path).expanduser(), Reading.parse(given), capacity_ah)
-    names = ("time_s", "current_a", "voltage_v", "cycle")
-    return pd.DataFrame({name: getattr(log, name) for name in names})
+    reading = Reading.parse(given | {"channel": channel})
+    return as_table(read_log(Path(path).expanduser(), reading, capacity_ah))
+
+
+def as_table(log: Log) -> pd.DataFrame:
+    """A proven pause becomes two rows at rest, so that the table's own charge is right."""
+    names = ("time_s", "current_a", "voltage_v", "cycle", "temperature_k")
+    table = pd.DataFrame({n: getattr(log, n) for n in names if getattr(log, n) is not None})
+    if log.paused_s is None or not log.paused_s.any():
+        return table
+    before = table.iloc[np.flatnonzero(log.paused_s) - 1]
+    resumed = before.assign(time_s=before["time_s"] + log.paused_s[log.paused_s > 0])
+    pieces = [table, before.assign(current_a=0.0), resumed.assign(current_a=0.0), resumed]
+    return pd.concat(pieces).sort_index(kind="stable").reset_index(drop=True)
+
+
+def from_table(table: pd.DataFrame, source: str) -> Log:
+    """A table like `read_cycler`'s goes through the same checks as a file."""
+    rows = chain([list(map(str, table))], table.astype(str).fillna("").to_numpy().tolist())
+    cells = by_channel(read_records(Sheet(source, rows), Columns()))
+    return _checked(_only_cell(cells, source), Reading(), source, None)
 
 
 def read_log(path: Path, reading: Reading, capacity_ah: float | None = None) -> Log:
-    log = _as_log(_main_records(path, reading), reading, str(path))
+    return _checked(_only_cell(_cells(path, reading), str(path)), reading, str(path), capacity_ah)
+
+
+def read_channels(path: Path, reading: Reading, capacity_ah: float | None) -> dict[str, Log]:
+    """A log for each cell in a file, by its channel. A file of one cell has the channel ''."""
+    return {
+        name: _checked(records, reading, f"{path} [{name}]" if name else str(path), capacity_ah)
+        for name, records in _cells(path, reading).items()
+    }
+
+
+def _cells(path: Path, reading: Reading) -> dict[str, Records]:
+    cells = by_channel(main_records(path, reading, MAX_BYTES))
+    if reading.channel is None or "" in cells:
+        return cells
+    if reading.channel not in cells:
+        raise unknown_name("channel", reading.channel, list(cells)[:20])
+    return {"": cells[reading.channel]}
+
+
+def _only_cell(cells: dict[str, Records], source: str) -> Records:
+    if len(cells) > 1:
+        raise InputError(
+            f"{source} holds {len(cells)} cells: {', '.join(list(cells)[:8]):.200}. "
+            f"Choose one, as in channel={next(iter(cells)):.40}."
+        )
+    return next(iter(cells.values()))
+
+
+def _checked(records: Records, reading: Reading, source: str, capacity_ah: float | None) -> Log:
+    values = Values(records, reading)
+    log, rows, clock_has_unit = _as_log(values, reading, source)
     checks.check_voltage(log)
+    # A row that was written twice counts once.
+    new = np.append(True, np.diff([log.time_s, log.current_a, log.voltage_v]).any(axis=0))
+    new[new] = checks.possible_rows(log[new])
+    log = replace(log[new], time_s=log.time_s[new] - log.time_s[new][0])
     if fault := checks.sign_fault(log):
-        if reading.sign is not None:
-            warnings.warn(f"{path}: with sign={reading.sign}, {fault}.", TrustWarning, 2)
-        elif "flipped" in fault:
-            raise InputError(
-                f"{path}: {fault}. If discharge is positive, add sign=discharge_positive."
-            )
-        else:
-            raise InputError(
-                f"{path}: {fault}. Name its charge/discharge column with columns.state."
-            )
+        if reading.sign is None:
+            raise InputError(f"{source}: {fault}. {_sign_remedy(fault, records)}")
+        warnings.warn(f"{source}: with sign={reading.sign}, {fault}.", TrustWarning, 2)
+    log = with_gaps(log, values.counted(rows[new]))
     if capacity_ah is not None:
         checks.check_charge(log, capacity_ah)
+    checks.check_pace(log, clock_has_unit)
     return log
 
 
-def _main_records(path: Path, reading: Reading) -> Records:
-    """Of a workbook's sheets the longest, with those that continue it."""
-    found: list[Records] = []
-    failures: list[NoHeader] = []
-    sheets = read_sheets(path, MAX_BYTES, partial(is_header, given=reading.columns))
-    for number, sheet in enumerate(sheets, 1):
-        if reading.sheet in (None, number):
-            try:
-                found.append(read_records(sheet, reading.columns))
-            except NoHeader as failure:
-                failures.append(failure)
-    if not found and not failures:
-        raise InputError(f"{path} has no sheet {reading.sheet or 1}. Sheets count from 1.")
-    if not found:
-        raise max(failures, key=lambda failure: failure.n_found)
-    longest = max(found, key=len)
-    if len(longest) == 0:
-        raise InputError(f"{path} has a header but no records. Export it again.")
-    parts = [each for each in found if each.header == longest.header and len(each)]
-    return _join(parts, path) if len(parts) > 1 else longest
-
-
-def _join(parts: list[Records], path: Path) -> Records:
-    def joined(pieces: tuple[Column, ...]) -> Column:
-        cells = [cell for piece in pieces for cell in piece.cells]
-        lines = [line for piece in pieces for line in piece.lines]
-        return Column(str(path), pieces[0].name, cells, lines)
-
-    columns = {
-        role: [joined(pieces) for pieces in zip(*(p.columns[role] for p in parts), strict=True)]
-        for role in parts[0].columns
-    }
-    whole = Records(str(path), parts[0].header, columns, parts[0].units)
-    values = _Values(whole, Reading())
-    clock_s = values.optional_clock("date")
-    clock_s = values.main_clock()[1] if clock_s is None else clock_s
-    seams = np.cumsum([len(part) for part in parts[:-1]])
-    if (clock_s[seams] < clock_s[seams - 1]).any():
-        raise InputError(f"{path} holds several tests, on several sheets. Choose one with sheet=N.")
-    return whole
-
-
-class _Values:
-    """The records' columns as numbers in SI units, NaN where a cell is empty."""
-
-    def __init__(self, records: Records, reading: Reading) -> None:
-        self.records, self.given_units = records, reading.units
-        voltage, current = (records.columns[role][0] for role in ("voltage", "current"))
-        self.mark = decimal_mark(voltage.cells) or decimal_mark(current.cells)
-        if self.mark is None and self._size(voltage, "voltage", self.given_units.voltage) == 1:
-            self.mark = "," if any("," in cell for cell in voltage.cells) else "."  # 3,612 V
-
-    def _size(self, column: Column, quantity: str, given: str | None) -> float:
-        unit = given or self.records.units.get(column.name, "")
-        if unit and unit not in UNITS[quantity]:
-            raise InputError(
-                f"{column.source}: the unit '{unit:.20}' of column '{column.name:.40}' is not one "
-                f"of {quantity}. Give units.{quantity}, or another columns.{quantity}."
+def _sign_remedy(fault: str, records: Records) -> str:
+    if "flipped" in fault:
+        return "If discharge is positive, add sign=discharge_positive."
+    for column in records.columns.get("state", []):
+        if words := [w for w in dict.fromkeys(column.cells) if np.isnan(state_direction(w))]:
+            return (
+                f"These words of column '{column.name:.30}' give no direction: "
+                f"{', '.join(words[:6]):.80}. Add sign=from_voltage."
             )
-        return UNITS[quantity].get(unit, 1.0)
-
-    def measured(self, quantity: str) -> Array:
-        def convert(column: Column) -> Array:
-            given = getattr(self.given_units, quantity)
-            return to_numbers(column, self.mark) * self._size(column, quantity, given)
-
-        first, *others = self.records.columns[quantity]
-        values = convert(first)
-        for other in others:
-            is_twin = name_and_unit(other.name)[0] == name_and_unit(first.name)[0]
-            has_its_unit = self.records.units[other.name] in ("", *UNITS[quantity])
-            if is_twin and has_its_unit and _disagree(values, convert(other)):
-                raise InputError(
-                    f"{first.source} has two different columns for {quantity}. "
-                    f"Choose one by its position, as in columns.{quantity}=3."
-                )
-        return values
-
-    def _clock(self, column: Column, given_unit: str | None) -> Array:
-        spelling = times.spelling(column)
-        if spelling in ("number", "empty"):
-            numbers = to_numbers(column, self.mark)
-            has_unit = given_unit or self.records.units[column.name]
-            if not has_unit and name_and_unit(column.name)[0] in NAMES["date"]:
-                return numbers * times.serial_unit_s(numbers)
-            return numbers * self._size(column, "time", given_unit)
-        return times.durations_s(column) if spelling == "duration" else times.dates_s(column)
-
-    def main_clock(self) -> tuple[Column, Array]:
-        candidates = [each for role in CLOCKS for each in self.records.columns.get(role, [])]
-        column = next((c for c in candidates if times.spelling(c) != "empty"), candidates[0])
-        return column, self._clock(column, self.given_units.time)
-
-    def optional_clock(self, role: str) -> Array | None:
-        """A second clock only refines or checks the first, so one that is unclear is dropped."""
-        for column in self.records.columns.get(role, []):
-            is_bare = times.spelling(column) == "number" and not self.records.units[column.name]
-            if not (is_bare and (role == "date" or self.given_units.time)):
-                try:
-                    return self._clock(column, None)
-                except InputError:
-                    continue
-        return None
-
-    def direction(self) -> Array | None:
-        for column in self.records.columns.get("state", []):
-            directions = np.array([state_direction(cell) for cell in column.cells])
-            if (np.abs(directions) == 1).any():
-                return directions
-        return None
-
-    def cycle(self) -> Array | None:
-        for column in self.records.columns.get("cycle", []):
-            try:
-                numbers = pd.Series(to_numbers(column, self.mark)).ffill().bfill().to_numpy()
-            except InputError:
-                numbers = pd.factorize(pd.Series(column.cells))[0] + 1.0
-            if np.isfinite(numbers).all():
-                is_whole = (numbers == numbers.round()).all() and np.abs(numbers).max() < 2**53
-                return (numbers if is_whole else pd.factorize(numbers)[0] + 1).astype(int)
-        return None
+    return "Add sign=from_voltage, or if a column says charge or discharge, columns.state=HEADING."
 
 
-def _disagree(one: Array, other: Array) -> bool:
-    return bool((np.abs(one - other) > 1e-3 * np.abs(one[np.isfinite(one)]).max(initial=0)).any())
-
-
-def _as_log(records: Records, reading: Reading, source: str) -> Log:
-    values = _Values(records, reading)
+def _as_log(values: Values, reading: Reading, source: str) -> tuple[Log, Array, bool]:
+    """Also the records' rows that it holds, and whether its clock's unit is known."""
     column, clock_s = values.main_clock()
-    current_a, voltage_v = values.measured("current"), values.measured("voltage")
+    current_a, voltage_v = values.current_a(clock_s), values.voltage_v()
     rows = _complete_rows(np.isfinite(clock_s + current_a + voltage_v), column)
     if clock.runs_backwards(clock_s[rows]):
         rows = rows[::-1]
-    clock_s = clock.without_stray_zeros(clock_s[rows])
+    date_s = values.optional_clock("date")
+    unit_s = _proven_unit_s(values, column, clock_s[rows], None if date_s is None else date_s[rows])
+    clock_s[rows] = clock.without_clock_changes(clock.without_stray_zeros(clock_s[rows] * unit_s))
+    if date_s is not None:
+        date_s[rows] = clock.without_clock_changes(date_s[rows])
+    current_a[rows] = _signed(values, reading, rows, current_a[rows], voltage_v[rows])
 
     def kept(optional: Array | None) -> Array | None:
         return None if optional is None else optional[rows]
 
-    current_a = _signed(current_a[rows], kept(values.direction()), reading)
-    date_s = kept(values.optional_clock("date"))
-    time_s = clock.unbroken(
-        clock_s, _new_steps(records, rows, current_a), date_s,
-        lambda row, problem: column.fault(rows[row], problem),
-    )  # fmt: skip
-    if date_s is not None and reading.units.time is None:
-        clock.check_against_calendar(time_s, date_s, source)
+    def unbroken() -> Array:
+        return clock.unbroken(
+            clock_s[rows], _new_steps(values.records, rows, current_a[rows]), kept(date_s),
+            lambda row, problem: column.fault(rows[row], problem),
+        )  # fmt: skip
+
+    try:
+        time_s = unbroken()
+    except InputError:
+        strays = clock.strays(clock_s[rows])
+        if not 0 < strays.sum() <= max(2, MAX_STRAY_SHARE * len(rows)):
+            raise
+        line, rows = column.lines[rows[strays][0]], rows[~strays]
+        time_s = unbroken()
+        warnings.warn(
+            f"{source}: {strays.sum()} row(s) with a stray time were left out, "
+            f"the first on line {line}.",
+            TrustWarning,
+            2,
+        )
     if len(rows) > 2 and time_s[-1] == 0:
         raise column.fault(rows[0], "never changes. Name another clock with columns.time.")
     cycle = kept(values.cycle())
-    cycle = count_cycles(time_s, current_a) if cycle is None else cycle
-    step_time_s = kept(values.optional_clock("step_time"))
-    if step_time_s is None and (np.diff(clock_s) < -clock.JITTER_S).any():
-        step_time_s = clock_s
-    current_a, voltage_v = current_a + 0.0, voltage_v[rows]  # + 0.0 turns -0.0 into 0.0
-    # A row that was written twice counts once.
-    new = np.append(True, np.diff([time_s, current_a, voltage_v]).any(axis=0))
-    step_time_s = None if step_time_s is None else step_time_s[new]
-    return Log(source, time_s[new], current_a[new], voltage_v[new], cycle[new], step_time_s)
+    step_time_s = kept(values.optional_clock("step_time", unit_s))
+    if step_time_s is None and (np.diff(clock_s[rows]) < -clock.JITTER_S).any():
+        step_time_s = clock_s[rows]
+    log = Log(
+        source, time_s, current_a[rows] + 0.0, voltage_v[rows],  # + 0.0 turns -0.0 into 0.0
+        count_cycles(time_s, current_a[rows]) if cycle is None else cycle,
+        step_time_s, kept(values.temperature_k()),
+    )  # fmt: skip
+    is_known = bool(reading.units.time) or date_s is not None or not values.is_bare(column)
+    return log, rows, is_known
+
+
+def _proven_unit_s(values: Values, column: Column, clock_s: Array, date_s: Array | None) -> float:
+    """The dates give a clock the unit that its heading leaves out, and show a wrong one."""
+    if date_s is None or values.given_units.time:
+        return 1.0
+    pace = clock.pace_against_calendar(clock_s, date_s)
+    if pace != 1 and not (values.is_bare(column) and pace in clock.UNIT_MISTAKES):
+        stated_s = UNITS["time"].get(values.records.units[column.name], 1.0)
+        named = (n for each, n in clock.UNIT_MISTAKES.items() if np.isclose(each, pace / stated_s))
+        raise InputError(
+            f"{column.source}: its clock runs {pace:.4g} times as fast as its dates, so its unit "
+            f"is wrong. Add units.time={next(named, f'{stated_s / pace:.9g}')}."
+        )
+    return 1 / pace
+
+
+def _signed(
+    values: Values, reading: Reading, rows: Array, current_a: Array, voltage_v: Array
+) -> Array:
+    if reading.sign == "from_voltage":
+        return np.abs(current_a) * direction_by_voltage(60.0 * rows, current_a, voltage_v)
+    given = reading.sign or (
+        "discharge_positive" if values.name("current") == DISCHARGE_POSITIVE else None
+    )
+    direction = values.direction()
+    if direction is not None:
+        return signed(current_a, direction[rows], given)
+    is_unsigned = current_a.min() >= 0 or current_a.max() <= 0
+    counts = values.counts(rows) if is_unsigned and given is None else None
+    return signed(current_a, None if counts is None else direction_by_counts(*counts), given)
 
 
 def _complete_rows(is_complete: Array, column: Column) -> Array:
@@ -247,21 +241,3 @@ def _new_steps(records: Records, rows: Array, current_a: Array) -> Array:
     first, last = find_runs(np.arange(len(rows)) * 60.0, current_a).T
     edges[first[last > first]] = edges[last[last > first] + 1] = True
     return edges[1:-1]
-
-
-def _signed(current_a: Array, direction: Array | None, reading: Reading) -> Array:
-    """The state column gives unsigned current its sign, and shows a signed one's convention."""
-    stated = -current_a if reading.sign == "discharge_positive" else current_a
-    if direction is None:
-        return stated
-    loaded = np.abs(direction) == 1
-    agreeing = (np.abs(current_a) * (current_a * direction > 0))[loaded].sum()
-    total = np.abs(current_a[loaded]).sum()
-    is_one_signed = min(current_a.max(), -current_a.min()) <= 0.01 * np.abs(current_a).max()
-    if is_one_signed and agreeing < 0.999 * total:
-        # A word that gives no direction, such as Maccor's 'O', continues the step before it.
-        carried = pd.Series(direction).ffill().fillna(0).to_numpy()
-        return np.where(carried == 0, current_a, carried * np.abs(current_a))
-    if reading.sign is None and agreeing < 0.1 * total:
-        return -current_a
-    return stated

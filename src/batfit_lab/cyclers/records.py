@@ -1,19 +1,26 @@
 """From a sheet's rows to the columns of its records: past preambles, unit rows and nesting."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 
 from batfit_lab.base.errors import InputError, TrustWarning
-from batfit_lab.base.tabular.numbers import Column, looks_like_number
-from batfit_lab.base.tabular.rows import MAX_PREAMBLE_LINES, Row, Sheet
-from batfit_lab.cyclers.formats import CLOCKS, UNITS, clean_unit, name_and_unit
+from batfit_lab.base.tabular.binary import Row, Sheet
+from batfit_lab.base.tabular.numbers import Column, is_missing, looks_like_number
+from batfit_lab.base.tabular.rows import MAX_PREAMBLE_LINES
+from batfit_lab.cyclers.formats import CLOCKS, UNITS, clean_unit, name_and_unit, unit_in
 from batfit_lab.cyclers.header import Columns, find_roles, is_by_position, is_header, missing_roles
 
 Numbered = Iterator[tuple[int, Row]]
 INHERITED = ("cycle", "step", "state")  # what a nested file states above its records
 _SUMMARIES = {"total", "grand total", "sum", "average", "mean", "min", "max"}
+_DATE_AND_TIME = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}[ T,]+\d\d?:\d\d")
+_CELL_MARK = re.compile(
+    r"\W*((?:test ?)?channel|cell|battery|barcode|serial)[ _]?(?:id|name|number|no)?\W+(.{1,200})",
+    re.IGNORECASE,
+)
 _DIGITS = frozenset("0123456789")
 
 
@@ -29,6 +36,7 @@ class Records:
     header: Row
     columns: dict[str, list[Column]]  # by role, the likeliest first
     units: dict[str, str]  # by heading
+    places: dict[str, list[int]]  # of the columns, counted from 0
 
     def __len__(self) -> int:
         return len(self.columns["voltage"][0].cells)
@@ -37,6 +45,7 @@ class Records:
 def read_records(sheet: Sheet, given: Columns) -> Records:
     rows = enumerate(sheet.rows, 1)
     top = list(islice(rows, MAX_PREAMBLE_LINES))
+    given = _with_unnamed_dates([row for _, row in top], given)
     at = _header_place([row for _, row in top], given, sheet.name)
     if is_by_position(given):
         first, roles = at, find_roles(top[at][1], given)
@@ -47,7 +56,9 @@ def read_records(sheet: Sheet, given: Columns) -> Records:
         roles = find_roles(header, given)
     header = [cell.strip() for cell in header]
     units = _units(header, top[first][1] if first < len(top) else [], roles)
-    body: Numbered = chain(top[first:], rows)
+    if dates := _date_columns([row for _, row in top[first : first + 20]], roles):
+        roles["date"] = [*roles.get("date", []), *dates]
+    body: Numbered = _without_preambles(chain(top[first:], rows), top[:at], sheet.name)
     if parents := _parent_headers([row for _, row in top[:at]], header):
         body = _flatten(body, parents, len(header))
         for offset, role in enumerate(INHERITED):
@@ -57,7 +68,55 @@ def read_records(sheet: Sheet, given: Columns) -> Records:
     lines, cells = _collect(body, header, roles, wanted, sheet.name, given)
     columns = {k: Column(sheet.name, header[k], cells[n], lines) for n, k in enumerate(wanted)}
     by_role = {role: [columns[k] for k in found] for role, found in roles.items()}
-    return Records(sheet.name, header, by_role, units)
+    return Records(sheet.name, header, by_role, units, roles)
+
+
+def _date_columns(below: list[Row], roles: dict[str, list[int]]) -> list[int]:
+    """Columns that hold changing dates and times, under a heading that no format has."""
+    records = [row for row in below if _is_record(row, roles)]
+    taken = {k for found in roles.values() for k in found}
+    return [
+        k
+        for k in range(min(map(len, records), default=0))
+        if k not in taken
+        and all(_DATE_AND_TIME.match(row[k].strip()) for row in records)
+        and len({row[k] for row in records}) > 1
+    ]
+
+
+def _with_unnamed_dates(top: list[Row], given: Columns) -> Columns:
+    """Where no heading names a clock, a column of dates is one."""
+    for k, row in enumerate(top[:200]):
+        roles = find_roles(row, given) if len(row) >= 3 else {}
+        missing = missing_roles(roles, given)
+        if not missing or given.time:
+            break
+        if missing == ["time"] and (dates := _date_columns(top[k + 1 : k + 20], roles)):
+            return given.model_copy(update={"time": row[dates[0]].strip() or str(dates[0] + 1)})
+    return given
+
+
+def _without_preambles(body: Numbered, preamble: list[tuple[int, Row]], source: str) -> Numbered:
+    """Exports that were joined repeat their preamble. It must then be the same cell's."""
+    lines = {" ".join(row).strip() for _, row in preamble}
+    marks = dict(mark.groups() for line in lines if (mark := _CELL_MARK.fullmatch(line)))
+    starts = {row[0].partition(":")[0] for _, row in preamble if row and _is_label(row[0])}
+    for line, row in body:
+        if not (starts and row and row[0].partition(":")[0] in starts):
+            yield line, row
+        elif (mark := _CELL_MARK.fullmatch(" ".join(row).strip())) and mark[2] != marks.get(
+            mark[1], mark[2]
+        ):
+            raise InputError(
+                f"{source}, line {line} begins another cell's log ('{mark[0]:.40}'). "
+                "Save each in its own file."
+            )
+        elif sum(map(looks_like_number, row)) > 2:
+            yield line, row
+
+
+def _is_label(cell: str) -> bool:
+    return any(map(str.isalpha, cell)) and not cell.strip()[:1].isdigit()
 
 
 def _header_place(top: list[Row], given: Columns, source: str) -> int:
@@ -94,10 +153,14 @@ def _is_record(row: Row, roles: dict[str, list[int]]) -> bool:
 def _units(header: Row, below: Row, roles: dict[str, list[int]]) -> dict[str, str]:
     stated = [clean_unit(cell) for cell in below] + [""] * len(header)
     has_unit_row = any(stated[roles[role][0]] in UNITS[role] for role in ("current", "voltage"))
-    return {
+    units = {
         heading: (stated[k] if has_unit_row else "") or name_and_unit(heading)[1]
         for k, heading in enumerate(header)
     }
+    for role, quantity in (("current", "current"), ("voltage", "voltage"), ("any_time", "time")):
+        for heading in (header[k] for k in roles.get(role, [])):
+            units[heading] = units[heading] or unit_in(heading, quantity)
+    return units
 
 
 def _indent(row: Row) -> int:
@@ -144,10 +207,11 @@ def _collect(
     current, voltage = roles["current"][0], roles["voltage"][0]
     width = len(header)
     lines: list[int] = []
+    cells_start_with_words = False
     cells: list[list[str]] = [[] for _ in wanted]
-    lengths = (0, 0)  # of the last two records
+    last_two: tuple[Row, Row] = ([], [])
     for line, row in body:
-        length = len(row)
+        length, written = len(row), row
         if length < width:
             row = row + [""] * (width - length)
         if _DIGITS.isdisjoint(row[current]) and _DIGITS.isdisjoint(row[voltage]):
@@ -155,6 +219,12 @@ def _collect(
                 _check_same_header(row, header, f"{source}, line {line}")
             if (not looks_like_number(row[clock]) and ":" not in row[clock]) or not lines:
                 continue
+            if (
+                row[0].isalpha()
+                and not is_missing(row[current] + row[voltage])
+                and not cells_start_with_words
+            ):
+                continue  # a setting that is written below the table
         if row[0].lstrip().startswith(("#", "//")) or _is_footer(row, clock):
             continue
         if length > width and any(cell.strip() for cell in row[width:]):
@@ -162,16 +232,22 @@ def _collect(
                 f"{source}, line {line} has {length} cells under a header of {width}. If commas "
                 "are both separators and decimal marks, save it again with semicolons."
             )
-        lengths = (lengths[1], length)
+        last_two = (last_two[1], written)
+        cells_start_with_words = row[0].isalpha()
         lines.append(line)
         for column, k in zip(cells, wanted, strict=True):
             column.append(row[k])
-    if lengths[1] < lengths[0]:
+    if _is_cut_short(*last_two, max(clock, current, voltage)):
         warnings.warn(
             f"{source}: line {lines[-1]} is cut short, and was left out.", TrustWarning, 2
         )
         return lines[:-1], [column[:-1] for column in cells]
     return lines, cells
+
+
+def _is_cut_short(before: Row, last: Row, last_needed: int) -> bool:
+    """A row that lacks only its closing separator is whole, unless it ends on a needed value."""
+    return len(last) < len(before) and (any(before[len(last) :]) or len(last) <= last_needed + 1)
 
 
 def _is_footer(row: Row, clock: int) -> bool:

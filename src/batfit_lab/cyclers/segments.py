@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.cells.protocol import Step
+from batfit_lab.cyclers.gaps import describe_gap
 from batfit_lab.cyclers.log import JUMP_SHARE, Log
 from batfit_lab.solvers.compiled import N_POINTS
 
@@ -15,7 +15,6 @@ MIN_ROWS = 8
 STEADY_SHARE = 0.02  # a constant current stays within this share, beyond its noise
 REACH_V = 0.001  # a cycler that holds the cut-off may stay this far short of it
 NEAR_V = 0.005
-SPIKE_V = 0.1  # a lone reading this far from both its neighbours is a fault
 MAX_EXTENSION = 0.01  # of the duration, to carry a curve on to a cut-off that it nearly met
 
 
@@ -40,7 +39,7 @@ class Segment:
     @property
     def start_s(self) -> float:
         """Some cyclers first log a step well after it began; its own clock tells when that was."""
-        time_s, step_time_s = self.log.time_s, self.log.step_time_s
+        time_s, step_time_s = self.log.running_s, self.log.step_time_s
         first_s = float(time_s[self.first])
         if step_time_s is None or not step_time_s[self.first] > 0:
             return first_s
@@ -51,7 +50,7 @@ class Segment:
 
     @property
     def duration_s(self) -> float:
-        return float(self.log.time_s[self.last]) - self.start_s
+        return float(self.log.running_s[self.last]) - self.start_s
 
     @property
     def charge_ah(self) -> float:
@@ -88,7 +87,7 @@ def find_segments(log: Log) -> Iterator[Segment]:
 
 
 def _leading_segment(log: Log, first: int, last: int) -> Segment:
-    current_a, time_s = log.current_a[first : last + 1], log.time_s[first : last + 1]
+    current_a, time_s = log.current_a[first : last + 1], log.running_s[first : last + 1]
     level_a = np.median(current_a[:5])
     is_off = np.abs(current_a / level_a - 1) > JUMP_SHARE
     lasting = is_off & np.append(is_off[1:], True)  # one stray reading is not an end
@@ -108,11 +107,12 @@ def _leading_segment(log: Log, first: int, last: int) -> Segment:
 def cut(segment: Segment, step: Step) -> Curve | str:
     """The curve that this step would have logged, or the reason why there is none."""
     log, direction = segment.log, step.limits.direction
+    if gap := describe_gap(log, segment.rows):
+        return f"has {gap}"
     # A current slightly off the protocol's passes the same charge in another time.
-    time_s = (log.time_s[segment.rows] - segment.start_s) * segment.current_a / step.current_a
+    time_s = (log.running_s[segment.rows] - segment.start_s) * segment.current_a / step.current_a
     logged_v = log.voltage_v[segment.rows]
-    is_spike = np.abs(logged_v - median_filter(logged_v, 3, mode="nearest")) > SPIKE_V
-    distinct = np.append(np.diff(time_s) > 0, True) & ~is_spike
+    distinct = np.append(np.diff(time_s) > 0, True) & ~log.spikes[segment.rows]
     time_s, voltage_v = time_s[distinct], logged_v[distinct]
     room_v = direction * (step.cutoff_v - voltage_v)
     reached = room_v <= REACH_V

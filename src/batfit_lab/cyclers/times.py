@@ -32,19 +32,19 @@ def _spelling(cell: str) -> str:
     return "duration" if _duration_s(cell) is not None else "date"
 
 
-def serial_unit_s(dates: Array) -> float:
-    """The unit of dates written as bare numbers: days in Excel and MATLAB, else Unix time."""
+def serial_dates_s(dates: Array) -> Array:
+    """Seconds from 1970 of dates as bare numbers: days in Excel and MATLAB, else Unix time."""
     known = dates[np.isfinite(dates)]
     if len(known) < 2:
-        return 1.0
-    is_day_count = 3e4 < known[0] < 6e4 or 7.2e5 < known[0] < 7.6e5
-    if is_day_count and np.median(np.abs(np.diff(known))) < 0.09:
-        return DAY_S
-    return 1e-3 if known[0] > 1e11 else 1.0
+        return dates
+    for (low, high), days_at_1970 in (((3e4, 6e4), 25569), ((7.2e5, 7.6e5), 719529)):
+        if low < known[0] < high and np.median(np.abs(np.diff(known))) < 0.09:
+            return (dates - days_at_1970) * DAY_S
+    return dates / 1e3 if known[0] > 1e11 else dates
 
 
 def _duration_s(cell: str) -> float | None:
-    text = cell.strip().lstrip("'")
+    text = cell.strip().strip("'=\"")
     if old := _WITH_MILLISECONDS.fullmatch(text):
         text = f"{old[1]}.{old[2]}"
     parts = _DURATION.fullmatch(f"0:{text}" if _MINUTES.fullmatch(text) else text)
@@ -68,7 +68,7 @@ def durations_s(column: Column) -> Array:
 
 
 def dates_s(column: Column) -> Array:
-    """Seconds from the first date. Of day-first and month-first, the one without leaps is right."""
+    """Seconds from 1970, by the wall clock. Of day-first and month-first, the one without leaps is right."""
     cells = pd.Series(column.cells).str.strip().str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
     present = ~cells.map(is_missing).to_numpy(bool)
     readings = [_parse(cells, layout) for layout in _layouts(cells[present].iloc[0])]
@@ -81,7 +81,10 @@ def dates_s(column: Column) -> Array:
         )
     leaps = [np.abs(np.diff(each[present])).max(initial=0) for each in complete]
     best = complete[np.argmin(leaps)]
-    if min(leaps) > DAY_S and any(not np.allclose(best, e, equal_nan=True) for e in complete):
+    if min(leaps) > DAY_S and any(
+        not np.allclose(best - best[present][0], e - e[present][0], equal_nan=True)
+        for e in complete
+    ):
         raise column.fault(0, "could be day first or month first. Write dates as 2024-12-31.")
     return best
 
@@ -116,4 +119,8 @@ def _parse(cells: pd.Series, layout: str) -> Array:
             cells, format=layout.replace("%S", "%S.%f"), errors="coerce", utc=True
         )
         dates = finer.where(finer.notna(), dates.dt.as_unit(finer.dt.unit))
-    return (dates - dates.min()).dt.total_seconds().to_numpy(float, na_value=np.nan)
+    return (
+        (dates - pd.Timestamp(0, unit="s", tz="UTC"))
+        .dt.total_seconds()
+        .to_numpy(float, na_value=np.nan, copy=True)
+    )

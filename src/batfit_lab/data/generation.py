@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 
 from batfit_lab.base import console
 from batfit_lab.base.arrays import Array
+from batfit_lab.base.cluster import srun_tasks
 from batfit_lab.base.errors import InputError, require
 from batfit_lab.data.store import CHUNK_DRAWS, SPLITS, DataSettings, Store
 from batfit_lab.data.task import Task
@@ -32,11 +33,20 @@ class SingleProcess:
         return [value]
 
 
+class SrunTask(SingleProcess):
+    """One of srun's tasks where no MPI joins them. The store is all that they share."""
+
+    def __init__(self) -> None:
+        self.rank, self.size = int(os.environ["SLURM_PROCID"]), srun_tasks()
+
+
 def launched_ranks() -> Any:
     """The world communicator under mpiexec or srun, else a stand-in."""
     if any(name in os.environ for name in _MPI_SIZE_VARIABLES):
-        return require("mpi4py.MPI", "mpi").COMM_WORLD
-    return SingleProcess()
+        world = require("mpi4py.MPI", "mpi").COMM_WORLD
+        if world.size > 1:
+            return world
+    return SrunTask() if srun_tasks() > 1 else SingleProcess()
 
 
 def draw_theta(task: Task, seed: int, split: str, rows: slice) -> Array:
@@ -51,6 +61,19 @@ def ensure_data_set(
     ranks = ranks or SingleProcess()
     path, key = settings.location(task).absolute(), settings.key(task)
     lock = FileLock(path.with_name(f"{path.name}.lock"))  # the system frees it if we are killed
+
+    if isinstance(ranks, SrunTask):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with lock:
+            if not _exists(path):
+                check_prior_is_viable(task)
+                Store.create(path, task, settings)
+        store = Store(path, key, "r+")
+        chunks = [(split, rows) for split in SPLITS for rows in store.chunks(split)]
+        _fill(store, task, settings, chunks[ranks.rank :: ranks.size], threads or default_threads())
+        if ranks.rank == 0:  # a chunk is the same whoever makes it, so there is no need to wait
+            _fill(store, task, settings, store.pending()[::-1], threads or default_threads())
+        return store
 
     def plan() -> list[tuple[str, slice]]:
         if ranks.rank > 0 or (_exists(path) and not Store(path, key).pending()):
@@ -125,9 +148,10 @@ def _fill(
     total = sum(rows.stop - rows.start for _, rows in chunks)
     with console.progress("Simulating", total) as advance:
         for split, rows in chunks:
-            theta = draw_theta(task, settings.seed, split, rows)
-            store.write(split, rows, theta, task.simulate(theta, threads))
-            advance(len(theta))
+            if store.is_pending(split, rows):
+                theta = draw_theta(task, settings.seed, split, rows)
+                store.write(split, rows, theta, task.simulate(theta, threads))
+            advance(rows.stop - rows.start)
 
 
 def describe(counts: dict[str, int]) -> str:

@@ -38,8 +38,10 @@ class Steps:
         return self.length
 
     def __iter__(self) -> Iterator[int]:
-        first = self.trainer.current_epoch * self.length
-        return iter(range(first, first + self.length))
+        return self
+
+    def __next__(self) -> int:
+        return self.trainer.global_step  # Lightning counts the round's length
 
 
 class DeviceData(LightningDataModule):

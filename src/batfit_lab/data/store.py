@@ -128,12 +128,15 @@ class Store:
     def _damaged(self) -> InputError:
         return InputError(f"The data set {self.path} is damaged. Delete it to have it made again.")
 
+    def is_pending(self, split: str, rows: slice) -> bool:
+        return bool((self._read(split, "outcome", rows) == PENDING).any())
+
     def pending(self) -> list[tuple[str, slice]]:
         return [
             (split, rows)
             for split in SPLITS
             for rows in self.chunks(split)
-            if (self._read(split, "outcome", rows) == PENDING).any()
+            if self.is_pending(split, rows)
         ]
 
     def write(self, split: str, rows: slice, theta: Array, curves: Curves) -> None:

@@ -54,7 +54,8 @@ class SurrogateNetwork(nn.Module):
         """time_s [...] and coordinates [..., d] to volts [...]."""
         inputs = torch.cat([(4 * time_s / self.time_limit_s - 2)[..., None], coordinates], dim=-1)
         low_v, high_v = self.architecture.voltage_range_v
-        return low_v + (high_v - low_v) * torch.sigmoid(self.layers(inputs)[..., 0].float())
+        with torch.autocast(inputs.device.type, enabled=False):  # half precision is several mV
+            return low_v + (high_v - low_v) * torch.sigmoid(self.layers(inputs)[..., 0])
 
     def loss(self, time_s: Tensor, coordinates: Tensor, voltage_v: Tensor) -> Tensor:
         """Mean absolute error in mV."""

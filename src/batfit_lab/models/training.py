@@ -1,46 +1,36 @@
-"""Run Lightning's Trainer on a recipe: devices, checkpoints and resuming."""
+"""Run Lightning's Trainer on a recipe: its length, checkpoints and resuming."""
 
-import logging
 import os
 import pickle
+import signal
 import time
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer, seed_everything
-from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.plugins.environments import (
-    LightningEnvironment,
-    SLURMEnvironment,
-    TorchElasticEnvironment,
-)
+from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
 from batfit_lab.base import console
-from batfit_lab.base.errors import InputError
-from batfit_lab.base.settings import Count, Positive, Settings
+from batfit_lab.base.errors import InputError, Terminated
 from batfit_lab.data.store import Split
 from batfit_lab.data.task import Task
 from batfit_lab.models.modules import diverged
 from batfit_lab.models.recipe import PosteriorRecipe, SurrogateRecipe
+from batfit_lab.models.signals import StopOnSignal, stopping
+from batfit_lab.models.trainer import (
+    TrainerSettings,
+    describe_devices,
+    make_trainer,
+    quieten_lightning,
+)
 
 ROUNDS = 20
 MAX_ROUND_STEPS = 2000
-
-
-class TrainerSettings(Settings):
-    accelerator: str = "auto"
-    devices: int | str | list[int] = 1
-    num_nodes: Count = 1
-    strategy: Literal["auto", "ddp", "ddp_spawn"] = "auto"
-    precision: str = "32-true"
-    gradient_clip_val: Positive | None = None
-    max_steps: Count | None = None  # these two replace the model's own length
-    max_epochs: Count | None = None
 
 
 @dataclass(frozen=True)
@@ -53,15 +43,21 @@ class Trained:
 class Rounds(Callback):
     """After each validation: report it, and write last.ckpt and, if it is the best, best.ckpt."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, steps: int) -> None:
+        self.folder, self.steps = folder, steps
         self.history: list[dict[str, float]] = []
 
     def state_dict(self) -> dict[str, Any]:
-        return {"history": self.history}
+        return {"history": self.history, "steps": self.steps}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.history = state_dict["history"]
+
+    def save(self, trainer: Trainer, name: str = "last.ckpt") -> None:
+        trainer.save_checkpoint(self.folder / f".{name}", weights_only=False)
+        if trainer.is_global_zero:
+            os.replace(self.folder / f".{name}", self.folder / name)
+        trainer.strategy.barrier()
 
     def on_train_start(self, trainer: Trainer, _: LightningModule) -> None:
         self._began = time.monotonic() - (self.history[-1]["seconds"] if self.history else 0.0)
@@ -74,18 +70,11 @@ class Rounds(Callback):
         is_best = all(losses["val_loss"] < row["val_loss"] for row in self.history)
         self.history.append({"step": trainer.global_step, "seconds": seconds, **losses})
         for name in ("best.ckpt", "last.ckpt") if is_best else ("last.ckpt",):
-            trainer.save_checkpoint(self.folder / f".{name}", weights_only=False)
-            if trainer.is_global_zero:
-                os.replace(self.folder / f".{name}", self.folder / name)
+            self.save(trainer, name)
         console.say(
             f"step {trainer.global_step:>7,} of {trainer.max_steps:,}  {seconds:5.0f} s  "
             f"train {losses['train_loss']:8.3f}  validation {losses['val_loss']:8.3f}"
         )
-
-
-def check_trainer(settings: TrainerSettings) -> None:
-    """Refuse devices and precisions that this machine lacks, before anything is simulated."""
-    _make_trainer(settings, logger=False)
 
 
 def train(
@@ -99,37 +88,59 @@ def train(
     callbacks: Sequence[Callback] = (),
 ) -> Trained:
     """Train, or carry on from folder/last.ckpt."""
-    _quieten_lightning()
+    quieten_lightning()
     seed_everything(seed, verbose=False)
     network, data_kind, n_examples = recipe.prepare(task, splits[0], seed)
-    n_devices = _make_trainer(settings, logger=False).world_size
+    n_devices = make_trainer(settings, logger=False).world_size
     epochs = settings.max_epochs or recipe.epochs
     epoch_steps = max(n_examples // (recipe.batch_size * n_devices), 1)
     steps = settings.max_steps or (epochs * epoch_steps if epochs else recipe.steps)
+    last = folder / "last.ckpt"
+    done_steps = 0
+    if last.exists():  # a run keeps the length that it began with, on any number of devices
+        checkpoint = _read_checkpoint(last)
+        done_steps = checkpoint["global_step"]
+        steps = checkpoint["callbacks"][Rounds.__qualname__].get("steps", steps)
     assert steps is not None
     n_rounds = max(min(ROUNDS, steps // 50), -(-steps // MAX_ROUND_STEPS))
     round_steps = -(-steps // n_rounds)
     inputs = (network.coordinates(splits[0].theta), network.coordinates(splits[1].theta))
     data = data_kind(task, splits, inputs, recipe.batch_size, round_steps, seed)
     module = recipe.module(network, recipe, steps)
-    trainer = _make_trainer(
+    rounds = Rounds(folder, steps)
+    stop = StopOnSignal(rounds.save)
+    trainer = make_trainer(
         settings, max_steps=steps, max_epochs=-1, logger=list(loggers) or False,
-        callbacks=[Rounds(folder), *callbacks], default_root_dir=folder,
+        callbacks=[rounds, stop, *callbacks], default_root_dir=folder,
     )  # fmt: skip
-    last = folder / "last.ckpt"
-    done_steps = _read_checkpoint(last)["global_step"] if last.exists() else 0
+    console.say(f"Training on {describe_devices(trainer)}.")
     if done_steps:
         console.say(f"Resuming from step {done_steps:,} of {steps:,}.")
     if done_steps < steps:
-        try:
+        with stopping(stop, trainer), _faults_named():
             trainer.fit(module, data, ckpt_path=last if done_steps else None, weights_only=True)
-        except torch.linalg.LinAlgError:
-            raise diverged() from None
     if not trainer.is_global_zero:
         return Trained(network, [], False)
     module.load_state_dict(_read_checkpoint(folder / "best.ckpt")["state_dict"])
     history = _read_checkpoint(last)["callbacks"][Rounds.__qualname__]["history"]
     return Trained(network.cpu().eval(), history, True)
+
+
+@contextmanager
+def _faults_named() -> Iterator[None]:
+    """A spawned rank's exception arrives as the text of its traceback."""
+    try:
+        yield
+    except torch.linalg.LinAlgError:
+        raise diverged() from None
+    except ProcessRaisedException as error:
+        if "LinAlgError" in str(error) or str(diverged()) in str(error):
+            raise diverged() from None
+        raise
+    except ProcessExitedException as error:
+        if error.exit_code in (Terminated.CODE, -signal.SIGTERM):
+            raise Terminated from None
+        raise
 
 
 def _read_checkpoint(path: Path) -> dict[str, Any]:
@@ -139,35 +150,3 @@ def _read_checkpoint(path: Path) -> dict[str, Any]:
         raise InputError(
             f"The checkpoint {path} is damaged or missing. Delete its folder to train afresh."
         ) from None
-
-
-def _make_trainer(settings: TrainerSettings, **options: Any) -> Trainer:
-    _quieten_lightning()
-    several = settings.devices != 1 or settings.num_nodes > 1 or settings.strategy != "auto"
-    environment: Any
-    if int(os.environ.get("SLURM_NTASKS", "1")) > 1:
-        environment, strategy = SLURMEnvironment(auto_requeue=False), "ddp"  # submitit requeues
-    elif TorchElasticEnvironment.detect():
-        environment, strategy = TorchElasticEnvironment(), "ddp"
-    else:
-        # Plain "ddp" starts ranks by running the command again, which would restart a multirun.
-        environment, strategy = LightningEnvironment(), "ddp_spawn" if several else "auto"
-    accelerator = settings.accelerator
-    if accelerator == "auto" and not torch.cuda.is_available():
-        accelerator = "cpu"  # Apple's GPU lacks the decompositions that SOAP needs
-    passed_on = {"devices", "num_nodes", "precision", "gradient_clip_val"}
-    try:
-        return Trainer(
-            **settings.model_dump(include=passed_on),
-            accelerator=accelerator, strategy=strategy, plugins=[environment],
-            enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False,
-            num_sanity_val_steps=0, log_every_n_steps=1, use_distributed_sampler=False, **options,
-        )  # fmt: skip
-    except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:
-        raise InputError(f"The trainer settings do not work here: {error}") from None
-
-
-def _quieten_lightning() -> None:
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.ERROR)
-    warnings.filterwarnings("ignore", module="lightning")

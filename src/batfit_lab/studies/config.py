@@ -22,7 +22,7 @@ CONF = shipped_folder("conf")
 FILE_GROUPS = ("cell", "protocol", "prior", "noise")
 # Values that are a path or a column's name, and so are taken as typed, not as Hydra's grammar.
 LITERAL = re.compile(
-    r"out|estimator|surrogate|mcmc|reference|reference_label|note|cell\.bpx|data\.path|data\.cache_dir|columns\.\w+"
+    r"out|estimator|surrogate|mcmc|reference|reference_label|note|channel|anode|cathode|cell\.bpx|data\.path|data\.cache_dir|columns\.\w+"
 )
 OVERRIDE = re.compile(r"~[\w./@]+|[+~]{0,2}[\w./@]+=.*", re.DOTALL)
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from optuna import distributions, pruners
 from pydantic import ConfigDict, Field, model_validator
@@ -26,6 +26,12 @@ class Interval(Settings):
         return distributions.FloatDistribution(self.low, self.high, log=self.log)
 
 
+def _flattened(value: Any) -> Any:
+    if not isinstance(value, list):
+        return value
+    return f"[{','.join(str(_flattened(each)) for each in value)}]"
+
+
 class Sweep(Settings):
     model_config = ConfigDict(coerce_numbers_to_str=False)
 
@@ -35,6 +41,26 @@ class Sweep(Settings):
     report: Literal["trials", "scaling"] = "trials"
     fixed: dict[str, Value] = Field(default_factory=dict)  # overrides for every trial
     search: dict[str, list[Value] | Interval]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _spell_out_lists(cls, values: Any) -> Any:
+        """A value that is itself a list, such as a prior's range, becomes Hydra's text for it."""
+        values = dict(values)
+        if isinstance(fixed := values.get("fixed"), dict):
+            values["fixed"] = {key: _flattened(value) for key, value in fixed.items()}
+        if isinstance(search := values.get("search"), dict):
+            values["search"] = {
+                key: list(map(_flattened, space)) if isinstance(space, list) else space
+                for key, space in search.items()
+            }
+        return values
+
+    def with_ends(self, key: str, kind: type) -> "Sweep":
+        """With that interval's ends as int or float, which says what is drawn between them."""
+        space: Any = self.search[key]
+        ends = Interval(low=kind(space.low), high=kind(space.high), log=space.log)
+        return self.model_copy(update={"search": self.search | {key: ends}})
 
     @model_validator(mode="after")
     def _can_be_run(self) -> Self:

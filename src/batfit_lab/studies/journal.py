@@ -11,7 +11,7 @@ from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock, Jou
 from optuna.trial import FrozenTrial, TrialState
 
 from batfit_lab.base.errors import InputError
-from batfit_lab.studies.definition import Sweep, make_pruner
+from batfit_lab.studies.definition import Interval, Sweep, make_pruner
 
 FORMAT_VERSION = 1
 JOURNAL = "study.journal"
@@ -67,6 +67,12 @@ class Journal:
         identity = sweep.model_dump(mode="json", include={"sampler", "search"}) | {
             "overrides": sorted(overrides)
         }
+        for trial in self.study.trials[:1]:  # Optuna cannot change what kind of number it draws
+            for key, space in trial.distributions.items():
+                if isinstance(space, IntDistribution) and isinstance(
+                    sweep.search.get(key), Interval
+                ):
+                    self.sweep = self.sweep.with_ends(key, int)
         # If every trial failed there is nothing to mix up: the user is mending the settings.
         self.all_failed = len(self.failed()) == len(self.study.trials)
         earlier = stored["identity"] if self.study.trials else identity

@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 from lightning import Callback
 
 from batfit_lab.base import console
+from batfit_lab.base.cluster import is_first_rank
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.files import write_json, write_text
 from batfit_lab.base.settings import Seed, Settings
@@ -27,6 +28,7 @@ from batfit_lab.inference.estimator import Estimator, Surrogate
 from batfit_lab.inference.support import MAX_DRAWS, Support
 from batfit_lab.models import training
 from batfit_lab.models.recipe import PosteriorRecipe, SurrogateRecipe, parse_recipe
+from batfit_lab.models.trainer import TrainerSettings, check_trainer
 from batfit_lab.reports import calibration_plots, drawing
 from batfit_lab.studies.tracking import Tracking, track
 
@@ -34,7 +36,7 @@ from batfit_lab.studies.tracking import Tracking, track
 class Options(Settings):
     seed: Seed
     data: DataSettings
-    trainer: training.TrainerSettings
+    trainer: TrainerSettings
     test: Testing
     logger: Tracking
 
@@ -69,7 +71,7 @@ def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -
     began = time.monotonic()
     plan = Plan.of(config)
     task, options = plan.task, plan.options
-    training.check_trainer(options.trainer)
+    check_trainer(options.trainer)
     options.logger.check()
     with _claim(out, plan, config), track(options.logger, config, out) as tracker:
         store = ensure_data_set(task, options.data)
@@ -123,7 +125,7 @@ def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -
 @contextmanager
 def _claim(out: Path, plan: Plan, config: dict[str, Any]) -> Iterator[None]:
     """Refuse a folder that another run is using, or holds, so that no result is lost."""
-    if not console.is_first_rank():
+    if not is_first_rank():
         yield
         return
     marker, identity = out / "checkpoints" / "run.json", plan.identity()

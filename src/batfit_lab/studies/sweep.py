@@ -1,14 +1,13 @@
 """`train -m sweep=NAME`: hand a study's missing trials to Hydra's launcher, then sum it up."""
 
+import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.utils import JobReturn
 from omegaconf import open_dict
-from optuna.trial import FrozenTrial
 
 from batfit_lab.base import console
 from batfit_lab.base.errors import InputError
@@ -18,8 +17,9 @@ from batfit_lab.evaluation.scaling import scaling_study, scores_by_size
 from batfit_lab.reports import drawing, sweep_plots
 from batfit_lab.studies import summary
 from batfit_lab.studies.config import quoted, resolve, translate
-from batfit_lab.studies.definition import Sweep, as_overrides, read_sweep
+from batfit_lab.studies.definition import Interval, Sweep, as_overrides, read_sweep
 from batfit_lab.studies.journal import Journal, trial_folder
+from batfit_lab.studies.launching import compose_job, launch
 from batfit_lab.studies.run import Plan
 
 # These may change when a sweep resumes, because they do not change what a trial means.
@@ -52,6 +52,7 @@ def run_sweep(sweeper: Any, arguments: Sequence[str]) -> None:
     )
     shared = _shared_overrides(sweep, arguments)
     first = _check_first_trial(sweeper, sweep, shared)
+    sweep = _with_fractions(sweeper, sweep, shared)
     meaningful = [
         each for each in shared if not any(f"{_key(each)}.".startswith(f"{k}.") for k in INCIDENTAL)
     ]
@@ -71,7 +72,7 @@ def run_sweep(sweeper: Any, arguments: Sequence[str]) -> None:
         waiting = journal.interrupted()
         while batch := waiting[: options.parallel] or journal.ask(options.parallel, ignored):
             waiting = waiting[options.parallel :]
-            _launch(sweeper, journal, batch, shared)
+            launch(sweeper, journal, batch, shared)
             write_csv(out / "trials.csv", summary.trials_table(journal.study.trials, out))
         _sum_up(journal, meaningful)
 
@@ -93,15 +94,7 @@ def _check_first_trial(sweeper: Any, sweep: Sweep, shared: list[str]) -> dict[st
     """A misspelt option is refused at once. A bad value among good ones only fails its trial."""
     faults = []
     for end in (0, -1):
-        point = {
-            key: space[end] if isinstance(space, list) else (space.low, space.high)[end]
-            for key, space in sweep.search.items()
-        }
-        overrides = [*shared, *translate(as_overrides(point))]
-        config = sweeper.hydra_context.config_loader.load_sweep_config(sweeper.config, overrides)
-        with open_dict(config):
-            del config["hydra"]
-        values = resolve(config)
+        values = _values_at(sweeper, shared, _corner(sweep, end))
         try:
             Plan.of(values).options.logger.check()
             return values
@@ -110,39 +103,32 @@ def _check_first_trial(sweeper: Any, sweep: Sweep, shared: list[str]) -> dict[st
     raise faults[0]
 
 
-def _launch(sweeper: Any, journal: Journal, batch: list[FrozenTrial], shared: list[str]) -> None:
-    jobs = []
-    for trial in batch:
-        own, folder = as_overrides(trial.params), trial_folder(journal.folder, trial.number)
-        console.say(f"\nTrial {trial.number} ({journal.sweep.size} in all): {' '.join(own)}")
-        jobs.append(
-            [*shared, *translate(own), f"trial={trial.number}", f"hydra.sweep.subdir={folder.name}"]
-        )
-    try:
-        returns = sweeper.launcher.launch(jobs, initial_job_idx=batch[0].number)
-        errors = [_error_of(each) for each in returns]
-    except Exception as error:
-        if not _had_started(journal, batch):
-            raise InputError(f"The launcher could not start a trial: {error!s:.400}") from None
-        errors = [f"{error!r:.300}"] * len(batch)
-    for trial, message in zip(batch, errors, strict=True):
-        # A launcher gives up at the first dead job. Its fellows hold their locks until they end.
-        if (lock := trial_folder(journal.folder, trial.number) / ".trial.lock").exists():
-            with FileLock(lock):
-                pass
-        journal.give_up(trial.number, message)
+def _corner(sweep: Sweep, end: int) -> dict[str, Any]:
+    return {
+        key: space[end] if isinstance(space, list) else (space.low, space.high)[end]
+        for key, space in sweep.search.items()
+    }
 
 
-def _error_of(job: JobReturn) -> str:
-    try:
-        _ = job.return_value
-    except Exception as error:
-        return f"{error!r:.300}"
-    return "It ended without a result."
+def _values_at(sweeper: Any, shared: list[str], point: dict[str, Any]) -> dict[str, Any]:
+    config = compose_job(sweeper, [*shared, *translate(as_overrides(point))])
+    with open_dict(config):
+        del config["hydra"]
+    return resolve(config)
 
 
-def _had_started(journal: Journal, batch: list[FrozenTrial]) -> bool:
-    return any(trial_folder(journal.folder, trial.number).exists() for trial in batch)
+def _with_fractions(sweeper: Any, sweep: Sweep, shared: list[str]) -> Sweep:
+    """Whole ends mean whole numbers only for an option that takes no others."""
+    for key, space in sweep.search.items():
+        if isinstance(space, Interval) and isinstance(space.low + space.high, int):
+            for end in (0, -1):
+                with contextlib.suppress(InputError):
+                    Plan.of(
+                        _values_at(sweeper, shared, _corner(sweep, end) | {key: space.low + 0.5})
+                    )
+                    sweep = sweep.with_ends(key, float)
+                    break
+    return sweep
 
 
 def _sum_up(journal: Journal, overrides: list[str]) -> None:

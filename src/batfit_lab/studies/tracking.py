@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import Any, Literal
 
 from lightning.pytorch.loggers import CSVLogger, Logger
 
-from batfit_lab.base import console
+from batfit_lab.base.cluster import is_first_rank
 from batfit_lab.base.errors import InputError, require
 from batfit_lab.base.settings import Settings
 
@@ -68,15 +69,19 @@ class Tracker:
 
 @contextmanager
 def track(settings: Tracking, config: dict[str, Any], out: Path) -> Iterator[Tracker]:
-    """One W&B run for each folder, so that a resumed run continues its own."""
-    if settings.name != "wandb" or not console.is_first_rank():
+    """One W&B run for each folder, so that a resumed run continues its own.
+
+    Offline runs cannot be continued, and syncing one id twice replaces the earlier part. Each
+    part is then a run of its own, under the same name.
+    """
+    if settings.name != "wandb" or not is_first_rank():
         yield Tracker(out)
         return
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     import wandb
 
     mode: Any = settings.wandb_mode()
-    began = (out / "checkpoints").stat().st_ino
+    began = (out / "checkpoints").stat().st_ino if mode == "online" else uuid.uuid4()
     try:
         run = wandb.init(
             project=settings.project, entity=settings.entity, group=settings.group, name=out.name,

@@ -12,6 +12,7 @@ from lightning import Callback, LightningModule, Trainer
 from optuna.trial import TrialState
 
 from batfit_lab.base import console
+from batfit_lab.base.cluster import is_first_rank
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.files import write_text
 from batfit_lab.studies.journal import fail, open_trial
@@ -43,7 +44,7 @@ class Pruning(Callback):
 def run_trial(run: Run, out: Path, number: int) -> None:
     """`out` is the trial's folder, inside the study's."""
     callbacks = [Pruning(out.parent, number)]
-    if not console.is_first_rank():
+    if not is_first_rank():
         run(callbacks)
         return
     # A job of an earlier, killed sweep may still be at work on this trial: wait for it.

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from batfit_lab.base.errors import InputError
 
 MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "—"}
+# What a spreadsheet shows where a formula has failed.
+MISSING |= {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 _TIDY = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys(" \t\xa0\u202f\u2009\u200b'’\"=", None))
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{2,3}})*\{mark}\d{{3}}(\{other}\d*)?")

@@ -1,45 +1,52 @@
 """A file as sheets of rows of text, whatever its separator or container."""
 
 import csv
-import datetime as dt
-import io
-import warnings
-import zipfile
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from itertools import islice
+import re
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
-from batfit_lab.base.errors import InputError
+from batfit_lab.base.tabular.binary import TABLES, Format, Row, Sheet
 from batfit_lab.base.textfile import decode, read_bytes
 
-Row = list[str]
 SEPARATORS = ("\t", ",", ";", "|")
 MAX_PREAMBLE_LINES = 2000
 MAX_LINE_CHARACTERS = 100_000
-MAX_XLSX_EXPANSION = 2  # unzipped, a workbook may be this many times the size limit
-_EXCEL_EPOCH = dt.datetime(1899, 12, 31)
+MAX_CELL_LINES = 20  # of a quoted cell with line breaks in it
 
 
-@dataclass(frozen=True)
-class Sheet:
-    name: str  # for messages
-    rows: Iterable[Row]  # one for each line, so that a row's place is its line number
-
-
-def read_sheets(path: Path, max_bytes: int, is_header: Callable[[Row], bool]) -> Iterator[Sheet]:
+def read_sheets(
+    path: Path, max_bytes: int, is_header: Callable[[Row], bool], formats: Sequence[Format] = TABLES
+) -> Iterator[Sheet]:
     """A text file is one sheet, split at the separator under which `is_header` accepts a line."""
     content = read_bytes(path, max_bytes)
-    if content.startswith(b"PK\x03\x04"):
-        yield from _workbook_sheets(content, path, max_bytes)
-    elif content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old Excel file. Save it as .xlsx or .csv.")
-    else:
-        lines = decode(content, path).split("\n")
-        del content
-        separator = _separator(lines[:MAX_PREAMBLE_LINES], is_header)
-        yield Sheet(str(path), (split(line, separator) for line in lines))
+    if binary := next((each for each in formats if each.matches(content)), None):
+        yield from binary.sheets(content, path, max_bytes)
+        return
+    lines = decode(content, path).split("\n")
+    has_quotes = b'"' in content
+    del content
+    separator = _separator(lines[:MAX_PREAMBLE_LINES], is_header)
+    if has_quotes:
+        _join_quoted_lines(lines, separator)
+    yield Sheet(str(path), (split(line, separator) for line in lines))
+
+
+def _join_quoted_lines(lines: list[str], separator: str) -> None:
+    """Put a cell's line breaks on its first line. The others are left empty, to keep count."""
+    mark = re.escape(separator)
+    opens = re.compile(rf'(^|{mark})"(?:[^"]|"")*+$')
+    closes = re.compile(rf'(?:[^"]|"")*+"($|{mark})')
+    for first, line in enumerate(lines):
+        if line.count('"') % 2 == 0 or len(line) > MAX_LINE_CHARACTERS or not opens.search(line):
+            continue
+        for last in range(first + 1, min(first + MAX_CELL_LINES, len(lines))):
+            if lines[last].count('"') % 2:
+                # Stray quotes on two whole records must not swallow those between them.
+                is_record = lines[last].count(separator) >= max(line.count(separator), 2)
+                if closes.match(lines[last]) and not (is_record and opens.search(lines[last])):
+                    joined = " ".join(lines[first : last + 1])
+                    lines[first : last + 1] = [joined, *[""] * (last - first)]
+                break
 
 
 def _separator(lines: list[str], is_header: Callable[[Row], bool]) -> str:
@@ -75,40 +82,3 @@ def split(line: str, separator: str) -> Row:
         inner = bare[1:-1].replace('""', '"')
         return next(csv.reader([inner], delimiter=separator, skipinitialspace=True)) or [""]
     return cells
-
-
-def _workbook_sheets(content: bytes, path: Path, max_bytes: int) -> Iterator[Sheet]:
-    import openpyxl
-
-    def guarded(action: Callable[[], Any]) -> Any:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                return action()
-        except Exception as error:  # openpyxl lets through whatever zip and XML raise
-            raise InputError(
-                f"{path} is not a readable .xlsx workbook ({error!s:.80}). "
-                "Export it again, or unzip it if it is an archive."
-            ) from None
-
-    members = guarded(lambda: zipfile.ZipFile(io.BytesIO(content)).infolist())
-    if sum(member.file_size for member in members) > MAX_XLSX_EXPANSION * max_bytes:
-        raise InputError(f"{path} is too large once unzipped. Split it, or export it as CSV.")
-    book = guarded(lambda: openpyxl.load_workbook(io.BytesIO(content), True, data_only=True))
-
-    def rows(sheet: Any) -> Iterator[Row]:
-        sheet.reset_dimensions()  # some writers state them wrongly
-        values = sheet.iter_rows(values_only=True)
-        while block := guarded(lambda: list(islice(values, 4096))):
-            yield from ([_as_text(value) for value in row] for row in block)
-
-    for sheet in book.worksheets:
-        yield Sheet(f"{path}, sheet '{sheet.title}'", rows(sheet))
-
-
-def _as_text(value: Any) -> str:
-    if isinstance(value, dt.datetime) and value.year < 1910:  # a duration shown as a date
-        value = value - _EXCEL_EPOCH + dt.timedelta(days=int(value >= dt.datetime(1900, 3, 1)))
-    if isinstance(value, dt.timedelta):
-        minutes, seconds = divmod(value.total_seconds(), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return "" if value is None else str(value)

@@ -3,8 +3,9 @@
 from pathlib import Path
 
 from batfit_lab.base.errors import InputError
+from batfit_lab.base.tabular.binary import Row
 from batfit_lab.base.tabular.numbers import Column, is_missing, looks_like_number
-from batfit_lab.base.tabular.rows import Row, read_sheets
+from batfit_lab.base.tabular.rows import read_sheets
 
 MAX_BYTES = 16 * 2**20
 

@@ -1,0 +1,112 @@
+"""Time under load that was not measured: mended where a witness proves it, else flagged.
+
+The witnesses are the file's own count of charge, its step clock, and the voltage's continuity.
+"""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from batfit_lab.base.arrays import Array
+from batfit_lab.base.errors import TrustWarning
+from batfit_lab.cyclers.log import Log, neighbours
+
+REACH = 3  # intervals on either side that show how the log was being written
+LONG = 2.0  # times the longest of those
+VERY_LONG = 5.0
+EVEN = 1.7  # intervals within this ratio of each other were logged by the clock
+MIN_SHARE = 0.003  # of its run; a shorter gap cannot move a mode visibly
+MIN_GAP_S = 5.0
+NOISE_V = 0.002
+
+
+def with_gaps(log: Log, counted_ah: Array | None) -> Log:
+    """`counted_ah` [n - 1] is what the file says passed between rows, in any unit and sign."""
+    paused_s, gaps = np.zeros(len(log.time_s)), np.zeros(len(log.time_s), bool)
+    steps_s = np.diff(log.time_s)
+    run = np.zeros(len(steps_s), int)  # from 1; 0 between runs
+    least_s = np.full(len(steps_s), np.inf)
+    for number, (first, last) in enumerate(log.runs, 1):
+        run[first:last] = number
+        least_s[first:last] = max(MIN_GAP_S, MIN_SHARE * (log.time_s[last] - log.time_s[first]))
+    if not (steps_s > least_s).any():
+        return log
+    mean_a = np.abs(log.current_a[1:] + log.current_a[:-1]) / 2
+    counted_s = _counted_s(counted_ah, mean_a, steps_s, run > 0)
+    # A count that restarts with its step seems to have lost charge, so it must not go down.
+    lost_s = np.where(counted_s < 0.8 * steps_s, steps_s - counted_s, 0.0)
+    if log.step_time_s is not None:
+        by_step_s = np.diff(log.step_time_s)
+        stood = (by_step_s >= 0) & (by_step_s < 0.8 * steps_s) & np.isnan(counted_s)
+        # The clock of a step that began in between shows less too, but starts from nothing.
+        stood &= log.step_time_s[1:] > np.minimum(steps_s, 2 * by_step_s)
+        if np.nanmedian(np.abs(by_step_s - steps_s)[run > 0]) < 0.1 * np.median(steps_s[run > 0]):
+            lost_s = np.where(stood, steps_s - by_step_s, lost_s)
+    paused_s[1:] = np.where(lost_s > least_s, lost_s, 0.0)
+    suspect = np.isnan(counted_s) & (paused_s[1:] == 0) & (steps_s > least_s)
+    gaps[1:] = suspect & _voltage_doubts(log, run, least_s)
+    _warn(log, paused_s > 0, "the test was paused under load. That time is not counted as charge")
+    _warn(log, gaps, "the log has a gap under load. The charge passed in it is not known")
+    return replace(log, paused_s=paused_s, gaps=gaps)
+
+
+def _counted_s(counted_ah: Array | None, mean_a: Array, steps_s: Array, loaded: Array) -> Array:
+    """How long the current flowed, by the file's count. NaN where that cannot tell."""
+    unknown = np.full(len(steps_s), np.nan)
+    usable = loaded & (steps_s > 0) & (mean_a > 0)
+    if counted_ah is None or (usable := usable & np.isfinite(counted_ah)).sum() < 2 * REACH:
+        return unknown
+    per_ampere = np.divide(counted_ah, mean_a, out=unknown.copy(), where=usable)
+    rate = per_ampere[usable] / steps_s[usable]
+    usual = np.median(rate)
+    if not usual > 0 or np.mean(np.abs(rate / usual - 1) < 0.1) < 0.8:
+        return unknown  # rounded too coarsely, or not a count of this current
+    seconds = per_ampere / usual
+    # Nor can it tell at currents too small for its last digit.
+    resolution = counted_ah[usable & (counted_ah > 0)].min()
+    is_blind = (counted_ah == 0) & (usual * mean_a * steps_s < 4 * resolution)
+    return np.where(is_blind | (seconds > 1.2 * steps_s), np.nan, seconds)
+
+
+def _voltage_doubts(log: Log, run: Array, least_s: Array) -> Array:
+    """Intervals far longer than those around them, over which the voltage did not carry on."""
+    steps_s = np.diff(log.time_s)
+    moved_v = np.diff(log.voltage_v) * np.sign(log.current_a[1:])
+    same_run = (neighbours(run, REACH) == run) & (neighbours(steps_s, REACH) > 0)
+    longest_s = np.where(same_run, neighbours(steps_s, REACH), 0).max(axis=0)
+    doubts = np.zeros(len(steps_s), bool)
+    long = (steps_s > LONG * longest_s) & (steps_s - longest_s > least_s)
+    for row in np.flatnonzero(long & (same_run.sum(axis=0) >= REACH)):
+        around = row + np.delete(np.arange(-REACH, REACH + 1), REACH)[same_run[:, row]]
+        sides = [side for side in (around[around < row], around[around > row]) if side.size]
+        expected_v = steps_s[row] * min(moved_v[s].sum() / steps_s[s].sum() for s in sides)
+        if expected_v > NOISE_V and moved_v[row] > 0.6 * expected_v:
+            continue  # rows are missing, but the current flowed
+        usual_v = np.median(moved_v[around])
+        is_inside = min(map(len, sides)) >= 2 and len(sides) == 2  # a step settles at first
+        by_clock = is_inside and steps_s[around].max() <= EVEN * steps_s[around].min()
+        by_voltage = usual_v > NOISE_V and moved_v[row] > 0.5 * usual_v
+        is_plateau = steps_s[around].max() > VERY_LONG * steps_s[around].min() or len(sides) == 1
+        is_very_long = steps_s[row] > VERY_LONG * longest_s[row]
+        doubts[row] = by_clock or (is_very_long and not (by_voltage and is_plateau))
+    return doubts
+
+
+def _warn(log: Log, rows: Array, what: str) -> None:
+    if rows.any():
+        row = int(rows.argmax())
+        warnings.warn(
+            f"{log.source}: in {rows.sum():,} place(s) {what}. The first is in cycle "
+            f"{log.cycle[row]}, from {log.time_s[row - 1]:,.0f} to {log.time_s[row]:,.0f} s.",
+            TrustWarning,
+            2,
+        )
+
+
+def describe_gap(log: Log, rows: slice) -> str:
+    """The first gap among these rows, in words, or nothing."""
+    if log.gaps is None or not log.gaps[rows][1:].any():
+        return ""
+    row = rows.start + 1 + int(log.gaps[rows][1:].argmax())
+    return f"a gap of {(log.time_s[row] - log.time_s[row - 1]) / 60:,.0f} min under load"

@@ -1,0 +1,167 @@
+"""Slurm's behaviour, with stand-ins for its commands under the real submitit."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+from helpers import TINY, cli, command
+
+from batfit_lab.studies.definition import read_sweep
+
+SMALL = (*TINY, "model/head=correlated", "model.encoder.blocks=1", "model.encoder.width=16")
+
+
+def wait_for(path, process):
+    deadline = time.monotonic() + 300
+    while not path.exists():
+        assert process.poll() is None
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+@pytest.fixture
+def slurm(tmp_path, monkeypatch):
+    state, stand_in = tmp_path / "slurm", Path(__file__).with_name("slurm_stand_in.py")
+    state.mkdir()
+    for name in ("sbatch", "sacct", "scontrol", "srun"):
+        (state / name).write_text(f'#!/bin/sh\nexec "{sys.executable}" "{stand_in}" {name} "$@"\n')
+        (state / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{state}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setenv("STAND_IN_STATE", str(state))
+    return state
+
+
+def sweep(tmp_path, search, fixed=(), **more):
+    definition = {"fixed": read_sweep("smoke").fixed | dict(fixed), "search": search, **more}
+    (tmp_path / "mine.yaml").write_text(yaml.safe_dump(definition))
+    return "train", "-m", f"sweep={tmp_path / 'mine.yaml'}", f"out={tmp_path / 'out'}"
+
+
+def test_a_dead_job_fails_alone_and_a_preempted_one_is_queued_again(slurm, tmp_path):
+    words = sweep(tmp_path, {"model.learning_rate": [0.001, 0.002]}, {"model.steps": 600})
+    words = command(*words, "hydra/launcher=slurm", "hydra.sweeper.parallel=2")
+    with subprocess.Popen(words) as leader:
+        wait_for(slurm / "100_0.pid", leader)
+        time.sleep(0.2)
+        os.kill(int((slurm / "100_0.pid").read_text()), signal.SIGKILL)
+        wait_for(tmp_path / "out/trial_001/checkpoints/last.ckpt", leader)
+        for number in (signal.SIGTERM, signal.SIGUSR2):
+            os.kill(int((slurm / "100_1.pid").read_text()), number)
+            time.sleep(0.5 if number == signal.SIGTERM else 0)
+    assert leader.returncode == 0
+    assert (slurm / "100_1.requeued").exists()
+    assert list(pd.read_csv(tmp_path / "out/trials.csv")["state"]) == ["failed", "complete"]
+    assert "Resuming from step" in next(tmp_path.rglob("100_1_0_log.out")).read_text()
+
+
+def test_a_sweeps_own_devices_reach_the_launcher(slurm, tmp_path, capsys):
+    (slurm / "sbatch").write_text(f'#!/bin/sh\ncp "$1" "{slurm}/asked"\nexit 1\n')
+    words = sweep(tmp_path, {"model.learning_rate": [0.001]}, {"trainer.devices": 4})
+    assert cli(*words, "hydra/launcher=slurm") == 2
+    assert "could not start" in capsys.readouterr().err
+    assert "--gpus-per-node=4" in (slurm / "asked").read_text()
+
+
+def test_a_launcher_without_a_multirun_is_refused(tmp_path, capsys):
+    assert cli("train", *SMALL, "hydra/launcher=slurm", f"out={tmp_path}") == 2
+    assert "Add -m" in capsys.readouterr().err
+
+
+def test_sigterm_saves_exits_non_zero_and_resumes_to_the_same_weights(tmp_path, capsys):
+    words = ("train", *SMALL, "model.steps=600")
+    ended, whole = tmp_path / "ended", tmp_path / "whole"
+    with subprocess.Popen(command(*words, f"out={ended}")) as process:
+        wait_for(ended / "checkpoints/last.ckpt", process)
+        process.terminate()
+    assert process.returncode == 143
+    assert cli(*words, f"out={ended}") == cli(*words, f"out={whole}") == 0
+    assert "1 of 600" in capsys.readouterr().out  # within a round, where it was stopped
+    one, other = (run / "estimator/weights.safetensors" for run in (ended, whole))
+    assert one.read_bytes() == other.read_bytes()
+
+
+def test_two_ranks_are_terminated_and_one_finishes_the_same_length(tmp_path, capsys):
+    words = ("train", *SMALL, "model.epochs=100", f"out={tmp_path}")
+    with subprocess.Popen(command(*words, "trainer.devices=2"), stderr=subprocess.PIPE) as process:
+        wait_for(tmp_path / "checkpoints/last.ckpt", process)
+        process.terminate()
+        assert b"Traceback" not in process.communicate()[1]
+    assert process.returncode == 143
+    assert cli(*words) == 0
+    assert "Training on 1 × CPU" in capsys.readouterr().out
+    assert json.loads((tmp_path / "metrics.json").read_text())["steps"] == 400
+
+
+def test_divergence_on_two_ranks_is_one_line(tmp_path):
+    words = ("train", *SMALL, "trainer.devices=2", "model.learning_rate=1e30", f"out={tmp_path}")
+    done = subprocess.run(command(*words), capture_output=True, text=True)
+    assert done.returncode == 2
+    assert "diverged" in done.stderr
+    assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("step", [{}, {"SLURM_STEP_ID": "4294967290"}])
+def test_the_tasks_of_an_allocation_are_not_ranks(tmp_path, monkeypatch, step):
+    job = {"SLURM_JOB_ID": "1", "SLURM_NTASKS": "4", "SLURM_JOB_NAME": "interactive", **step}
+    for name, value in job.items():
+        monkeypatch.setenv(name, value)
+    assert cli("train", *SMALL, f"out={tmp_path}") == 0
+    monkeypatch.setenv("SLURM_STEP_ID", "0")
+    assert cli("train", *SMALL, f"out={tmp_path}") == 2
+
+
+def test_sruns_tasks_share_a_data_set_without_mpi(tmp_path, monkeypatch):
+    def chunks(name):
+        return {p.relative_to(tmp_path / name): p.read_bytes() for p in (tmp_path / name).rglob("0")
+                if p.is_file()}  # fmt: skip
+
+    words = ("simulate", "data.n_train=64", "data.n_val=64", "data.n_test=64")
+    assert cli(*words, f"out={tmp_path / 'alone'}") == 0
+    monkeypatch.setenv("SLURM_STEP_ID", "0")
+    monkeypatch.setenv("SLURM_NTASKS", "2")
+    for rank, splits in (("1", {"val"}), ("0", {"train", "val", "test"})):
+        monkeypatch.setenv("SLURM_PROCID", rank)
+        assert cli(*words, f"out={tmp_path / 'shared'}") == 0
+        assert {path.parts[0] for path in chunks("shared")} == splits
+    assert chunks("shared") == chunks("alone")
+
+
+def test_lists_as_values_and_fractions_between_whole_ends(tmp_path):
+    search = {
+        "prior.i0_a": [[0.1, 4], [0.5, 2, "log"]],
+        "model.weight_decay": {"low": 0, "high": 1},
+        "model.encoder.width": {"low": 4, "high": 9},
+    }
+    fixed = {"prior.ds_c": [1, 2], "model.steps": 50}
+    assert cli(*sweep(tmp_path, search, fixed, sampler="tpe", n_trials=2)) == 0
+    table = pd.read_csv(tmp_path / "out/trials.csv")
+    assert table["model.weight_decay"].between(0, 1, inclusive="neither").all()
+    assert table["model.encoder.width"].dtype == int
+    prior = yaml.safe_load((tmp_path / "out/best.yaml").read_text())["prior"]
+    assert prior["ds_c"] == [1, 2]
+    assert prior["i0_a"] in search["prior.i0_a"]
+
+
+def test_precision_does_not_cost_the_surrogate_and_true_half_is_refused(tmp_path, capsys):
+    errors_mv = []
+    for precision in ("32-true", "bf16-mixed"):
+        words = ("model=surrogate", f"trainer.precision={precision}", f"out={tmp_path / precision}")
+        assert cli("train", *TINY, *words) == 0
+        errors_mv.append(json.loads((tmp_path / precision / "metrics.json").read_text())["mae_mv"])
+    assert errors_mv[1] == pytest.approx(errors_mv[0], rel=0.02)
+    assert cli("train", *TINY, "trainer.precision=bf16-true", f"out={tmp_path}") == 2
+    assert "bf16-mixed" in capsys.readouterr().err
+
+
+def test_each_offline_part_of_a_run_has_its_own_id(tmp_path):
+    words = command("train", *SMALL, "logger=wandb", "logger.mode=offline", f"out={tmp_path}")
+    for _ in range(2):
+        subprocess.run(words, check=True)
+    assert len({path.name for path in tmp_path.glob("wandb/offline-run-*/*.wandb")}) == 2
