@@ -10,14 +10,23 @@ from typing import TYPE_CHECKING, Any
 from batfit_lab.base.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from batfit_lab.api import simulate
+    from batfit_lab.api import replay, simulate
     from batfit_lab.base.errors import InputError, TrustWarning
     from batfit_lab.cyclers.reader import read_cycler
     from batfit_lab.inference.storage import load
     from batfit_lab.solvers.compiled import Outcome
     from batfit_lab.solvers.curves import Curves
 
-__all__ = ["Curves", "InputError", "Outcome", "TrustWarning", "load", "read_cycler", "simulate"]
+__all__ = [
+    "Curves",
+    "InputError",
+    "Outcome",
+    "TrustWarning",
+    "load",
+    "read_cycler",
+    "replay",
+    "simulate",
+]
 
 _HOMES = {
     "Curves": "solvers.curves",
@@ -26,6 +35,7 @@ _HOMES = {
     "TrustWarning": "base.errors",
     "load": "inference.storage",
     "read_cycler": "cyclers.reader",
+    "replay": "api",
     "simulate": "api",
 }
 

@@ -1,28 +1,35 @@
-"""`simulate`: curves from factors, with cells and protocols given by name, file or mapping."""
+"""What a program can call, with cells and protocols given by name, file or mapping."""
 
 import json
 import os
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from numbers import Real
 from typing import Any
 
-from batfit_lab.base.errors import InputError
+import numpy as np
+
+from batfit_lab.base.arrays import Array
+from batfit_lab.base.errors import InputError, TrustWarning
 from batfit_lab.base.presets import is_yaml_path, read_option
 from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.description import build_cell
 from batfit_lab.cells.protocol import build_protocol
+from batfit_lab.cells.sentences import is_sentence
 from batfit_lab.solvers.curves import Curves
 from batfit_lab.solvers.options import Physics, Solver
 from batfit_lab.solvers.simulator import Simulator
 
 Option = str | os.PathLike[str] | Mapping[str, Any]
+MAX_REPLAYED_POINTS, MAX_REPLAYED_CAPACITIES = 20_000_000, 50_000
 
 
 def simulate(
     factors: Mapping[str, Any] | None = None,
     *,
     physics: Option = "spm",
-    protocol: Option = "discharge_c2",
+    protocol: Option | Sequence[Any] = "discharge_c2",
     cell: Option = "xcel",
     solver: Option = "fast",
     temperature_k: float | None = None,
@@ -32,18 +39,90 @@ def simulate(
 
     `physics`, `protocol`, `cell` and `solver` each take the name of an option in their
     configuration group, the path of a YAML file, or a mapping with that file's content.
+    `protocol` may also be a list of steps, such as "Hold at 4.2 V until C/20".
     """
+    simulator = make_simulator(physics, protocol, cell, solver, temperature_k)
+    return simulator.run(_checked(factors, threads), threads)
+
+
+def replay(
+    time_s: Any,
+    current_a: Any,
+    factors: Mapping[str, Any] | None = None,
+    *,
+    physics: Option = "spm",
+    cell: Option = "xcel",
+    start: str | float = "charged",
+    temperature_k: Any = None,
+    threads: int | None = None,
+) -> Array:
+    """Volts [n, points] under a measured current, which runs straight from point to point.
+
+    `start` is "charged", "discharged" or a state of charge from 0 to 1. `temperature_k` is one
+    number for the cell, or one for each point, by which the rates then follow Arrhenius's law.
+    """
+    is_logged = np.ndim(temperature_k) > 0
+    is_word = isinstance(start, str) and start in ("charged", "discharged")
+    if not (is_word or (isinstance(start, Real) and 0 <= start <= 1)):
+        raise InputError(f"start={start!r} is not valid. Give 'charged', 'discharged' or 0 to 1.")
+    first_step = f"{'Charge' if start == 'discharged' else 'Discharge'} at 1C for 1 second"
+    simulator = make_simulator(
+        physics, [first_step], cell, "fast", None if is_logged else temperature_k
+    )
+    logged = _logged(time_s, current_a, temperature_k if is_logged else None, simulator.cell)
+    charge = None if is_word else float(start)
+    voltage_v = simulator.replay(_checked(factors, threads), *logged, charge, threads)
+    if n_out := np.isnan(voltage_v[:, -1]).sum():
+        warnings.warn(
+            f"{n_out:,} of {len(voltage_v):,} draw(s) ran an electrode or the electrolyte out of "
+            "its range, and are NaN from there on. Check start=, and that charge is positive.",
+            TrustWarning,
+            2,
+        )
+    return voltage_v
+
+
+def _logged(
+    time_s: Any, current_a: Any, temperature_k: Any, cell: Cell
+) -> tuple[Array, Array, Array]:
+    try:
+        warmth = np.zeros(len(time_s)) if temperature_k is None else temperature_k
+        time_s, current_a, warmth = np.array([time_s, current_a, warmth], float)
+        if (
+            time_s.ndim != 1
+            or not time_s.size
+            or not np.isfinite(time_s + current_a + warmth).all()
+        ):
+            raise ValueError
+    except (TypeError, ValueError):
+        raise InputError(
+            "time_s, current_a and any temperature_k must be flat lists of finite numbers, of "
+            "one length. Drop the rows that lack a value."
+        ) from None
+    if (np.diff(time_s) < 0).any():
+        raise InputError("time_s runs backwards. Give the test's own clock, as read_cycler does.")
+    if temperature_k is not None and not 220 <= warmth.min() <= warmth.max() <= 400:
+        raise InputError("temperature_k must lie between 220 and 400. Add 273.15 to °C.")
+    capacities = np.abs(current_a[1:]) @ np.diff(time_s) / 3600 / cell.design.rated_a
+    if capacities > MAX_REPLAYED_CAPACITIES or len(time_s) > MAX_REPLAYED_POINTS:
+        raise InputError(
+            f"That is over the limit of {MAX_REPLAYED_POINTS:,} points, or of "
+            f"{MAX_REPLAYED_CAPACITIES:,} times the cell's capacity. Check the units, or split it."
+        )
+    return time_s, current_a, warmth
+
+
+def _checked(factors: Mapping[str, Any] | None, threads: int | None) -> dict[str, Any]:
     if threads is not None and threads < 1:
         raise InputError(f"threads={threads} is not valid. Give 1 or more, or None for all cores.")
     if factors is not None and not hasattr(factors, "keys"):
         raise InputError("factors must map names to values, as in {'i0_a': [1.0, 2.0]}.")
-    simulator = make_simulator(physics, protocol, cell, solver, temperature_k)
-    return simulator.run({} if factors is None else dict(factors), threads)
+    return {} if factors is None else dict(factors)
 
 
 def make_simulator(
     physics: Option = "spm",
-    protocol: Option = "discharge_c2",
+    protocol: Option | Sequence[Any] = "discharge_c2",
     cell: Option = "xcel",
     solver: Option = "fast",
     temperature_k: float | None = None,
@@ -61,7 +140,9 @@ def _is_shipped(option: Option) -> bool:
     return isinstance(option, str) and not is_yaml_path(option)
 
 
-def _values(group: str, option: Option) -> dict[str, Any]:
+def _values(group: str, option: Any) -> dict[str, Any]:
+    if group == "protocol" and (isinstance(option, list | tuple) or is_sentence(option)):
+        return {"steps": option}
     if isinstance(option, Mapping):
         return dict(option)
     if _is_shipped(option):
@@ -70,9 +151,12 @@ def _values(group: str, option: Option) -> dict[str, Any]:
 
 
 def _cell(option: Option, temperature_k: float | None) -> Cell:
+    from batfit_lab.cyclers.half_cells import read_half_cell
+
     values = _values("cell", option)
     return build_cell(
-        values if temperature_k is None else values | {"temperature_k": temperature_k}
+        values if temperature_k is None else values | {"temperature_k": temperature_k},
+        read_half_cell,
     )
 
 

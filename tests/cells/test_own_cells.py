@@ -1,14 +1,17 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import yaml
+from helpers import FAULTS, steps_table
 
 import batfit_lab as bl
 from batfit_lab.base.presets import read_option
 from batfit_lab.cells.description import build_cell
 from batfit_lab.cells.expression import parse_expression
-from batfit_lab.cells.potential_table import read_potential
+from batfit_lab.cells.potential_table import read_table
+from batfit_lab.cyclers.half_cells import read_half_cell
 
 X = np.linspace(0.01, 0.99, 50)
 GRAPHITE_V = 0.09 + 0.7 * np.exp(-20 * X) - 0.02 * X
@@ -35,14 +38,13 @@ def rows(separator=",", order=1, swap=False):
 )
 def test_potential_tables_as_people_save_them(tmp_path, text):
     (tmp_path / "u.csv").write_text(text, "utf-8-sig")
-    np.testing.assert_allclose(read_potential(tmp_path / "u.csv")(X), GRAPHITE_V, atol=1e-6)
+    np.testing.assert_allclose(read_table(tmp_path / "u.csv").potential()(X), GRAPHITE_V, atol=1e-6)
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("x,u\n" + "\n".join(f"{x},{3 + x}" for x in X), "does not fall"),
-        ("x,u\n" + "\n".join(f"{100 * x},{4 - x}" for x in X), "from 0 to 1"),
+        ("x,u\n" + "\n".join(f"{x},{3.5 + 0.3 * np.sin(40 * x)}" for x in X), "does not fall"),
         ("x,u\n0.1,4\n0.2,3.9", "at least 5"),
         (rows().replace("0.09", "0.O9", 1), "not a number"),
         (rows().replace("0.01", "about 0.01", 1), "line 1"),
@@ -51,7 +53,7 @@ def test_potential_tables_as_people_save_them(tmp_path, text):
 def test_unusable_potential_tables_are_named(tmp_path, text, message):
     (tmp_path / "u.csv").write_text(text)
     with pytest.raises(bl.InputError, match=message):
-        read_potential(tmp_path / "u.csv")
+        read_table(tmp_path / "u.csv").potential()
 
 
 def test_a_yaml_cell_with_tables_matches_the_library_cell(tmp_path):
@@ -129,3 +131,118 @@ def test_bpx_expressions_are_not_run(tmp_path):
 def test_expressions_are_arithmetic_only(text):
     with pytest.raises(ValueError, match="not"):
         parse_expression(text)
+
+
+CATHODE_V = 4.3 - X - 0.3 * X**8
+
+
+@pytest.mark.parametrize(
+    ("columns", "taken"),
+    [
+        ({"normalizedCapacity": 1 - X, "voltage": CATHODE_V}, "taken out"),
+        ({"x": 100 * X, "U [mV]": 1e3 * CATHODE_V}, "per cent"),
+        (
+            {"": range(50), "SOC (%)": 100 - 100 * X, "Voltage": CATHODE_V},
+            "per cent and as lithium",
+        ),
+        ({"Index": range(50), "Ewe/V": CATHODE_V, "x": X, "dQ/dV": X}, ""),
+    ],
+)
+def test_half_cell_tables_as_labs_keep_them(tmp_path, columns, taken):
+    pd.DataFrame(columns).to_csv(tmp_path / "u.csv", index=False)
+    table = read_table(tmp_path / "u.csv")
+    np.testing.assert_allclose(table.potential()(X), CATHODE_V, atol=1e-6)
+    assert taken in table.taken
+
+
+def test_capacity_in_a_table_or_in_a_log_runs_from_empty_to_full(tmp_path):
+    share = np.linspace(0, 1, 50)
+    pd.DataFrame({"Q (mAh)": 0.8 * share, "V": 3.3 + share}).to_csv(tmp_path / "q.csv", index=False)
+    log = steps_table((9e4, 1e-4, 3.31, 4.31, 50, 1), (9e4, -1e-4, 4.29, 3.29, 50, 1))
+    log.to_csv(tmp_path / "log.csv", index=False)
+    for name in ("q.csv", "log.csv"):
+        np.testing.assert_allclose(
+            read_half_cell(tmp_path / name).potential()(X), 4.3 - X, atol=1e-6
+        )
+    assert read_half_cell(tmp_path / "log.csv", "lithiation").potential()(0.5) == pytest.approx(
+        3.79
+    )
+
+
+def test_the_faulty_tables():
+    for name in ("potential_cathode_by_soc.csv", "potential_indexed_per_cent.csv"):
+        assert read_half_cell(FAULTS / name).potential()(np.array([0, 1])) == pytest.approx(
+            [4.3, 3.1]
+        )
+    repeated = read_half_cell(FAULTS / "potential_repeated_x_at_steep_end.csv")
+    assert repeated.potential()(0.0) == pytest.approx(1.03)
+    with pytest.warns(bl.TrustWarning, match="line 3"):
+        read_half_cell(FAULTS / "potential_error_cell.csv")
+
+
+def test_every_measured_half_cell_loads(shared_data):
+    for file in (*shared_data.glob("half_cells/*.gz"), *shared_data.glob("p45b/*ode.csv")):
+        table = pd.read_csv(file)
+        x = np.where(
+            table["voltage"] > 2, 1 - table["normalizedCapacity"], table["normalizedCapacity"]
+        )
+        assert np.median(np.abs(read_half_cell(file).potential()(x) - table["voltage"])) < 3e-3, (
+            file
+        )
+
+
+def fault(name, **options):
+    step = {"direction": "discharge", "c_rate": 0.5, "cutoff_v": 2.7, "time_limit_s": 9000}
+    return bl.simulate(
+        cell={"bpx": str(FAULTS / f"bpx_{name}.json")}, protocol={"d": step}, **options
+    )
+
+
+def test_what_a_bpx_file_says_is_applied_or_refused():
+    clean = fault("clean_reference")
+    assert (clean.t_end_s[0, 0], clean.voltage_v[0, 0, 0]) == pytest.approx((7061, 4.150), rel=2e-4)
+    assert clean.voltage_v[0, 0, 0] - fault("contact_resistance").voltage_v[
+        0, 0, 0
+    ] == pytest.approx(0.0625)
+    with pytest.warns(bl.TrustWarning, match="last slope"):
+        assert fault("short_table").t_end_s[0, 0] < 7171  # held flat, it gave 7172 s
+    branches = fault("placeholder_ocp")
+    assert np.median(clean.voltage_v - branches.voltage_v) == pytest.approx(0.01, abs=0.003)
+    with pytest.raises(bl.InputError, match="does not fall"):
+        fault("cathode_table_by_soc")
+
+
+def test_bpx_values_that_are_not_applied_are_named_and_a_placeholder_is_refused(tmp_path):
+    content = small_bpx()
+    content["Parameterisation"]["User-defined"] = {"SEI resistance": 1, "description": "mine"}
+    with pytest.warns(bl.TrustWarning, match="not applied: SEI resistance"):
+        simulate_bpx(tmp_path, content)
+    content["Parameterisation"]["Negative electrode"]["OCP [V]"] = 0
+    with pytest.raises(bl.InputError, match="constant"):
+        simulate_bpx(tmp_path, content)
+
+
+@pytest.mark.parametrize("n_materials", [1, 2])
+def test_bpx_for_an_spm_with_a_particle_block(tmp_path, n_materials):
+    content = small_bpx()
+    parameters = content["Parameterisation"]
+    del parameters["Electrolyte"], parameters["Separator"]
+    anode = parameters["Negative electrode"]
+    anode["Surface area per unit volume [m-1]"] /= n_materials
+    particles = {f"Graphite {k}": anode for k in range(n_materials)}
+    parameters["Negative electrode"] = {"Thickness [m]": 6e-5, "Particle": particles}
+    found, full = (simulate_bpx(tmp_path, each).voltage_v for each in (content, small_bpx()))
+    assert np.abs(found - full).mean() < 1e-4
+
+
+def test_bpx_with_an_open_separator_and_a_thermodynamic_factor(tmp_path):
+    def end_v(porosity, factor):
+        content = small_bpx()
+        content["Parameterisation"]["Separator"]["Porosity"] = porosity
+        content["Parameterisation"]["User-defined"] = {"Thermodynamic factor": factor}
+        (tmp_path / "cell.json").write_text(json.dumps(content))
+        cell = {"bpx": str(tmp_path / "cell.json")}
+        return bl.replay([0, 30], [-2, -2], physics="spme", cell=cell)[0, -1]
+
+    assert end_v(1, 1) == pytest.approx(end_v(0.9999, 1), abs=1e-3)  # on another mesh
+    assert end_v(1, 3) < end_v(1, 1) - 0.002

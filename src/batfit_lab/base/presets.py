@@ -31,10 +31,11 @@ def find_option(folder: Path, kind: str, option: str) -> Path:
 
 def read_option(group: str, option: str) -> dict[str, Any]:
     path = find_option(shipped_folder("conf") / group, group, option)
-    return _anchor_paths(read_yaml(path), path.parent)
+    return _anchor_paths(read_yaml(path, "steps" if group == "protocol" else ""), path.parent)
 
 
-def read_yaml(path: Path) -> dict[str, Any]:
+def read_yaml(path: Path, list_key: str = "") -> dict[str, Any]:
+    """With a `list_key`, a file that is one list is taken as that key's value."""
     text = read_text(path, MAX_YAML_BYTES)
     try:
         tokens = list(yaml.scan(text))
@@ -42,7 +43,10 @@ def read_yaml(path: Path) -> dict[str, Any]:
             raise InputError(f"{path} uses YAML tags (!...). Write plain values.")
         if sum(isinstance(token, yaml.AliasToken) for token in tokens) > MAX_YAML_ALIASES:
             raise InputError(f"{path} has over {MAX_YAML_ALIASES} aliases. Write the values out.")
-        if not isinstance(yaml.compose(text, yaml.SafeLoader), yaml.MappingNode):
+        root = yaml.compose(text, yaml.SafeLoader)
+        if list_key and isinstance(root, yaml.SequenceNode):
+            return {list_key: yaml.safe_load(text)}
+        if not isinstance(root, yaml.MappingNode):
             raise InputError(f"{path} must hold 'key: value' lines.")
         content: Any = OmegaConf.to_container(OmegaConf.create(text))
     except (yaml.YAMLError, OmegaConfBaseException, RecursionError) as error:
@@ -55,6 +59,11 @@ def _anchor_paths(content: dict[str, Any], folder: Path) -> dict[str, Any]:
     for key, value in content.items():
         if isinstance(value, dict):
             _anchor_paths(value, folder)
-        elif isinstance(value, str) and key in ("bpx", "potential_csv"):
+        elif isinstance(value, str) and _names_a_file(key, value):
             content[key] = str((folder / Path(value).expanduser()).resolve())
     return content
+
+
+def _names_a_file(key: object, value: str) -> bool:
+    may_be_a_name = key in ("anode", "cathode", "material")
+    return key == "bpx" or str(key).endswith("_csv") or (may_be_a_name and bool(Path(value).suffix))

@@ -5,24 +5,38 @@ The file is read here and not by the `bpx` package, whose validation runs a file
 
 import json
 import math
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from batfit_lab.base.arrays import Array
-from batfit_lab.base.errors import InputError
+from batfit_lab.base.errors import InputError, TrustWarning
 from batfit_lab.base.settings import NonNegative, Positive, Settings
 from batfit_lab.base.textfile import read_text
-from batfit_lab.cells.cell import Cell, Design, Temperature
-from batfit_lab.cells.constants import FARADAY_C_KMOL, GAS_J_KMOL_K
-from batfit_lab.cells.expression import parse_expression
-from batfit_lab.cells.materials import ActiveMaterial, Electrolyte, Property, tabulate
+from batfit_lab.cells.balance import SEPARATOR
+from batfit_lab.cells.bpx_sections import Section
+from batfit_lab.cells.cell import HYSTERESIS_RATE, Cell, Design, Temperature
+from batfit_lab.cells.chemistries import typical_electrolyte
+from batfit_lab.cells.constants import FARADAY_C_KMOL
+from batfit_lab.cells.electrodes import PARTICLE_KEYS, identifier
+from batfit_lab.cells.materials import (
+    ActiveMaterial,
+    Electrolyte,
+    Property,
+    arrhenius,
+    between_branches,
+    make_cell,
+)
 
 MAX_BYTES = 32 * 2**20
 ELECTRODES = {"anode": "Negative electrode", "cathode": "Positive electrode"}
+PHASES = ("Primary", "Secondary", "Tertiary")
+CONTACT, THERMODYNAMIC = "Contact resistance [Ohm]", "Thermodynamic factor"
+CONCENTRATION = "Initial electrolyte concentration [mol.m-3]"
+REFERENCE = "Reference temperature [K]"
 
 
 class Overrides(Settings):
@@ -33,56 +47,15 @@ class Overrides(Settings):
 
 
 @dataclass(frozen=True)
-class Section:
-    where: str
-    values: Mapping[str, Any]
-
-    def fault(self, key: str, problem: str) -> InputError:
-        return InputError(f"{self.where} → {key} {problem}")
-
-    def get(self, key: str, default: Any = None) -> Any:
-        value = self.values.get(key)
-        if value is None and default is None:
-            raise self.fault(key, "is missing. Add it: a full (DFN) parameter set is needed.")
-        return default if value is None else value
-
-    def section(self, key: str, default: Any = None) -> "Section":
-        if not isinstance(values := self.get(key, default), dict):
-            raise self.fault(key, "must be a JSON object. Check the file against the BPX standard.")
-        return Section(f"{self.where} → {key}", values)
-
-    def number(self, key: str, default: float | None = None, high: float = 1e300) -> float:
-        """Positive, unless it is optional."""
-        value = self.get(key, default)
-        low = 0 if default is None else -high
-        if isinstance(value, bool) or not isinstance(value, int | float) or not low < value < high:
-            raise self.fault(key, f"is {value!r:.40}. Give a number in its physical range.")
-        return float(value)
-
-    def function(self, key: str, default: float | None = None) -> Property:
-        """From a number, an expression in x, or a table, which is interpolated linearly."""
-        value = self.get(key, default)
-        try:
-            if not isinstance(value, dict):
-                return parse_expression(str(value))
-            x, y = np.array([value["x"], value["y"]], dtype=float)
-            order = np.argsort(x)
-            np.interp(0.0, x[order], y[order])
-        except (ValueError, KeyError, TypeError, IndexError) as error:
-            raise self.fault(key, f"cannot be read: {error}.") from None
-        return lambda at: np.interp(at, x[order], y[order])
-
-
-@dataclass(frozen=True)
 class Conditions:
     temperature_k: float
     reference_k: float
     electrolyte_mol_m3: float
 
-    def arrhenius(self, section: Section, quantity: str) -> float:
+    def warmed(self, section: Section, quantity: str) -> tuple[float, float]:
+        """A quantity's factor at the cell's temperature, and its activation energy."""
         energy_j_mol = section.number(f"{quantity} activation energy [J.mol-1]", 0.0, high=1e6)
-        inverse_k = 1 / self.reference_k - 1 / self.temperature_k
-        return math.exp(1e3 * energy_j_mol / GAS_J_KMOL_K * inverse_k)
+        return float(arrhenius(energy_j_mol, self.temperature_k, self.reference_k)), energy_j_mol
 
 
 def read_bpx(path: Path, overrides: Mapping[str, Any]) -> Cell:
@@ -93,118 +66,188 @@ def read_bpx(path: Path, overrides: Mapping[str, Any]) -> Cell:
         raise InputError(f"{path} is not valid JSON ({error}). Correct it.") from None
     root = Section(str(path), content if isinstance(content, dict) else {})
     parameters = root.section("Parameterisation")
-    whole = parameters.section("Cell")
+    whole, own = parameters.section("Cell"), parameters.section("User-defined", {})
+    unused = {key: value for key, value in own.values.items() if key.lower() != "description"}
     conditions = _conditions(root, given.temperature_k)
-    _refuse_what_is_not_modelled(root)
+    has_electrolyte = parameters.values.get("Electrolyte") is not None
     pairs = whole.number("Number of electrode pairs connected in parallel to make a cell")
-    numbers = {
+    numbers: dict[str, Any] = {
         "name": path.stem,
         "capacity_ah": whole.number("Nominal cell capacity [A.h]"),
         "area_m2": whole.number("Electrode area [m2]") * pairs,
         "temperature_k": conditions.temperature_k,
         "electrolyte_kmol_m3": conditions.electrolyte_mol_m3 / 1e3,
-        "separator": _layer(parameters.section("Separator")),
-        **{side: _electrode(parameters.section(key), side) for side, key in ELECTRODES.items()},
+        "series_resistance_ohm": own.number(CONTACT, 0.0),
+        "separator": _layer(parameters.section("Separator")) if has_electrolyte else SEPARATOR,
     }
+    materials = []
+    for side, key in ELECTRODES.items():
+        particles = _particles(parameters.section(key), key, unused)
+        numbers[side] = _electrode(parameters.section(key), particles, side, has_electrolyte)
+        materials.append([_material(each, conditions) for each in particles.values()])
+    if has_electrolyte:
+        electrolyte = _electrolyte(parameters.section("Electrolyte"), own, conditions)
+    else:
+        electrolyte = typical_electrolyte(conditions.temperature_k)
     design = Design.parse(numbers | given.model_dump(exclude_none=True), str(path))
-    anode, cathode = (_material(parameters.section(key), conditions) for key in ELECTRODES.values())
-    electrolyte = _electrolyte(parameters.section("Electrolyte"), conditions)
-    return Cell(design, tabulate(anode, cathode, electrolyte))
+    cell = make_cell(design, materials[0], materials[1], electrolyte)
+    _name_what_is_not_applied(root, [key for key in unused if key not in (CONTACT, THERMODYNAMIC)])
+    return replace(cell, has_electrolyte=has_electrolyte)
 
 
-def _refuse_what_is_not_modelled(root: Section) -> None:
-    for key in ELECTRODES.values():
-        if "Particle" in (electrode := root.section("Parameterisation").section(key)).values:
-            raise electrode.fault("Particle", "is a blend. Describe it as one material.")
+def _name_what_is_not_applied(root: Section, user_defined: list[str]) -> None:
     state = root.section("State", {})
     if any(state.section("Degradation", {}).values.values()):
         raise state.fault("Degradation", "is set. Remove it: ageing is what the prior describes.")
+    if user_defined:
+        warnings.warn(
+            f"{root.where}: these User-defined values are not applied: "
+            f"{'; '.join(user_defined):.300}. For a resistance, give cell.series_resistance_ohm.",
+            TrustWarning,
+            2,
+        )
+    start = state.section("Initial conditions", {}).values
+    ignored = [key for key in start if key.startswith("Initial hysteresis") and start[key]]
+    ignored += [key for key in ("Initial state-of-charge",) if start.get(key) not in (None, 1)]
+    if ignored:
+        warnings.warn(
+            f"{root.where}: a protocol starts charged or discharged, so these are not applied: "
+            f"{'; '.join(ignored)}.",
+            TrustWarning,
+            2,
+        )
 
 
 def _conditions(root: Section, temperature_k: float | None) -> Conditions:
     """Version 1 moved these from the parameters to `State`."""
     parameters, state = root.section("Parameterisation"), root.section("State", {})
-    whole, electrolyte = parameters.section("Cell"), parameters.section("Electrolyte")
+    whole, electrolyte = parameters.section("Cell"), parameters.section("Electrolyte", {})
     found = Section(
         root.where,
         {
             **whole.values,
-            "Initial electrolyte concentration [mol.m-3]": electrolyte.values.get(
-                "Initial concentration [mol.m-3]"
-            ),
+            CONCENTRATION: electrolyte.values.get("Initial concentration [mol.m-3]"),
             **state.section("Thermal environment", {}).values,
             **state.section("Initial conditions", {}).values,
         },
     )
-    ambient_k = found.number("Ambient temperature [K]", 298.15)
+    ambient_k = found.number("Ambient temperature [K]", found.number(REFERENCE, 298.15))
     stated_k = found.number("Initial temperature [K]", ambient_k)
-    reference_k = found.number("Reference temperature [K]", stated_k)
+    reference_k = found.number(REFERENCE, stated_k)
     if not all(200 < each < 500 for each in (stated_k, reference_k)):
         raise InputError(f"The temperatures in {root.where} must be in kelvin. Correct them.")
-    concentration = found.number("Initial electrolyte concentration [mol.m-3]")
+    if not (concentration := found.number(CONCENTRATION, 1000.0)) > 0:
+        raise found.fault(CONCENTRATION, "must be positive. Correct it.")
     return Conditions(temperature_k or stated_k, reference_k, concentration)
 
 
 def _layer(section: Section) -> dict[str, float]:
-    porosity = section.number("Porosity", high=1)
-    return {
-        "thickness_m": section.number("Thickness [m]"),
-        "porosity": porosity,
-        "bruggeman_liquid": math.log(section.number("Transport efficiency"), porosity),
-    }
+    thickness_m, porosity = (
+        section.number("Thickness [m]"),
+        section.number("Porosity", high=1 + 1e-9),
+    )
+    efficiency = section.number("Transport efficiency")
+    if porosity >= 1:  # no exponent gives its efficiency; this layer has its volume and resistance
+        root = math.sqrt(min(efficiency, 1.0))
+        return {"thickness_m": thickness_m / root, "porosity": root, "bruggeman_liquid": 1.0}
+    bruggeman = math.log(efficiency, porosity)
+    return {"thickness_m": thickness_m, "porosity": porosity, "bruggeman_liquid": bruggeman}
 
 
-def _electrode(section: Section, side: str) -> dict[str, float]:
-    layer, radius_m = _layer(section), section.number("Particle radius [m]")
-    active = section.number("Surface area per unit volume [m-1]") * radius_m / 3
-    solid = max(1 - layer["porosity"], active)
+def _particles(electrode: Section, title: str, user_defined: dict[str, Any]) -> dict[str, Section]:
+    """By name, with any branches that older files keep under User-defined taken from there."""
+    blend = electrode.section("Particle", {})
+    particles = {name: blend.section(name) for name in blend.values} or {"": electrode}
+    for (name, each), phase in zip(particles.items(), PHASES, strict=False):
+        values = dict(each.values)
+        for way in ("lithiation", "delithiation"):
+            for prefix in (f"{name}: ", f"{phase}: ", *[""] * (len(particles) == 1)):
+                if (key := f"{prefix}{title} {way} OCP [V]") in user_defined:
+                    values[f"OCP ({way}) [V]"] = user_defined.pop(key)
+        particles[name] = Section(each.where, values)
+    return particles
+
+
+def _electrode(
+    section: Section, particles: dict[str, Section], side: str, has_electrolyte: bool
+) -> dict[str, Any]:
+    volumes = [
+        each.number("Surface area per unit volume [m-1]") * each.number("Particle radius [m]") / 3
+        for each in particles.values()
+    ]
+    blend = [
+        _particle(each, side) | {"name": identifier(name), "share": volume / sum(volumes)}
+        for (name, each), volume in zip(particles.items(), volumes, strict=True)
+    ]
+    if has_electrolyte:
+        layer, conductivity_s_m = _layer(section), section.number("Conductivity [S.m-1]")
+    else:  # the bare SPM reads neither
+        porosity = max(1 - sum(volumes), 1e-4)
+        layer = {"thickness_m": section.number("Thickness [m]"), "porosity": porosity}
+        conductivity_s_m = 1.0
+    solid = max(1 - layer["porosity"], sum(volumes))
+    return layer | {key: blend[0][key] for key in PARTICLE_KEYS} | {
+        "solid_fraction": solid,
+        "binder_fraction": solid - sum(volumes),
+        "bruggeman_solid": 0.0,
+        "conductivity_s_m": conductivity_s_m / solid,  # BPX's is effective
+        "blend": blend if len(blend) > 1 else (),
+    }  # fmt: skip
+
+
+def _particle(section: Section, side: str) -> dict[str, Any]:
     # A draw must start strictly inside the material's range.
     ends = [
         float(np.clip(section.number(f"{end} stoichiometry", math.nan, high=1.001), 1e-4, 1 - 1e-4))
         for end in ("Minimum", "Maximum")
     ]
-    return layer | {
-        "radius_m": radius_m,
-        "solid_fraction": solid,
-        "binder_fraction": solid - active,
-        "bruggeman_solid": 0.0,
-        "conductivity_s_m": section.number("Conductivity [S.m-1]") / solid,  # BPX's is effective
+    return {
+        "radius_m": section.number("Particle radius [m]"),
         "c_max_kmol_m3": section.number("Maximum concentration [mol.m-3]") / 1e3,
         "x_charged": ends[side == "anode"],
         "x_discharged": ends[side != "anode"],
+        "hysteresis_rate": section.number("OCP hysteresis decay constant", HYSTERESIS_RATE),
     }
 
 
 def _material(section: Section, conditions: Conditions) -> ActiveMaterial:
-    potential_v = section.function("OCP [V]")
+    branches = [f"OCP ({way}) [V]" for way in ("lithiation", "delithiation")]
+    if any(section.values.get(key) is not None for key in branches):
+        potential = between_branches(*map(section.potential, branches))
+    else:
+        potential = {"potential_v": section.potential("OCP [V]"), "hysteresis_v": None}
     entropic_v_k = section.function("Entropic change coefficient [V.K-1]", 0.0)
     warming_k = conditions.temperature_k - conditions.reference_k
     rate_kmol_m2_s = section.number("Reaction rate constant [mol.m-2.s-1]") / 1e3
     i0_a_m2 = FARADAY_C_KMOL * rate_kmol_m2_s * math.sqrt(1e3 / conditions.electrolyte_mol_m3)
-    i0_a_m2 *= conditions.arrhenius(section, "Reaction rate constant")
+    reacts, reaction_j_mol = conditions.warmed(section, "Reaction rate constant")
+    i0_a_m2 *= reacts
     diffusivity_m2_s = section.function("Diffusivity [m2.s-1]")
-    faster = conditions.arrhenius(section, "Diffusivity")
+    faster, diffusion_j_mol = conditions.warmed(section, "Diffusivity")
     return ActiveMaterial(
-        lambda x: potential_v(x) + warming_k * entropic_v_k(x),
+        lambda x: potential["potential_v"](x) + warming_k * entropic_v_k(x),
         lambda x: i0_a_m2 * np.sqrt(x * (1 - x)),
         lambda x: faster * diffusivity_m2_s(x),
+        potential["hysteresis_v"],
+        (reaction_j_mol, diffusion_j_mol),
     )
 
 
-def _electrolyte(section: Section, conditions: Conditions) -> Electrolyte:
+def _electrolyte(section: Section, user_defined: Section, conditions: Conditions) -> Electrolyte:
     def at_temperature(quantity: str, unit: str) -> Property:
         function = section.function(f"{quantity} [{unit}]")
-        faster = conditions.arrhenius(section, quantity)
-
-        def value(ce_kmol_m3: Array) -> Array:
-            return faster * function(1e3 * ce_kmol_m3)
-
-        return value
+        faster = conditions.warmed(section, quantity)[0]
+        return lambda ce_kmol_m3: faster * function(1e3 * ce_kmol_m3)
 
     transference = section.number("Cation transference number", high=1)
+    thermodynamic = user_defined.function(THERMODYNAMIC, 1.0)
     return Electrolyte(
         at_temperature("Diffusivity", "m2.s-1"),
         at_temperature("Conductivity", "S.m-1"),
         lambda _: transference,
-        lambda _: 0.0,
+        lambda ce_kmol_m3: thermodynamic(1e3 * ce_kmol_m3) - 1,
+        (
+            conditions.warmed(section, "Conductivity")[1],
+            conditions.warmed(section, "Diffusivity")[1],
+        ),
     )

@@ -1,33 +1,62 @@
 """A cell: its dimensions, and its materials tabulated at its temperature."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Annotated, Self, TypeVar
 
 from pydantic import Field, model_validator
 
-from batfit_lab.base.settings import Fraction, NonNegative, Positive, Settings
+from batfit_lab.base.arrays import Array
+from batfit_lab.base.settings import Fraction, NonNegative, Positive, Settings, added
 from batfit_lab.cells.tables import Tables
 
+Item = TypeVar("Item")
+ELECTRODES = ("anode", "cathode")
 # The bounds are far outside any real cell. They catch a value typed in the wrong unit.
 Thickness = Annotated[float, Field(ge=1e-7, le=1e-2)]
 Temperature = Annotated[float, Field(ge=220, le=400)]
+Radius = Annotated[float, Field(ge=1e-9, le=1e-3)]
+Concentration = Annotated[float, Field(gt=0, le=500)]
+HYSTERESIS_RATE = 100.0
+MAX_BLEND = 3
 
 
 class Layer(Settings):
     thickness_m: Thickness
-    porosity: Fraction
+    porosity: Annotated[float, Field(gt=0, le=1)]
     bruggeman_liquid: NonNegative = 1.5
 
 
+class Particle(Settings):
+    """One material of an electrode."""
+
+    name: Annotated[str, Field(pattern=r"^[a-z0-9_]{0,40}$")]
+    share: Annotated[float, Field(gt=0, le=1)]  # of the active volume
+    radius_m: Radius
+    c_max_kmol_m3: Concentration
+    x_charged: Fraction
+    x_discharged: Fraction
+    hysteresis_rate: Positive = HYSTERESIS_RATE
+
+
 class Electrode(Layer):
-    radius_m: Annotated[float, Field(ge=1e-9, le=1e-3)]
+    radius_m: Radius
     solid_fraction: Fraction  # active material and binder
     binder_fraction: NonNegative = 0.0
     bruggeman_solid: NonNegative = 1.5
     conductivity_s_m: Positive = 10.0  # effective: this * solid_fraction ** (1 + bruggeman_solid)
-    c_max_kmol_m3: Annotated[float, Field(gt=0, le=500)]
+    c_max_kmol_m3: Concentration
     x_charged: Fraction  # stoichiometry at the start of a discharge
     x_discharged: Fraction  # and at the start of a charge
+    # A material changes branch over about 2 / this of its stoichiometry.
+    hysteresis_rate: Annotated[float, Field(gt=0)] = added(HYSTERESIS_RATE)
+    # All the materials, where there are several. The particle's numbers above are the first's.
+    blend: tuple[Particle, ...] = added(())
+
+    @property
+    def particles(self) -> tuple[Particle, ...]:
+        own = {key: getattr(self, key) for key in Particle.model_fields if hasattr(self, key)}
+        return self.blend or (Particle(name="", share=1.0, **own),)
 
     @model_validator(mode="after")
     def _fractions_add_up(self) -> Self:
@@ -35,6 +64,8 @@ class Electrode(Layer):
             raise ValueError("binder_fraction is part of solid_fraction, so must be smaller.")
         if self.solid_fraction + self.porosity > 1.001:
             raise ValueError("solid_fraction and porosity add up to over 1. Lower one of them.")
+        if len(self.blend) > MAX_BLEND:
+            raise ValueError(f"a blend may have {MAX_BLEND} materials. Merge some.")
         return self
 
 
@@ -52,8 +83,27 @@ class Design(Settings):
     separator: Layer
     cathode: Electrode
 
+    @property
+    def rated_a(self) -> float:
+        return self.one_c_a or self.capacity_ah
+
+    @property
+    def materials(self) -> tuple[tuple[str, Particle], ...]:
+        """Each with its electrode's name, in the order of the tables."""
+        return tuple(in_table_order(*(
+            [(side, each) for each in getattr(self, side).particles] for side in ELECTRODES
+        )))  # fmt: skip
+
+
+def in_table_order(anode: Sequence[Item], cathode: Sequence[Item]) -> list[Item]:
+    return [anode[0], cathode[0], *anode[1:], *cathode[1:]]
+
 
 @dataclass(frozen=True, eq=False)
 class Cell:
     design: Design
     tables: Tables
+    # [materials and then the electrolyte, (exchange current or conductivity, diffusivity)]
+    activation_j_mol: Array | None = None
+    has_electrolyte: bool = True  # a file for the bare SPM describes none
+    notes: tuple[str, ...] = ()  # how its files were understood

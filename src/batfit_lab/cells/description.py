@@ -1,54 +1,23 @@
-"""From a cell's description (the `cell` group, or a user's YAML) to a Cell."""
+"""From a cell's description (the `cell` group, or a user's YAML) to a Cell.
+
+Its anode, its cathode and its capacity are enough. What is left out is typical, and balanced.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, Self
-
-import numpy as np
-from pydantic import Field, model_validator
+from typing import Any
 
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.settings import Fraction, Positive, Settings
-from batfit_lab.cells import materials
-from batfit_lab.cells.cell import Cell, Design, Electrode
-from batfit_lab.cells.materials import ActiveMaterial, Electrolyte, Property
+from batfit_lab.cells import balance, chemistries, materials
+from batfit_lab.cells.bpx_file import read_bpx
+from batfit_lab.cells.cell import ELECTRODES, Cell, Design, Temperature
+from batfit_lab.cells.electrodes import Diffusivity, Reader, constant, describe_electrode, given
+from batfit_lab.cells.materials import Electrolyte
+from batfit_lab.cells.potential_table import read_table
 
-Diffusivity = Annotated[float, Field(gt=0, le=1e-6)]
-
-
-class ElectrodeDescription(Electrode):
-    """A BATMODS-lite class, whose properties the other keys replace one by one."""
-
-    material: str | None = None
-    potential_csv: Path | None = None
-    diffusivity_m2_s: Diffusivity | None = None
-    exchange_current_a_m2: Positive | None = None  # at x = 0.5 and 1 kmol/m³
-
-    @model_validator(mode="after")
-    def _is_complete(self) -> Self:
-        own = (self.potential_csv, self.diffusivity_m2_s, self.exchange_current_a_m2)
-        if self.material is None and None in own:
-            raise ValueError(
-                "give a material, or all of potential_csv, diffusivity_m2_s and "
-                "exchange_current_a_m2."
-            )
-        return self
-
-    def active_material(self, temperature_k: float) -> ActiveMaterial:
-        own: dict[str, Property] = {}
-        if self.potential_csv is not None:
-            from batfit_lab.cells.potential_table import read_potential
-
-            own["potential_v"] = read_potential(self.potential_csv)
-        if self.diffusivity_m2_s is not None:
-            own["diffusivity_m2_s"] = _constant(self.diffusivity_m2_s)
-        if (i0_a_m2 := self.exchange_current_a_m2) is not None:
-            own["exchange_current_a_m2"] = lambda x: 2 * i0_a_m2 * np.sqrt(x * (1 - x))
-        if self.material is None:
-            return ActiveMaterial(**own)
-        library = materials.library_material(self.material, self.c_max_kmol_m3, temperature_k)
-        return replace(library, **own)
+TYPICAL_ELECTROLYTE = "typical"
 
 
 class ElectrolyteDescription(Settings):
@@ -60,51 +29,40 @@ class ElectrolyteDescription(Settings):
 
     def properties(self, temperature_k: float) -> Electrolyte:
         own = self.model_dump(exclude={"material"}, exclude_none=True)
-        library = materials.library_electrolyte(self.material, temperature_k)
-        return replace(library, **{name: _constant(value) for name, value in own.items()})
+        if self.material == TYPICAL_ELECTROLYTE:
+            base = chemistries.typical_electrolyte(temperature_k)
+        else:
+            base = materials.library_electrolyte(self.material, temperature_k)
+        replaced: dict[str, Any] = {name: constant(value) for name, value in own.items()}
+        return replace(base, **replaced)
 
 
-class CellDescription(Design):
-    anode: ElectrodeDescription
-    cathode: ElectrodeDescription
-    electrolyte: ElectrolyteDescription = ElectrolyteDescription()
+class Facts(Settings):
+    capacity_ah: Positive
+    temperature_k: Temperature = 298.15
+    voltage_range_v: tuple[Positive, Positive] | None = None  # at rest, empty and full
 
 
-def _constant(value: float) -> Property:
-    return lambda _: value
-
-
-def build_cell(description: Mapping[str, Any]) -> Cell:
-    """With a `bpx` file, the other keys replace that file's numbers."""
-    values = {key: value for key, value in description.items() if value is not None}
+def build_cell(description: Mapping[str, Any], read: Reader = read_table) -> Cell:
+    """With a `bpx` file, the other keys replace that file's numbers. `read` reads half-cells."""
+    values = given(description, "cell")
     if "bpx" in values:
-        from batfit_lab.cells.bpx_file import read_bpx
-
-        cell = read_bpx(Path(str(values.pop("bpx"))), values)
-    else:
-        cell = _from_description(CellDescription.parse(values, "cell"))
-    _check_polarity(cell)
-    return cell
-
-
-def _from_description(parsed: CellDescription) -> Cell:
-    tables = materials.tabulate(
-        parsed.anode.active_material(parsed.temperature_k),
-        parsed.cathode.active_material(parsed.temperature_k),
-        parsed.electrolyte.properties(parsed.temperature_k),
+        return read_bpx(Path(str(values.pop("bpx"))), values)
+    facts = Facts.parse({key: values[key] for key in Facts.model_fields if key in values}, "cell")
+    values.pop("voltage_range_v", None)
+    if missing := [side for side in ELECTRODES if side not in values]:
+        choices = ", ".join(chemistries.names(missing[0]))
+        raise InputError(f"cell.{missing[0]} is missing: add it, as one of {choices}, or a file.")
+    anode, cathode = (
+        describe_electrode(values[side], side, facts.temperature_k, read) for side in ELECTRODES
     )
-    numbers: dict[str, Any] = dict.fromkeys(Design.model_fields, True)
-    numbers["anode"] = numbers["cathode"] = set(Electrode.model_fields)
-    return Cell(Design.parse(parsed.model_dump(include=numbers)), tables)
-
-
-def _check_polarity(cell: Cell) -> None:
-    anode, cathode = cell.design.anode, cell.design.cathode
-    if anode.x_charged <= anode.x_discharged or cathode.x_charged >= cathode.x_discharged:
-        raise InputError(
-            "x is the lithium content: x_charged must be above x_discharged in the anode, "
-            "and below it in the cathode. Swap them."
-        )
-    anode_v, cathode_v = np.median(cell.tables.surface[:, :, 0], axis=1)
-    if cathode_v <= anode_v:
-        raise InputError("The anode's potential lies above the cathode's. Swap their materials.")
+    # A cell described in full has always had BATMODS-lite's electrolyte.
+    usual = {} if "electrolyte_kmol_m3" in values else {"material": TYPICAL_ELECTROLYTE}
+    electrolyte = usual | given(values.pop("electrolyte", {}), "cell.electrolyte")
+    properties = ElectrolyteDescription.parse(electrolyte, "cell.electrolyte")
+    numbers = balance.completed(values, anode, cathode, facts.voltage_range_v)
+    cell = materials.make_cell(
+        Design.parse(numbers, "cell"), anode.materials, cathode.materials,
+        properties.properties(facts.temperature_k),
+    )  # fmt: skip
+    return replace(cell, notes=(*anode.notes, *cathode.notes))

@@ -1,6 +1,8 @@
-"""An electrode's open-circuit potential from a table of stoichiometry and volts."""
+"""An electrode's open-circuit potential from a table, however the lab has kept it."""
 
 import re
+import warnings
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -8,78 +10,156 @@ from scipy.interpolate import PchipInterpolator
 from scipy.optimize import isotonic_regression
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.base.errors import InputError
-from batfit_lab.base.tabular.numbers import decimal_mark, to_numbers
+from batfit_lab.base.errors import InputError, TrustWarning
+from batfit_lab.base.tabular.numbers import Column, decimal_mark, looks_like_number, to_numbers
 from batfit_lab.base.tabular.small import read_columns
 from batfit_lab.cells.materials import Property
 
 MIN_POINTS = 5
-MAX_RISE_V = 0.02  # noise may make a measured potential rise by this much
+MAX_POINTS = 600  # more are averaged, since their differences are noise
+MAX_SCATTER = 0.02  # mean distance from a falling curve, in volts or in lithium content
 # Beyond the table the potential runs on at least this steeply, so that a cut-off is met soon.
 MIN_END_SLOPE_V = 1.0
-_VOLTS = re.compile(r"^[uve]$|volt|potential|oc[pv]|[\[(_/ ]v\W*$", re.IGNORECASE)
-_STOICHIOMETRY = re.compile(r"^[xy]\b|^sto|lithiation|theta", re.IGNORECASE)
+_VOLTS = re.compile(r"^[uve]$|volt|potential|oc[pv]|^e_?(we|cell)|[\[(_/ ]m?v\W*$", re.IGNORECASE)
+_LITHIUM = re.compile(r"^[xy]\b|^sto|^lithiation|theta", re.IGNORECASE)
+_AMOUNT = re.compile(r"soc|sol|dod|state of|cap|^q|charge|norm|lithiation", re.IGNORECASE)
+_CHARGE_UNIT = re.compile(r"(?<![a-z])[muµ]?a[. ]?h", re.IGNORECASE)
+_DERIVED = re.compile(r"d[quve] ?/? ?d[quvetx]|deriv|energy", re.IGNORECASE)
 
 
-def read_potential(path: Path) -> Property:
-    """Columns and rows may come in either order."""
-    columns = read_columns(path)
-    if len(columns) > 2:
-        columns = [c for c in columns if _VOLTS.search(c.name) or _STOICHIOMETRY.search(c.name)]
-    if len(columns) != 2:
-        raise InputError(
-            f"{path} needs two columns, stoichiometry and potential in V. Keep only those."
-        )
-    mark = decimal_mark([cell for column in columns for cell in column.cells])
-    table = np.column_stack([to_numbers(column, mark) for column in columns])
-    table = table[np.isfinite(table).all(axis=1)]
-    if len(table) < MIN_POINTS:
-        raise InputError(f"{path} has {len(table)} complete rows. Give at least {MIN_POINTS}.")
-    at = _stoichiometry_column(table, [column.name for column in columns], path)
-    x, potential_v = table[:, at], table[:, 1 - at]
-    if not -0.5 < potential_v.min() <= potential_v.max() < 6:
-        raise InputError(f"The potentials in {path} are not volts against lithium. Convert them.")
-    return interpolate_potential(x, potential_v, str(path))
+@dataclass(frozen=True)
+class HalfCell:
+    source: str
+    x: Array  # lithium content
+    potential_v: Array
+    taken: str = ""  # how the file was understood, unless it was plain
+
+    def potential(self) -> Property:
+        """A smooth curve that never rises, because the solvers need one voltage for each state."""
+        grid, falling_v = _falling(self.x, self.potential_v, self.source)
+        return extended(PchipInterpolator(grid, falling_v), grid, falling_v)
 
 
-def _stoichiometry_column(table: Array, names: list[str], path: Path) -> int:
-    in_range = [k for k in (0, 1) if table[:, k].min() >= -0.01 and table[:, k].max() <= 1.01]
-    if not in_range:
-        raise InputError(
-            f"Neither column of {path} runs from 0 to 1. Give stoichiometry as a fraction, "
-            "not as per cent or capacity."
-        )
-    is_volts = [bool(_VOLTS.search(name)) for name in names]
-    if is_volts[0] != is_volts[1]:
-        in_range = [k for k in in_range if not is_volts[k]]
-    elif len(in_range) == 2:  # graphite: its potential is mostly low, and stoichiometry is not
-        middles = np.median(table, axis=0)
-        in_range = [k for k in in_range if middles[k] > 2 * middles[1 - k]]
-    if len(in_range) != 1:
-        raise InputError(
-            f"Cannot tell which column of {path} is the stoichiometry, from 0 to 1. "
-            "Head them 'stoichiometry' and 'potential_v'."
-        )
-    return in_range[0]
-
-
-def interpolate_potential(x: Array, potential_v: Array, source: str) -> Property:
-    """A smooth curve that never rises, because the solvers need one voltage for each state."""
-    grid, place, counts = np.unique(x, return_inverse=True, return_counts=True)
-    if len(grid) < 2:
-        raise InputError(f"The potential in {source} needs more than one stoichiometry. Add rows.")
-    mean_v = np.bincount(place, potential_v) / counts
-    falling_v = isotonic_regression(mean_v, increasing=False).x
-    if np.abs(falling_v[place] - potential_v).max() > MAX_RISE_V:
-        raise InputError(
-            f"The potential in {source} does not fall steadily with stoichiometry. Give lithium "
-            "content (for a cathode, not state of charge), from one sweep direction."
-        )
-    inside = PchipInterpolator(grid, falling_v)
-    slopes = np.minimum(np.diff(falling_v)[[0, -1]] / np.diff(grid)[[0, -1]], -MIN_END_SLOPE_V)
+def extended(inside: Property, grid: Array, values_v: Array) -> Property:
+    slopes = np.minimum(np.diff(values_v)[[0, -1]] / np.diff(grid)[[0, -1]], -MIN_END_SLOPE_V)
 
     def potential(at: Array) -> Array:
         nearest = np.clip(at, grid[0], grid[-1])
         return inside(nearest) + np.where(at < grid[0], *slopes) * (at - nearest)
 
     return potential
+
+
+def read_table(path: Path, branch: str = "") -> HalfCell:
+    """Columns and rows may come in any order. A table is one sweep, whatever `branch` asks for."""
+    columns = [c for c in read_columns(path) if any(map(looks_like_number, _bare(c).cells))]
+    if len(columns) > 2:
+        columns = [c for c in columns if not _DERIVED.search(c.name) and not _is_index(c)]
+    if len(columns) > 2:
+        volts = [c for c in columns if _VOLTS.search(c.name)]
+        amounts = [c for c in columns if _LITHIUM.search(c.name)]
+        amounts = amounts or [c for c in columns if _AMOUNT.search(c.name) and c not in volts]
+        columns = [*volts, *amounts[:1]] if len(volts) == 1 else columns
+    if len(columns) != 2:
+        raise InputError(
+            f"{path} needs one column of potentials, and one of lithium content or capacity. It "
+            f"has: {', '.join(repr(c.name[:24]) for c in columns[:8])}. Keep only those two."
+        )
+    mark = decimal_mark([cell for column in columns for cell in _bare(column).cells])
+    table = np.column_stack([to_numbers(_bare(column), mark) for column in columns])
+    complete = np.isfinite(table).all(axis=1)
+    if not complete.all():
+        warnings.warn(
+            f"{path}: {(~complete).sum()} row(s) without two numbers were left out, "
+            f"the first on line {columns[0].lines[int(complete.argmin())]}.",
+            TrustWarning,
+            2,
+        )
+    table = table[complete]
+    if len(table) < MIN_POINTS:
+        raise InputError(f"{path} has {len(table)} complete rows. Give at least {MIN_POINTS}.")
+    at = _potential_column(table, [column.name for column in columns], path)
+    potential_v = table[:, at] / (1e3 if re.search(r"mv\W*$", columns[at].name.lower()) else 1)
+    if not -0.5 < potential_v.min() <= potential_v.max() < 6:
+        raise InputError(
+            f"The potentials in {path} are not volts against lithium. Convert them, or end their "
+            "heading with mV."
+        )
+    x, taken = _as_lithium_content(table[:, 1 - at], potential_v, columns[1 - at])
+    return HalfCell(str(path), x, potential_v, taken)
+
+
+def _bare(column: Column) -> Column:
+    return Column(column.source, column.name, [c.rstrip("% ") for c in column.cells], column.lines)
+
+
+def _is_index(column: Column) -> bool:
+    if _AMOUNT.search(column.name) or not all(cell.isdecimal() for cell in column.cells):
+        return False
+    steps = np.diff(np.array(column.cells, float))
+    return not column.name.strip() or bool((np.abs(steps) == 1).all())
+
+
+def _potential_column(table: Array, names: list[str], path: Path) -> int:
+    named = [k for k in (0, 1) if _VOLTS.search(names[k])]
+    others = [1 - k for k in (0, 1) if _LITHIUM.search(names[k]) or _AMOUNT.search(names[k])]
+    possible = [k for k in (0, 1) if table[:, k].min() > -0.5 and table[:, k].max() < 6]
+    cathodes = [k for k in possible if table[:, k].min() > 1.01]
+    # An anode's potential lies mostly near its low end, and its lithium content does not.
+    places = (np.median(table, axis=0) - table.min(axis=0)) / (np.ptp(table, axis=0) + 1e-30)
+    anodes = [k for k in possible if places[k] < 0.5 * places[1 - k]]
+    for found in (named, others, possible, cathodes, anodes):
+        if len(found) == 1:
+            return found[0]
+    raise InputError(f"Cannot tell which column of {path} is the potential. Head it 'potential_v'.")
+
+
+def _as_lithium_content(amount: Array, potential_v: Array, column: Column) -> tuple[Array, str]:
+    low, high, notes = amount.min(), amount.max(), []
+    if low == high:
+        raise InputError(f"'{column.name:.40}' in {column.source} never changes. Give a sweep.")
+    has_unit = bool(_CHARGE_UNIT.search(column.name))
+    says_per_cent = "%" in column.name or column.cells[0].endswith("%")
+    may_be_per_cent = high > 50 and (high >= 98 or not re.search("cap|^q", column.name.lower()))
+    if not has_unit and not says_per_cent and low >= -0.05 and high <= 1.05:
+        x = amount
+    elif not has_unit and low >= -5 and high <= 105 and (says_per_cent or may_be_per_cent):
+        x, notes = amount / 100, ["in per cent"]
+    else:
+        x, notes = (amount - low) / (high - low), ["as capacity, scaled to run from 0 to 1"]
+    if np.cov(x, potential_v)[0, 1] > 0:  # a potential always falls as lithium goes in
+        x, notes = 1 - x, [*notes, "as lithium taken out, since the potential rises with it"]
+    return x, f"'{column.name or 'its other column':.40}' was taken {' and '.join(notes)}" * bool(
+        notes
+    )
+
+
+def _falling(x: Array, potential_v: Array, source: str) -> tuple[Array, Array]:
+    """The nearest falling curve. Noise may be in the potential, or in the amount."""
+    grid, mean_v = _averaged(x, potential_v)
+    falling_v = isotonic_regression(mean_v, increasing=False).x
+    scatter = np.abs(np.interp(x, grid, falling_v) - potential_v)
+    if np.abs(falling_v - mean_v).max() > MAX_SCATTER:
+        levels_v, mean_x = _averaged(potential_v, x)
+        falling_x = isotonic_regression(mean_x, increasing=False).x
+        across = np.abs(np.interp(potential_v, levels_v, falling_x) - x)
+        if across.mean() < scatter.mean():
+            (grid, falling_v), scatter = _averaged(falling_x, levels_v), across
+    if len(grid) < 2 or np.median(scatter) > MAX_SCATTER / 2:
+        raise InputError(
+            f"The potential in {source} does not fall steadily as lithium goes in. "
+            "Give one sweep, or the half-cell's own cycler log."
+        )
+    if len(grid) > MAX_POINTS:
+        along = np.cumsum(
+            np.hypot(np.diff(grid, prepend=grid[0]), np.diff(falling_v, prepend=falling_v[0]) / 2)
+        )
+        piece = np.floor(along / along[-1] * MAX_POINTS)
+        piece[0] = -1  # both ends stay
+        grid, falling_v = _averaged(piece, grid)[1], _averaged(piece, falling_v)[1]
+    return grid, falling_v
+
+
+def _averaged(keys: Array, values: Array) -> tuple[Array, Array]:
+    distinct, place, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    return distinct, np.bincount(place, values) / counts

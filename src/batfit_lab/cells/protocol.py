@@ -1,15 +1,18 @@
-"""Constant-current steps. Each starts from rest and gives one curve."""
+"""What is done to a cell: steps that each start from rest, or a chain. Each gives one curve."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
 from batfit_lab.base.errors import InputError
-from batfit_lab.base.settings import Positive, Settings
+from batfit_lab.base.settings import Positive, Settings, added
 from batfit_lab.cells.cell import Design
+from batfit_lab.cells.sentences import parse_sentence
 
-MAX_STEPS = 8
+MAX_STEPS, MAX_CHAINED_STEPS = 8, 1000
+DAY_S = 86400.0
 C_RATE_RANGE = (1e-4, 200.0)
 
 
@@ -21,9 +24,12 @@ class Limits(NamedTuple):
 
 class Step(Settings):
     name: str
-    current_a: float  # positive on charge
-    cutoff_v: Positive
+    current_a: float  # positive on charge; 0 in a rest or a hold
+    cutoff_v: Positive | None
     time_limit_s: Positive
+    is_chained: bool = added(False)  # it goes on from the step before, and not from rest
+    hold_v: float | None = added(None)
+    cutoff_a: float | None = added(None)  # the size of the current that ends a hold
 
     @property
     def is_charge(self) -> bool:
@@ -31,9 +37,11 @@ class Step(Settings):
 
     @property
     def limits(self) -> Limits:
-        return Limits(self.cutoff_v, self.time_limit_s, 1.0 if self.is_charge else -1.0)
+        return Limits(self.cutoff_v or math.nan, self.time_limit_s, 1.0 if self.is_charge else -1.0)
 
     def __str__(self) -> str:
+        if self.is_chained:
+            return self.name
         direction = "charge" if self.is_charge else "discharge"
         return f"{direction} at {abs(self.current_a):.4g} A to {self.cutoff_v:g} V"
 
@@ -58,19 +66,18 @@ class StepDescription(Settings):
 
 
 def build_protocol(description: Mapping[str, Any], design: Design) -> Protocol:
-    """`description` maps each step's name to its settings."""
+    """`description` maps `steps` to a chain of sentences, or each step's name to its settings."""
+    if isinstance(sentences := description.get("steps"), str | list | tuple):
+        if len(description) > 1:
+            raise InputError("A protocol is a list of steps, or a mapping of them. Keep one.")
+        return _chain(sentences, design)
     if not 1 <= len(description) <= MAX_STEPS:
         raise InputError(f"A protocol needs 1 to {MAX_STEPS} steps, not {len(description)}.")
     steps = []
     for name, values in description.items():
         step = StepDescription.parse(values, f"protocol.{name}")
-        one_c_a = design.one_c_a or design.capacity_ah
-        size_a = abs(step.current_a or (step.c_rate or 0) * one_c_a)
-        if not C_RATE_RANGE[0] <= size_a / one_c_a <= C_RATE_RANGE[1]:
-            raise InputError(
-                f"protocol.{name}: {size_a:g} A is {size_a / one_c_a:.3g}C for this cell. "
-                f"Give amperes, for {C_RATE_RANGE[0]:g}C to {C_RATE_RANGE[1]:g}C."
-            )
+        size_a = abs(step.current_a or (step.c_rate or 0) * design.rated_a)
+        _check_rate(size_a, design, f"protocol.{name}")
         steps.append(
             Step(
                 name=name,
@@ -82,5 +89,42 @@ def build_protocol(description: Mapping[str, Any], design: Design) -> Protocol:
     return tuple(steps)
 
 
+def _check_rate(size_a: float, design: Design, where: str) -> None:
+    if not C_RATE_RANGE[0] <= size_a / design.rated_a <= C_RATE_RANGE[1]:
+        raise InputError(
+            f"{where}: {size_a:g} A is {size_a / design.rated_a:.3g}C for this cell. "
+            f"Give amperes, for {C_RATE_RANGE[0]:g}C to {C_RATE_RANGE[1]:g}C."
+        )
+
+
+def _chain(sentences: Any, design: Design) -> Protocol:
+    listed = [sentences] if isinstance(sentences, str) else sentences
+    # PyBaMM's users group a cycle's steps in a tuple.
+    flat = [s for each in listed for s in (each if isinstance(each, list | tuple) else [each])]
+    if not 1 <= len(flat) <= MAX_CHAINED_STEPS:
+        raise InputError(f"A list needs 1 to {MAX_CHAINED_STEPS} steps, not {len(flat)}.")
+    steps = []
+    for text in flat:
+        step = parse_sentence(text, design.rated_a)
+        if step.current_a:
+            _check_rate(abs(step.current_a), design, f"'{text}'")
+        emptied_s = 3600 * design.capacity_ah / abs(step.current_a or math.inf)
+        values = vars(step) | {"time_limit_s": step.time_limit_s or max(DAY_S, 3 * emptied_s)}
+        steps.append(Step(name=" ".join(text.split()), is_chained=True, **values))
+    return tuple(steps)
+
+
+def is_chain(protocol: Protocol) -> bool:
+    return protocol[0].is_chained
+
+
+def starts_charged(protocol: Protocol, step: Step) -> bool:
+    """A chain starts charged if its first current is a discharge."""
+    if not step.is_chained:
+        return not step.is_charge
+    return next((each.current_a < 0 for each in protocol if each.current_a or each.hold_v), False)
+
+
 def has_both_directions(protocol: Protocol) -> bool:
-    return len({step.is_charge for step in protocol}) == 2
+    """Whether a charge and a discharge each have a start of their own."""
+    return not is_chain(protocol) and len({step.is_charge for step in protocol}) == 2

@@ -22,7 +22,8 @@ from batfit_lab.solvers.compiled import N_POINTS, Outcome
 from batfit_lab.solvers.curves import Curves, count_outcomes
 
 FORMAT = "batfit-lab data set"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds chains; a store of version 1 reads as it is
+LAYOUT_VERSION = 1  # part of the key, so that such a store is still found
 SPLITS = ("train", "val", "test")
 CHUNK_DRAWS = 2048
 PENDING = -1
@@ -45,7 +46,7 @@ class DataSettings(Settings):
         return {"train": self.n_train, "val": self.n_val, "test": self.n_test}
 
     def key(self, task: Task) -> str:
-        return task.simulation_key(FORMAT_VERSION, CHUNK_DRAWS, self.sizes, self.seed)
+        return task.simulation_key(LAYOUT_VERSION, CHUNK_DRAWS, self.sizes, self.seed)
 
     def location(self, task: Task) -> Path:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "batfit-lab"
@@ -79,7 +80,7 @@ class Store:
             attributes = {}
         if attributes.get("format") != FORMAT:
             raise InputError(f"{path} exists but is not a data set. Choose another folder.")
-        if attributes.get("format_version") != FORMAT_VERSION:
+        if attributes.get("format_version") not in range(1, FORMAT_VERSION + 1):
             raise InputError(f"{path} was written by a newer batfit-lab. Upgrade to read it.")
         if attributes.get("key") != key:
             raise InputError(

@@ -13,6 +13,7 @@ from batfit_lab.cells.cell import Cell, Design
 from batfit_lab.cells.description import build_cell
 from batfit_lab.cells.protocol import Step, build_protocol
 from batfit_lab.cells.tables import Tables
+from batfit_lab.cyclers.half_cells import read_half_cell
 from batfit_lab.data.noise import Noise
 from batfit_lab.data.prior import Prior, build_prior
 from batfit_lab.solvers.compiled import SOLVER_REVISION
@@ -20,7 +21,8 @@ from batfit_lab.solvers.curves import Curves
 from batfit_lab.solvers.options import Physics, Solver
 from batfit_lab.solvers.simulator import Simulator
 
-TABLE_NAMES = ("surface", "diffusivity_m2_s", "electrolyte")
+TABLE_NAMES = ("surface", "diffusivity_m2_s", "electrolyte", "hysteresis_v")
+HOLD_V_PER_C = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,21 @@ class Task:
     ) -> Curves:
         """Curves of theta [n, d], clipped to the prior: a Gaussian head's samples may leave it."""
         inside = np.clip(theta, self.prior.low, self.prior.high)
-        return self.simulator.run(self.prior.columns(inside), threads, grid_end_s)
+        return self.as_observed(self.simulator.run(self.prior.columns(inside), threads, grid_end_s))
+
+    def as_observed(self, curves: Curves) -> Curves:
+        """With a hold's flat voltage replaced by its current, on a scale like a voltage's.
+
+        Networks, noise and likelihoods then treat every step alike.
+        """
+        if curves.current_a is None:
+            return curves
+        voltage_v, one_c_a = curves.voltage_v, self.simulator.cell.design.rated_a
+        for k, step in enumerate(self.simulator.protocol):
+            if step.hold_v:
+                voltage_v = voltage_v.copy()
+                voltage_v[:, k] = step.hold_v + HOLD_V_PER_C * curves.current_a[:, k] / one_c_a
+        return Curves(curves.t_end_s, voltage_v, curves.outcome)
 
     def voltages_at(self, curves: Curves, samples: Array) -> Array:
         """[n, s, n_obs, 256]: each sample's voltages at its curve's observed times.
@@ -65,7 +81,8 @@ class Task:
         }
 
     def tables(self) -> dict[str, Array]:
-        return {name: getattr(self.simulator.cell.tables, name) for name in TABLE_NAMES}
+        tables = {name: getattr(self.simulator.cell.tables, name) for name in TABLE_NAMES}
+        return {name: table for name, table in tables.items() if table.size}
 
     def simulation_key(self, *more: Any) -> str:
         """A digest of all that determines noise-free curves, and of `more`."""
@@ -79,21 +96,27 @@ class Task:
 
 def build_task(groups: Mapping[str, Any]) -> Task:
     """From the contents of the cell, protocol, physics, solver, prior and noise groups."""
-    cell = build_cell(groups["cell"])
+    cell = build_cell(groups["cell"], read_half_cell)
     return _complete(cell, build_protocol(groups["protocol"], cell.design), groups)
 
 
 def restore_task(described: Mapping[str, Any], tables: Mapping[str, Array]) -> Task:
-    arrays = [np.array(tables[name], dtype=float, order="C") for name in TABLE_NAMES]
-    surface, diffusivity, electrolyte = arrays
+    given = {"hysteresis_v": np.zeros((0, 2)), **tables}
+    arrays = [np.array(given[name], dtype=float, order="C") for name in TABLE_NAMES]
+    surface, diffusivity, electrolyte, hysteresis_v = arrays
+    design = Design.parse(described["cell"], "cell")
     # The kernels do not check bounds, so the shapes of stored tables are checked here.
-    shapes = (surface.shape[::2], diffusivity.shape[:1], electrolyte.shape[1:])
-    if shapes != ((2, 2), (2,), (4,)) or surface.ndim != 3 or diffusivity.ndim != 2:
+    shapes, n = (
+        (surface.shape[::2], diffusivity.shape[:1], electrolyte.shape[1:]),
+        len(design.materials),
+    )
+    is_whole = shapes == ((n, 2), (n,), (4,)) and hysteresis_v.shape in ((0, 2), surface.shape[:2])
+    if not is_whole or surface.ndim != 3 or diffusivity.ndim != 2:
         raise ValueError("its material tables have the wrong shapes")
     if min(surface.shape[1], diffusivity.shape[1], electrolyte.shape[0]) < 2:
         raise ValueError("its material tables are empty")
-    restored = Tables(surface, diffusivity, electrolyte, float(described["ce_max_kmol_m3"]))
-    cell = Cell(Design.parse(described["cell"], "cell"), restored)
+    ce_max_kmol_m3 = float(described["ce_max_kmol_m3"])
+    cell = Cell(design, Tables(surface, diffusivity, electrolyte, ce_max_kmol_m3, hysteresis_v))
     protocol = tuple(Step.parse(step, "protocol") for step in described["protocol"])
     return _complete(cell, protocol, described)
 

@@ -28,7 +28,11 @@ class Budget:
     rounds: int
 
 
-BUDGETS = {"spm": Budget(128, 24, 36, 3), "p2d": Budget(64, 24, 36, 4)}
+BUDGETS = {
+    "spm": Budget(128, 24, 36, 3),
+    "spme": Budget(96, 24, 36, 4),
+    "p2d": Budget(64, 24, 36, 4),
+}
 CANDIDATES_PER_WALKER = 8
 
 

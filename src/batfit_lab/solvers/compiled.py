@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import re
 from collections.abc import Callable
 from enum import IntEnum
 from functools import cache
@@ -43,7 +44,8 @@ class _SharedCache(FunctionCache):
 def _sources_digest(folder: Path) -> str:
     shared = [PACKAGE / "cells" / name for name in ("constants.py", "tables.py")]
     sources = [path.read_bytes() for path in (*sorted(folder.glob("*.py")), *shared)]
-    return hashlib.sha256(b"".join(sources)).hexdigest()
+    kernels = [each for each in sources[:-2] if re.search(rb"@(in|kernel|alloc|overload)", each)]
+    return hashlib.sha256(b"".join(kernels + sources[-2:])).hexdigest()
 
 
 def _compile(function: Any, **options: bool) -> Any:

@@ -20,8 +20,11 @@ class Curves:
     t_end_s: Array  # [n, n_obs]
     voltage_v: Array  # [n, n_obs, 256]; NaN where a simulated step has no curve
     outcome: Array | None  # [n, n_obs] of Outcome, for simulated curves
+    current_a: Array | None  # as voltage_v, positive on charge; an estimator needs it for a hold
 
-    def __init__(self, t_end_s: Any, voltage_v: Any, outcome: Array | None = None) -> None:
+    def __init__(
+        self, t_end_s: Any, voltage_v: Any, outcome: Array | None = None, current_a: Any = None
+    ) -> None:
         times, voltages = _as_floats(t_end_s, "t_end_s"), _as_floats(voltage_v, "voltage_v")
         if times.ndim > 2 or voltages.shape != (*times.shape, N_POINTS):
             raise InputError(
@@ -33,6 +36,12 @@ class Curves:
         object.__setattr__(self, "t_end_s", times.reshape(shape))
         object.__setattr__(self, "voltage_v", voltages.reshape(*shape, N_POINTS))
         object.__setattr__(self, "outcome", outcome)
+        if current_a is not None:
+            current_a = _as_floats(current_a, "current_a")
+            if current_a.shape != voltages.shape:
+                raise InputError(f"current_a must have the shape of voltage_v, {voltages.shape}.")
+            current_a = current_a.reshape(*shape, N_POINTS)
+        object.__setattr__(self, "current_a", current_a)
 
     @property
     def ok(self) -> Array:
@@ -52,7 +61,8 @@ class Curves:
     def __getitem__(self, rows: Any) -> "Curves":
         rows = [rows] if isinstance(rows, int | np.integer) else rows
         outcome = None if self.outcome is None else self.outcome[rows]
-        return Curves(self.t_end_s[rows], self.voltage_v[rows], outcome)
+        current_a = None if self.current_a is None else self.current_a[rows]
+        return Curves(self.t_end_s[rows], self.voltage_v[rows], outcome, current_a)
 
 
 def count_outcomes(outcome: Array) -> dict[str, int]:

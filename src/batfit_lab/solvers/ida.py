@@ -14,18 +14,25 @@ from batfit_lab.cells.tables import Tables
 from batfit_lab.solvers.compiled import N_POINTS, Outcome, inner, kernel
 from batfit_lab.solvers.options import Physics
 from batfit_lab.solvers.p2d import COLLAPSE, why_stuck
-from batfit_lab.solvers.particles import diffusivity_at, face_conductance, shell_volume
+from batfit_lab.solvers.particles import diffusivity_at, make_mesh
 from batfit_lab.solvers.porous import Stack, assemble, first_cell, make_stack, newton, start
 from batfit_lab.solvers.spm import reaction_a_m2, spm_voltage
 
 MAX_STEPS = 20_000
 # IDA calls back into Python, so threads gain nothing, and it prints its errors to stdout.
-_ONE_AT_A_TIME = threading.Lock()
+ONE_AT_A_TIME = threading.Lock()
 
 
 @inner
-def _particle_residual(
-    draw: Any, tables: Tables, side: int, reaction: float, x: Array, rate: Array, residual: Array
+def particle_residual(
+    draw: Any,
+    tables: Tables,
+    mesh: Array,
+    side: int,
+    reaction: float,
+    x: Array,
+    rate: Array,
+    residual: Array,
 ) -> None:
     table, n_shells = tables.diffusivity_m2_s[side], x.size
     inner_flow, outer_diffusivity = 0.0, diffusivity_at(table, x[0])
@@ -33,28 +40,39 @@ def _particle_residual(
         if shell < n_shells - 1:
             both, outer_diffusivity = outer_diffusivity, diffusivity_at(table, x[shell + 1])
             both += outer_diffusivity
-            conductance = face_conductance(shell, n_shells) * draw.diffusion_scale_m2[side] * both
+            conductance = mesh[1, shell] * draw.diffusion_scale_m2[side] * both
             outer_flow = conductance * (x[shell] - x[shell + 1])
         else:
             outer_flow = reaction * draw.flux_scale[side]
-        residual[shell] = rate[shell] - (inner_flow - outer_flow) / shell_volume(shell, n_shells)
+        residual[shell] = rate[shell] - (inner_flow - outer_flow) / mesh[0, shell]
         inner_flow = outer_flow
 
 
 @kernel
-def _spm_residual(draws: Array, tables: Tables, y: Array, rate: Array, residual: Array) -> float:
+def _spm_residual(
+    draws: Array, tables: Tables, mesh: Array, y: Array, rate: Array, residual: Array
+) -> float:
     """y is the anode's shells, then the cathode's. Returns the voltage."""
     draw, n = draws[0], y.size // 2
     for side in range(2):
         shells = slice(side * n, (side + 1) * n)
         reaction = reaction_a_m2(draw, side)
-        _particle_residual(draw, tables, side, reaction, y[shells], rate[shells], residual[shells])
+        particle_residual(
+            draw, tables, mesh, side, reaction, y[shells], rate[shells], residual[shells]
+        )
     return spm_voltage(draw, tables, y[n - 1], y[-1])
 
 
 @kernel
 def _p2d_residual(
-    draws: Array, tables: Tables, stack: Stack, ce_at: Array, y: Array, rate: Array, residual: Array
+    draws: Array,
+    tables: Tables,
+    mesh: Array,
+    stack: Stack,
+    ce_at: Array,
+    y: Array,
+    rate: Array,
+    residual: Array,
 ) -> float:
     """Cell k's shells, if any, lie just before y[ce_at[k]], and its current just after."""
     draw, n_shells, m = draws[0], ce_at[0], stack.n_electrode
@@ -65,8 +83,8 @@ def _p2d_residual(
         for k in range(first_cell(stack, side), first_cell(stack, side) + m):
             shells = slice(ce_at[k] - n_shells, ce_at[k])
             reaction = (stack.current[k + 1] - stack.current[k]) * m / draw.surface_ratio[side]
-            _particle_residual(
-                draw, tables, side, reaction, y[shells], rate[shells], residual[shells]
+            particle_residual(
+                draw, tables, mesh, side, reaction, y[shells], rate[shells], residual[shells]
             )
             stack.x[k] = y[ce_at[k] - 1]
     voltage_v = assemble(stack, draw, tables, 1.0)
@@ -79,9 +97,13 @@ def _p2d_residual(
 
 class _Spm:
     def __init__(self, draws: Array, tables: Tables, physics: Physics) -> None:
-        self.arguments: tuple[Any, ...] = (draws, tables)
+        self.arguments: tuple[Any, ...] = (
+            draws,
+            tables,
+            make_mesh(physics.n_shells, physics.graded_shells),
+        )
         self.residual: Any = _spm_residual
-        self.y0 = np.repeat(draws["x0"][0], physics.n_shells)
+        self.y0 = np.repeat(draws["x0"][0, :2], physics.n_shells)
         self.scale = np.ones_like(self.y0)
         self.surface_at = np.array([[physics.n_shells - 1], [2 * physics.n_shells - 1]])
         self.options: dict[str, Any] = {"lband": 1, "uband": 1}
@@ -90,7 +112,7 @@ class _Spm:
         return np.zeros(1)
 
 
-class _P2d:
+class P2dSystem:
     def __init__(self, draws: Array, tables: Tables, physics: Physics) -> None:
         m, n_shells = physics.n_electrode, physics.n_shells
         sizes = np.repeat([n_shells + 2, 2, n_shells + 2], [m, physics.n_separator, m])
@@ -98,9 +120,10 @@ class _P2d:
         stack = make_stack(m, physics.n_separator)
         start(stack, draws[0])
         newton(stack, draws[0], tables, 0.0, 1e-10)
-        self.arguments: tuple[Any, ...] = (draws, tables, stack, self.ce_at)
+        mesh = make_mesh(n_shells, physics.graded_shells)
+        self.arguments: tuple[Any, ...] = (draws, tables, mesh, stack, self.ce_at)
         self.residual: Any = _p2d_residual
-        self.y0 = np.repeat(draws["x0"][0], sizes.sum() // 2)
+        self.y0 = np.repeat(draws["x0"][0, :2], sizes.sum() // 2)
         self.y0[self.ce_at] = stack["ce"][: sizes.size]
         self.y0[self.ce_at + 1] = stack["current"][1 : sizes.size + 1]
         self.scale = np.ones_like(self.y0)
@@ -123,8 +146,8 @@ def solve_ida(
     no_curve = np.zeros(N_POINTS)
     if not draws["possible"][0]:
         return 0.0, no_curve, Outcome.IMPOSSIBLE_CELL
-    system = (_Spm if physics.name == "spm" else _P2d)(draws, tables, physics)
-    with _ONE_AT_A_TIME, contextlib.redirect_stdout(io.StringIO()):
+    system = (_Spm if physics.name == "spm" else P2dSystem)(draws, tables, physics)
+    with ONE_AT_A_TIME, contextlib.redirect_stdout(io.StringIO()):
         try:
             times_s, voltages_v, outcome = _integrate(system, tables, limits, rtol)
         except RuntimeError:  # no consistent start
@@ -140,7 +163,7 @@ def solve_ida(
 
 
 def _integrate(
-    system: _Spm | _P2d, tables: Tables, limits: Limits, rtol: float
+    system: _Spm | P2dSystem, tables: Tables, limits: Limits, rtol: float
 ) -> tuple[list[float], list[float], Outcome]:
     """Voltages so close in time that straight lines join them, up to the end of the step."""
     scratch, at_rest = np.zeros_like(system.y0), np.zeros_like(system.y0)

@@ -27,6 +27,7 @@ from batfit_lab.solvers.particles import (
     eliminate_alike,
     extrapolate_diffusivity,
     fill,
+    make_mesh,
     make_particles,
 )
 from batfit_lab.solvers.porous import Stack, first_cell, make_stack, newton, start
@@ -53,10 +54,13 @@ class Workspace(NamedTuple):
     lanes: Array  # [place]
 
 
-def make_workspace(n_shells: int, n_electrode: int, n_separator: int) -> Workspace:
+def make_workspace(
+    n_shells: int, n_electrode: int, n_separator: int, graded: bool = False
+) -> Workspace:
+    mesh = make_mesh(n_shells, graded)
     return Workspace(
         make_stack(n_electrode, n_separator),
-        (make_particles(n_shells, n_electrode), make_particles(n_shells, n_electrode)),
+        (make_particles(mesh, n_electrode), make_particles(mesh, n_electrode)),
         make_history(MAX_STEPS + 4, n_electrode),
         np.zeros((3, 2, 2 * n_electrode + n_separator)),
         np.zeros(n_electrode),
@@ -118,11 +122,11 @@ def march(
         return Outcome.IMPOSSIBLE_CELL, 0, 0.0
     stack, history = work.stack, work.history
     varies = begin(draw, tables, work)
-    voltage_v = _record(work, tables, 0, 0.0, newton(stack, draw, tables, 0.0, 1e-6))
+    voltage_v = record(work, tables, 0, 0.0, newton(stack, draw, tables, 0.0, 1e-6))
     room_v = limits.direction * (limits.cutoff_v - voltage_v)
     if not room_v > 0.0:
         return Outcome.STARTS_PAST_CUTOFF if room_v <= 0.0 else Outcome.SOLVER_FAILURE, 0, 0.0
-    _remember(work, 0)
+    remember(work, 0)
     # Steps go as the cube root of the tolerance, so that tightening it refines all of them.
     longest_s = span_s * 0.16 * tolerance_v ** (1 / 3)
     last, time_s, step_s = 0, 0.0, longest_s / 150
@@ -130,7 +134,7 @@ def march(
         left_s = limits.time_limit_s - time_s
         step_s = left_s if step_s >= left_s else min(step_s, 0.5 * left_s)
         polarisation_v = try_step(draw, tables, work, varies, last, step_s, tolerance_v)
-        voltage_v = _record(work, tables, last + 1, time_s + step_s, polarisation_v)
+        voltage_v = record(work, tables, last + 1, time_s + step_s, polarisation_v)
         error = _error_v(work, last) / (tolerance_v if last >= 2 else 10 * tolerance_v)
         new_room_v = limits.direction * (limits.cutoff_v - voltage_v)
         if not (error < 2.0 and new_room_v > -5 * OVERSHOOT_V):
@@ -141,7 +145,7 @@ def march(
         last += 1
         accept(work, last)
         time_s += step_s
-        if _highest(stack.ce[: stack.n]) > tables.ce_max_kmol_m3:
+        if highest_of(stack.ce[: stack.n]) > tables.ce_max_kmol_m3:
             return Outcome.ELECTROLYTE_OUT_OF_RANGE, last, time_s
         if new_room_v <= 0.0:
             return Outcome.CUTOFF, last, find_cutoff_s(history, tables, limits, last)
@@ -178,8 +182,19 @@ def try_step(
     tolerance_v: float,
 ) -> float:
     """Solve the step after `last` without committing to it. Returns the polarisation or NaN."""
-    stack, times_s = work.stack, work.history.time_s
+    times_s = work.history.time_s
     ratio = step_s / (times_s[last] - times_s[last - 1]) if last else 0.0
+    tau_s = set_up_step(draw, tables, work, varies, last, step_s, ratio)
+    return newton(work.stack, draw, tables, tau_s, NEWTON_SHARE * tolerance_v)
+
+
+@inner
+def set_up_step(
+    draw: Any, tables: Tables, work: Workspace, varies: tuple[bool, bool], last: int,
+    step_s: float, ratio: float,
+) -> float:  # fmt: skip
+    """Eliminate the particles, and put a first guess in the stack. Returns BDF2's tau."""
+    stack = work.stack
     tau_s, memory = bdf2(step_s, ratio)
     n_places = work.lanes.size
     for side in range(2):
@@ -202,18 +217,18 @@ def try_step(
         stack.ce_history[k] = now[0, k] + memory * change
         stack.ce[k] = max(now[0, k] + ratio * change, 0.5 * now[0, k])
         stack.current[k + 1] = now[1, k] + ratio * (now[1, k] - before[1, k])
-    return newton(stack, draw, tables, tau_s, NEWTON_SHARE * tolerance_v)
+    return tau_s
 
 
 @inner
 def accept(work: Workspace, step: int) -> None:
     for side in range(2):
         advance(work.particles[side], work.history.surface_x[step, side])
-    _remember(work, step)
+    remember(work, step)
 
 
 @inner
-def _remember(work: Workspace, step: int) -> None:
+def remember(work: Workspace, step: int) -> None:
     slot = work.recent[step % 3]
     ce, current = slot[0], slot[1]
     for k in range(work.stack.n):
@@ -221,7 +236,7 @@ def _remember(work: Workspace, step: int) -> None:
 
 
 @inner
-def _record(
+def record(
     work: Workspace, tables: Tables, step: int, time_s: float, polarisation_v: float
 ) -> float:
     """Write the stack's state into the history, and return its voltage."""
@@ -268,7 +283,7 @@ def _error_v(work: Workspace, last: int) -> float:
 
 
 @inner
-def _highest(values: Array) -> float:
+def highest_of(values: Array) -> float:
     highest = values[0]
     for k in range(values.size):
         highest = max(highest, values[k])
@@ -278,7 +293,7 @@ def _highest(values: Array) -> float:
 @kernel
 def why_stuck(tables: Tables, surface: Array, ce: Array) -> Outcome:
     """A solver that stops at the edge of the materials' range has not failed."""
-    if _highest(ce) > 0.995 * tables.ce_max_kmol_m3:
+    if highest_of(ce) > 0.995 * tables.ce_max_kmol_m3:
         return Outcome.ELECTROLYTE_OUT_OF_RANGE
     for side in range(2):
         for place in range(surface.shape[1]):

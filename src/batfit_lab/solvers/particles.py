@@ -12,6 +12,8 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.solvers.compiled import allocating, inlined, inner
 from batfit_lab.solvers.lookup import locate
 
+GRADING = 2.0
+
 
 class Particles(NamedTuple):
     x: Array  # stoichiometry now
@@ -22,25 +24,29 @@ class Particles(NamedTuple):
     carry: Array  # [2, lane]: what one shell's elimination hands to the next
     flat: Array  # the first five again, each as one row: long loops vectorise best
     table_rows: Array
+    mesh: Array  # [(volume, conductance of the outer face), shell]
 
 
 @allocating
-def make_particles(n_shells: int, n_lanes: int) -> Particles:
+def make_particles(mesh: Array, n_lanes: int) -> Particles:
+    n_shells = mesh.shape[1]
     flat = np.zeros((5, n_shells * n_lanes))
     x, x_before, diffusivity, offset, gain = flat.reshape((5, n_shells, n_lanes))
     carry, table_rows = np.zeros((2, n_lanes)), np.zeros(n_shells * n_lanes, np.uint32)
-    return Particles(x, x_before, diffusivity, offset, gain, carry, flat, table_rows)
+    return Particles(x, x_before, diffusivity, offset, gain, carry, flat, table_rows, mesh)
 
 
-@inlined
-def shell_volume(shell: int, n_shells: int) -> float:
-    return (shell + 0.5) ** 2 / n_shells**3
+def make_mesh(n_shells: int, graded: bool = False) -> Array:
+    """Equal shells as BATMODS-lite has them, or exact ones that thin towards the surface.
 
-
-@inlined
-def face_conductance(shell: int, n_shells: int) -> float:
-    """Area over distance for a shell's outer face, halved to average two diffusivities."""
-    return 0.5 * (shell + 1.0) ** 2 / n_shells
+    A conductance is area over distance, halved to average two diffusivities.
+    """
+    shell = np.arange(n_shells)
+    if not graded:
+        return np.array([(shell + 0.5) ** 2 / n_shells**3, 0.5 * (shell + 1.0) ** 2 / n_shells])
+    faces = 1 - np.linspace(1, 0, n_shells + 1) ** GRADING
+    distances = np.diff((faces[1:] + faces[:-1]) / 2, append=2.0)
+    return np.array([np.diff(faces**3) / 3, 0.5 * faces[1:] ** 2 / distances])
 
 
 @inlined
@@ -76,7 +82,16 @@ def extrapolate_diffusivity(particles: Particles, table: Array, ratio: float) ->
 
 @inner
 def eliminate(particles: Particles, reach: Array, memory: float) -> None:
-    """Forward sweep of the implicit step. `reach` [lane] is tau * factor / radius²."""
+    _recall(particles, memory)
+    sweep(particles, reach)
+
+
+@inner
+def sweep(particles: Particles, reach: Array) -> None:
+    """Forward sweep of the implicit step, from the history term in `offset`.
+
+    `reach` [lane] is tau * factor / radius².
+    """
     x, diffusivity, offset, gain = (
         particles.x,
         particles.diffusivity,
@@ -84,14 +99,13 @@ def eliminate(particles: Particles, reach: Array, memory: float) -> None:
         particles.gain,
     )
     n_shells, n_lanes = x.shape
-    _recall(particles, memory)
     diagonal, source = particles.carry[0], particles.carry[1]
     for lane in range(n_lanes):
         diagonal[lane] = source[lane] = 0.0
     for shell in range(n_shells):
-        volume = shell_volume(shell, n_shells)
+        volume = particles.mesh[0, shell]
         is_surface = shell == n_shells - 1
-        conductance = 0.0 if is_surface else face_conductance(shell, n_shells)
+        conductance = 0.0 if is_surface else particles.mesh[1, shell]
         surface_gain = 1.0 if is_surface else 0.0
         here, outer = diffusivity[shell], diffusivity[min(shell + 1, n_shells - 1)]
         offsets, gains = offset[shell], gain[shell]
@@ -114,8 +128,8 @@ def eliminate_alike(particles: Particles, reach: float, memory: float) -> None:
     diagonal = inner_coupling = 0.0
     source = particles.carry[1]
     for shell in range(n_shells):
-        volume, is_surface = shell_volume(shell, n_shells), shell == n_shells - 1
-        coupling = 2.0 * reach * particles.diffusivity[0, 0] * face_conductance(shell, n_shells)
+        volume, is_surface = particles.mesh[0, shell], shell == n_shells - 1
+        coupling = 2.0 * reach * particles.diffusivity[0, 0] * particles.mesh[1, shell]
         coupling = 0.0 if is_surface else coupling
         inverse = 1.0 / (volume + diagonal + coupling)
         offsets, gains = particles.offset[shell], particles.gain[shell]

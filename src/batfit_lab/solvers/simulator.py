@@ -1,5 +1,6 @@
 """A cell, a protocol and a model, ready to turn factors into curves on every core."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -11,16 +12,20 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError
 from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.factors import FACTORS, Values, check_factors
-from batfit_lab.cells.protocol import Limits, Protocol
-from batfit_lab.solvers import p2d, spm
+from batfit_lab.cells.protocol import Limits, Protocol, Step, is_chain
+from batfit_lab.solvers import chain, p2d, replay, spm
 from batfit_lab.solvers.compiled import N_POINTS, Outcome
 from batfit_lab.solvers.curves import Curves
 from batfit_lab.solvers.draws import make_draws
+from batfit_lab.solvers.models import make_workspace
 from batfit_lab.solvers.options import Physics, Solver
+from batfit_lab.solvers.particles import make_mesh
+from batfit_lab.solvers.port import make_port
 
 MAX_DRAWS_AT_ONCE = 5_000_000
+MAX_CURVES_AT_ONCE = 8 * MAX_DRAWS_AT_ONCE
 # Draws in one piece of work: enough to hide Python's share, few enough to even out the threads.
-BLOCK_DRAWS = {"spm": 1024, "p2d": 16}
+BLOCK_DRAWS = {"spm": 1024, "spme": 256, "p2d": 16}
 FACTOR_RANGE = (1e-9, 1e9)
 
 
@@ -42,7 +47,15 @@ class Simulator:
     solver: Solver
 
     def check(self, names: Any) -> None:
-        check_factors(names, self.cell, self.protocol, self.physics.name)
+        cell, physics = self.cell, self.physics.name
+        if physics == "p2d" and not _is_plain(cell):
+            feature = "a blended electrode" if len(cell.design.materials) > 2 else "hysteresis"
+            raise InputError(f"The P2D does not model {feature}. Use physics=spme.")
+        if physics != "spm" and not cell.has_electrolyte:
+            raise InputError(
+                "This cell's file is for an SPM, and has no electrolyte. Use physics=spm."
+            )
+        check_factors(names, cell, self.protocol, physics)
 
     def run(
         self, factors: Values, threads: int | None = None, grid_end_s: Array | None = None
@@ -54,62 +67,152 @@ class Simulator:
         """
         self.check(factors)
         columns, n = _as_columns(factors)
-        shape = (len(self.protocol), n)
-        t_end_s, voltage_v = np.empty(shape), np.empty((*shape, N_POINTS))
-        outcome = np.empty(shape, np.int8)
+        shape, has_hold = (n, len(self.protocol)), any(step.hold_v for step in self.protocol)
+        if n * len(self.protocol) > MAX_CURVES_AT_ONCE:
+            raise InputError(
+                f"That is over the limit of {MAX_CURVES_AT_ONCE:,} curves in memory. Ask for fewer."
+            )
+        t_end_s, voltage_v, outcome = (
+            np.empty(shape),
+            np.empty((*shape, N_POINTS)),
+            np.empty(shape, np.int8),
+        )
+        set_a = np.array([[step.current_a] for step in self.protocol])
+        current_a = np.broadcast_to(set_a, voltage_v.shape)
+        current_a = current_a.copy() if has_hold else current_a
+        grids_s = np.broadcast_to(np.nan, shape) if grid_end_s is None else grid_end_s
+
+        def solve_block(part: Values, rows: slice) -> None:
+            for steps in self._pieces():
+                size, at = rows.stop - rows.start, (rows, steps)
+                draws = make_draws(self.cell, part, size, self.protocol, self.protocol[steps][0])
+                t_end_s[at], curves, outcome[at] = self._solve(
+                    draws, self.protocol[steps], grids_s[at]
+                )
+                voltage_v[at] = curves[0]
+                for k in range(steps.start, steps.stop):
+                    if self.protocol[k].hold_v:
+                        current_a[rows, k] = np.where(
+                            np.isnan(curves[0, :, k]), np.nan, curves[1, :, k]
+                        )
+
+        self._in_blocks(solve_block, columns, n, threads)
+        return Curves(t_end_s, voltage_v, outcome, current_a)
+
+    def replay(
+        self, factors: Values, time_s: Array, current_a: Array, temperature_k: Array,
+        charge: float | None, threads: int | None = None,
+    ) -> Array:  # fmt: skip
+        """Volts [n, points], NaN from where a draw leaves its range. The protocol is its start."""
+        self.check(factors)
+        columns, n = _as_columns(factors)
+        if n * len(time_s) > MAX_CURVES_AT_ONCE * N_POINTS:
+            raise InputError(
+                f"{n:,} draws of {len(time_s):,} points are over the limit. Ask for fewer."
+            )
+        plan = replay.plan_steps(
+            time_s, current_a, temperature_k, self.cell.design.rated_a, replay.EXACT
+        )
+        voltage_v = np.empty((n, len(time_s)))
+
+        def solve_block(part: Values, rows: slice) -> None:
+            size = rows.stop - rows.start
+            draws = make_draws(self.cell, part, size, self.protocol, self.protocol[0], charge)
+            work, n_lanes = make_workspace(self.cell, self.physics)
+            traces, n_valid = np.zeros((1, len(time_s), size)), np.empty(size, np.int64)
+            port = make_port(self.solver.chain_tolerance_v)
+            replay.run_plan(draws, self.cell.tables, plan, work, port, n_lanes, traces, n_valid)
+            voltage_v[rows] = np.where(
+                np.arange(len(time_s)) < n_valid[:, None], traces[0].T, np.nan
+            )
+
+        self._in_blocks(solve_block, columns, n, threads)
+        return voltage_v
+
+    def _in_blocks(
+        self, solve: Callable[[Values, slice], None], columns: dict[str, Array], n: int,
+        threads: int | None,
+    ) -> None:  # fmt: skip
         n_threads = threads or default_threads()
         block = min(BLOCK_DRAWS[self.physics.name], max(-(-n // n_threads), 1))
-
-        def solve_block(first: int) -> None:
-            rows = slice(first, min(first + block, n))
-            part = {name: column[rows] for name, column in columns.items()}
-            for k, step in enumerate(self.protocol):
-                draws = make_draws(self.cell, part, rows.stop - first, self.protocol, step)
-                if grid_end_s is not None:
-                    draws["grid_end_s"] = grid_end_s[rows, k]
-                self._solve(
-                    draws, step.limits, t_end_s[k, rows], voltage_v[k, rows], outcome[k, rows]
-                )
-
-        starts = range(0, n, block)
-        if n_threads == 1 or len(starts) <= 1:
-            for first in starts:
-                solve_block(first)
+        blocks = [slice(first, min(first + block, n)) for first in range(0, n, block)]
+        parts = [{name: column[rows] for name, column in columns.items()} for rows in blocks]
+        if n_threads == 1 or len(blocks) <= 1:
+            list(map(solve, parts, blocks))
         else:
             with ThreadPoolExecutor(n_threads) as pool:
-                list(pool.map(solve_block, starts))
-        return Curves(t_end_s.T, voltage_v.transpose(1, 0, 2), outcome.T)
+                list(pool.map(solve, parts, blocks))
+
+    def _pieces(self) -> list[slice]:
+        """The parts of the protocol that each start from rest."""
+        n = len(self.protocol)
+        return [slice(0, n)] if is_chain(self.protocol) else [slice(k, k + 1) for k in range(n)]
 
     def _solve(
-        self, draws: Array, limits: Limits, t_end_s: Array, voltage_v: Array, outcome: Array
-    ) -> None:
-        physics, solver, tables = self.physics, self.solver, self.cell.tables
-        results = (t_end_s, voltage_v, outcome)
-        if solver.name == "ida":
-            outcome[:] = Outcome.SOLVER_FAILURE
-        elif physics.name == "spm":
-            spm.solve_spm(draws, tables, limits, physics.n_shells, solver.spm_steps, *results)
-        else:
-            work = p2d.make_workspace(physics.n_shells, physics.n_electrode, physics.n_separator)
-            p2d.solve_p2d(draws, tables, limits, work, solver.p2d_tolerance_v, *results)
+        self, draws: Array, steps: Protocol, grid_end_s: Array
+    ) -> tuple[Array, Array, Array]:
+        """End times and outcomes [n, steps], and [(voltage, current), n, steps, 256]."""
+        physics, solver, cell = self.physics, self.solver, self.cell
+        # One current from rest on plain materials has kernels of its own, which are faster.
+        is_simple = not is_chain(steps) and physics.name != "spme" and _is_plain(cell)
+        shape = (len(draws), len(steps))
+        t_end_s, curves = np.empty(shape), np.empty((2 - is_simple, *shape, N_POINTS))
+        outcome = np.full(shape, Outcome.SOLVER_FAILURE, np.int8)
+        draws["grid_end_s"] = grid_end_s[:, 0]
+        if solver.name == "fast" and is_simple:
+            self._solve_from_rest(
+                draws, steps[0].limits, t_end_s[:, 0], curves[0, :, 0], outcome[:, 0]
+            )
+        elif solver.name == "fast":
+            work, n_lanes = make_workspace(cell, physics)
+            chain.solve_chain(
+                draws, cell.tables, chain.as_steps(steps), cell.design.rated_a,
+                np.array(grid_end_s, float, order="C"), work, make_port(solver.chain_tolerance_v),
+                chain.make_clocks(n_lanes), t_end_s, curves, outcome,
+            )  # fmt: skip
         if solver.name == "ida" or solver.ida_fallback:
-            for row in np.flatnonzero(outcome == Outcome.SOLVER_FAILURE):
-                from batfit_lab.solvers.ida import solve_ida
+            for row in np.flatnonzero((outcome == Outcome.SOLVER_FAILURE).any(axis=1)):
+                from batfit_lab.solvers import ida, ida_chain
 
-                t_end_s[row], voltage_v[row], outcome[row] = solve_ida(
-                    draws[row : row + 1], tables, limits, physics, solver.ida_rtol
+                one = draws[row : row + 1]
+                t_end_s[row], curves[:, row], outcome[row] = (
+                    ida.solve_ida(one, cell.tables, steps[0].limits, physics, solver.ida_rtol)
+                    if is_simple
+                    else ida_chain.solve_chain(
+                        one, cell, steps, physics, solver.ida_rtol, grid_end_s[row]
+                    )
                 )
-        _finish(draws, limits, *results)
+        for k, step in enumerate(steps):
+            _finish(step, grid_end_s[:, k], t_end_s[:, k], curves[0, :, k], outcome[:, k])
+        return t_end_s, curves, outcome
+
+    def _solve_from_rest(self, draws: Array, limits: Limits, *results: Array) -> None:
+        physics, solver, tables = self.physics, self.solver, self.cell.tables
+        if physics.name == "spm":
+            mesh = make_mesh(physics.n_shells, physics.graded_shells)
+            spm.solve_spm(draws, tables, limits, mesh, solver.spm_steps, *results)
+        else:
+            mesh_sizes = (physics.n_shells, physics.n_electrode, physics.n_separator)
+            work = p2d.make_workspace(*mesh_sizes, physics.graded_shells)
+            p2d.solve_p2d(draws, tables, limits, work, solver.p2d_tolerance_v, *results)
 
 
-def _finish(draws: Array, limits: Limits, t_end_s: Array, voltage_v: Array, outcome: Array) -> None:
+def _is_plain(cell: Cell) -> bool:
+    return len(cell.design.materials) == 2 and not cell.tables.hysteresis_v.size
+
+
+def _finish(
+    step: Step, grid_end_s: Array, t_end_s: Array, voltage_v: Array, outcome: Array
+) -> None:
     """Make ends exact, and make NaN and a failed outcome go together."""
     cut = outcome == Outcome.CUTOFF
-    if np.isnan(draws["grid_end_s"][0]):
-        voltage_v[cut, -1] = limits.cutoff_v
-    else:
-        times_s = draws["grid_end_s"][:, None] * np.linspace(0, 1, N_POINTS)
-        voltage_v[cut[:, None] & (times_s >= t_end_s[:, None])] = limits.cutoff_v
+    if step.hold_v:
+        voltage_v[:] = step.hold_v
+    elif step.cutoff_v and np.isnan(grid_end_s[0]):
+        voltage_v[cut, -1] = step.cutoff_v
+    elif step.cutoff_v:
+        times_s = grid_end_s[:, None] * np.linspace(0, 1, N_POINTS)
+        voltage_v[cut[:, None] & (times_s >= t_end_s[:, None])] = step.cutoff_v
     voltage_v[outcome > Outcome.TIME_LIMIT] = 0.0  # never written
     outcome[~np.isfinite(voltage_v.sum(axis=1))] = Outcome.SOLVER_FAILURE
     failed = outcome > Outcome.TIME_LIMIT

@@ -1,4 +1,4 @@
-"""The single-particle model. The flux is known, so particles and voltage are solved apart."""
+"""The bare SPM at one current from rest. The flux is known, so the particles are solved alone."""
 
 import math
 from typing import Any
@@ -33,14 +33,14 @@ def solve_spm(
     draws: Array,
     tables: Tables,
     limits: Limits,
-    n_shells: int,
+    mesh: Array,
     n_steps: int,
     t_end_s: Array,
     voltage_v: Array,
     outcome: Array,
 ) -> None:
     """Fill t_end_s [n], voltage_v [n, 256] and outcome [n]."""
-    particles = make_particles(n_shells, LANES)
+    particles = make_particles(mesh, LANES)
     traces = np.empty((LANES, 2, n_steps + 1))
     work = np.empty((4, LANES))
     points = np.empty((3, N_POINTS))

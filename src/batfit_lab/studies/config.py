@@ -14,15 +14,19 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from batfit_lab.base.errors import InputError
+from batfit_lab.base.errors import InputError, unknown_name
 from batfit_lab.base.files import shipped_folder
 from batfit_lab.base.presets import is_yaml_path, read_option
+from batfit_lab.cells.sentences import is_sentence
 
 CONF = shipped_folder("conf")
-FILE_GROUPS = ("cell", "protocol", "prior", "noise")
+FILE_GROUPS = ("cell", "protocol", "prior", "noise", "data")
+TASK_GROUPS = ("physics", "solver", "cell", "protocol", "prior", "noise")
+TASK_FORMAT_VERSION = 1
 # Values that are a path or a column's name, and so are taken as typed, not as Hydra's grammar.
 LITERAL = re.compile(
-    r"out|estimator|surrogate|mcmc|reference|reference_label|note|channel|anode|cathode|cell\.bpx|data\.path|data\.cache_dir|columns\.\w+"
+    r"out|estimator|surrogate|mcmc|reference|reference_label|note|channel|anode|cathode|cell\.(an|cath)ode\.material|"
+    r"cell\.bpx|data\.path|data\.cache_dir|columns\.\w+"
 )
 OVERRIDE = re.compile(r"~[\w./@]+|[+~]{0,2}[\w./@]+=.*", re.DOTALL)
 
@@ -36,23 +40,60 @@ def translate(words: Sequence[str]) -> list[str]:
     overrides = []
     for word in words:
         key, _, value = word.partition("=")
-        if key in FILE_GROUPS and is_yaml_path(value):
-            value = ",".join(_register(key, option) for option in value.split(","))
+        if key in ("cell.anode", "cell.cathode"):
+            key += ".material"
+        if key in ("protocol", "protocol.steps") and (value.startswith("[") or is_sentence(value)):
+            key, value = (
+                "protocol",
+                _register("protocol", {"steps": _sentences(value)}, "steps", value),
+            )
+        elif key in FILE_GROUPS and is_yaml_path(value):
+            value = ",".join(_register_file(key, option) for option in value.split(","))
         elif LITERAL.fullmatch(key) and value != "null" and not value.startswith(("'", '"')):
             value = quoted(Path(value).expanduser() if value.startswith("~") else value)
         overrides.append(f"{key}={value}" if "=" in word else word)
-    if any(each.startswith("cell.bpx=") for each in overrides):
-        overrides = [each for each in overrides if not each.startswith("cell=")] + ["cell=bpx"]
-    return overrides
+    keys = {each.partition("=")[0] for each in overrides}
+    if "cell.bpx" in keys:
+        return [each for each in overrides if not each.startswith("cell=")] + ["cell=bpx"]
+    names_an_electrode = {word.partition("=")[0] for word in words} & {"cell.anode", "cell.cathode"}
+    return overrides + ["cell=typical"] * bool(names_an_electrode and "cell" not in keys)
 
 
-def _register(group: str, option: str) -> str:
+def _sentences(value: str) -> list[str]:
+    """From [Charge at 1C until 4.2 V, Rest for 1 hour], with or without quotes."""
+    return [part.strip(" '\"") for part in value.strip("[] '\"").split(",") if part.strip()]
+
+
+def _register_file(group: str, option: str) -> str:
     if not is_yaml_path(option):
         return option
     path = Path(option).expanduser()
-    digest = hashlib.sha256(str(path.resolve()).encode()).hexdigest()[:6]
-    name = re.sub(r"[^A-Za-z0-9_]", "_", f"{path.stem}_{digest}")
-    ConfigStore.instance().store(name, read_option(group, str(path)), group)
+    content = read_option(group, str(path))
+    if group == "data":
+        return _register_task(content, path)
+    return _register(group, content, path.stem, path.resolve())
+
+
+def _register_task(content: dict[str, Any], path: Path) -> str:
+    """A task's file is a preset: its groups replace the defaults, and options go over them."""
+    if content.pop("format_version", TASK_FORMAT_VERSION) not in range(1, TASK_FORMAT_VERSION + 1):
+        raise InputError(f"{path} was written by a newer batfit-lab. Upgrade to read it.")
+    defaults = []
+    for group, values in content.items():
+        if group not in TASK_GROUPS:
+            raise unknown_name(f"group in {path},", group, TASK_GROUPS)
+        if isinstance(values, list):
+            values = {"steps": values}
+        if isinstance(values, dict):
+            values = _register(group, values, path.stem, path.resolve())
+        defaults.append({f"override /{group}": values})
+    return _register("data", {"defaults": defaults}, path.stem, path.resolve())
+
+
+def _register(group: str, content: dict[str, Any], stem: str, identity: object) -> str:
+    digest = hashlib.sha256(str(identity).encode()).hexdigest()[:6]
+    name = re.sub(r"[^A-Za-z0-9_]", "_", f"{stem}_{digest}")
+    ConfigStore.instance().store(name, content, group, "_global_" if group == "data" else None)
     return name
 
 

@@ -56,18 +56,24 @@ def _is_data(row: Row) -> bool:
     cells = [cell.strip() for cell in row if cell.strip()]
     n_numbers = sum(looks_like_number(cell.rstrip("%")) for cell in cells)
     is_whole = not any(mark in cell for cell in cells for mark in ";\t|")
-    return is_whole and n_numbers >= max(2, len(cells) / 2) and not cells[0].startswith("#")
+    return is_whole and n_numbers >= max(2, len(cells) / 2) and not _is_comment(cells[0])
 
 
 def _is_damaged_data(row: Row, next_row: Row) -> bool:
     """So that a bad cell in the first row is reported, and the row not taken for a header."""
-    return len(row) == len(next_row) and row[0][:1] != "#" and any(map(looks_like_number, row))
+    return (
+        len(row) == len(next_row) and not _is_comment(row[0]) and any(map(looks_like_number, row))
+    )
+
+
+def _is_comment(cell: str) -> bool:
+    return cell.startswith("#") and not is_missing(cell)  # as #DIV/0! is
 
 
 def _is_remark(row: Row, headers: list[Row]) -> bool:
     """A comment, a repeated header, or a lone note such as a footer."""
     is_note = sum(map(bool, row)) == 1 and not any(map(looks_like_number, row))
-    return row[0].startswith("#") or row in headers or is_note
+    return _is_comment(row[0]) or row in headers or is_note
 
 
 def _joined_with_units(rows: list[Row]) -> Row:
