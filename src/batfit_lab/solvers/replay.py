@@ -92,6 +92,17 @@ def run_plan(
                 _keep(port, traces[:, point, first : first + some.size])
 
 
+@kernel
+def run_plans(
+    draws: Array, tables: Tables, plans: Array, ends: Array, work: Any, port: Port, traces: Array,
+    n_valid: Array,
+) -> None:  # fmt: skip
+    """Several plans end to end, with draws [plans, n]. `ends` [plans + 1, (step, point)] part them."""
+    for k in range(draws.shape[0]):
+        plan, own = plans[ends[k, 0] : ends[k + 1, 0]], traces[:, ends[k, 1] : ends[k + 1, 1]]
+        run_plan(draws[k], tables, plan, work, port, LANES, own, n_valid)
+
+
 @inner
 def _keep(port: Port, traces: Array) -> None:
     for k in range(traces.shape[1]):

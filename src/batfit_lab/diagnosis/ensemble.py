@@ -1,0 +1,113 @@
+"""Many reasonable fits of one life. Their spread, and each one's doubt, make the bands."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from batfit_lab.base.arrays import Array
+from batfit_lab.diagnosis.balancing import spread
+from batfit_lab.diagnosis.chemistry import Candidate, Choice, Map
+from batfit_lab.diagnosis.fitting import Fit, Problem, Variant, converge, improve, rescaled
+from batfit_lab.diagnosis.history import History
+from batfit_lab.diagnosis.model import SIZES, START, Batch, Model, Values
+
+FIRST_ROUNDS, LATER_ROUNDS = (10, 12, 15, 25), (5, 12)
+VARIANTS = (
+    {"drift": 2.0},
+    {"corrections": 3.0, "rates": 2.5},
+    {"corrections": 0.4, "rates": 0.3},
+    {"steepness": 4.0, "load": 3.0},
+    {"length": 0.02},
+    {"charge": 4.0, "length": 0.15},
+    {"charge": 0.25, "length": 0.15},
+)
+HELD = 0.03  # of its usual freedom, for an electrode that is supposed not to age
+AS_GOOD = 1.15  # a fit whose error is within this ratio of the best's cannot be ruled out
+FLAT_V = 0.04  # over the middle of its range: such an electrode's size hardly shows
+CYCLES_AT_ONCE = 250
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    candidate: Candidate
+    main: Fit
+    others: list[Fit]
+    is_flat: Array  # [(anode, cathode)]
+
+
+def flat_electrodes(model: Model) -> Array:
+    middle_v = model.balance.potentials_v.mean(axis=0)[:, 200:-200]
+    return (np.ptp(middle_v, axis=1) < FLAT_V) & [False, True]  # graphite's steps are landmarks
+
+
+def explore(history: History, choice: Choice, each: Map) -> Ensemble:
+    rows, is_flat = history.studied(), flat_electrodes(choice.best.model)
+
+    def first_fit(job: tuple[Candidate, bool]) -> Fit:
+        candidate, is_unaged = job
+        # A free flat electrode stands in for whatever else is wrong, and misleads the other modes.
+        losses = np.where(flat_electrodes(candidate.model), 0.1, 1.0)
+        fit = candidate.start(history, rows, Variant(losses=tuple(losses)))
+        if is_unaged:  # a second start, from the other extreme
+            fit = replace(improve(_held(fit, (0, 1)), 12), variant=fit.variant)
+        return converge(fit, FIRST_ROUNDS)
+
+    jobs = [(choice.best, False), (choice.best, True), *((rival, False) for rival in choice.rivals)]
+    one, other, *rivals = each(first_fit, jobs)
+    main, second = sorted((one, other), key=lambda fit: _cost_as(fit, one))
+
+    def vary(job: dict[str, float] | int) -> Fit:
+        if isinstance(job, dict):
+            return converge(replace(main, variant=replace(main.variant, **job)), LATER_ROUNDS)
+        return improve(_held(main, (job,)), sum(LATER_ROUNDS))
+
+    varied = list(each(vary, [*VARIANTS, 0, 1] if len(rows) > 1 else VARIANTS))
+    doubtful = [replace(fit, variant=main.variant) for fit in (second, *varied[len(VARIANTS) :])]
+    kept = [fit for fit in doubtful if _error_as(fit, main) < AS_GOOD * _error_as(main, main)]
+    return Ensemble(choice.best, main, [*varied[: len(VARIANTS)], *kept, *rivals], is_flat)
+
+
+def _held(fit: Fit, sides: tuple[int, ...]) -> Fit:
+    """With these electrodes as large throughout as they were at first."""
+    own, losses = fit.values.own.copy(), list(fit.variant.losses)
+    for side in sides:
+        columns, losses[side] = SIZES + np.flatnonzero(fit.model.side_of == side), HELD
+        own[:, columns] = own[0, columns]
+    own[:, START] = [fit.model.placed(*each) for each in zip(own, fit.batch.records, strict=True)]
+    variant = replace(fit.variant, losses=(losses[0], losses[1]))
+    return replace(fit, variant=variant, values=fit.values._replace(own=own), simulated=None)
+
+
+def _cost_as(fit: Fit, judge: Fit) -> float:
+    assert fit.simulated is not None
+    return Problem(judge).cost(fit.values, fit.simulated)
+
+
+def _error_as(fit: Fit, judge: Fit) -> float:
+    assert fit.simulated is not None
+    return float(np.abs(Problem(judge).misfit(fit.simulated)).mean())
+
+
+def along(ages: Array, values: Array, wanted: Array) -> Array:
+    """Values [..., ages, k] at other ages, on straight lines in cycles' root."""
+    weights = np.array([np.interp(wanted, ages, each) for each in np.eye(len(ages))]).T
+    return weights @ values
+
+
+def follow(history: History, main: Fit, each: Map) -> list[Fit]:
+    """Every cycle, in overlapping parts, with the shared values as they were learnt."""
+    n = len(history.records)
+    edges = spread(n + 1, -(-n // CYCLES_AT_ONCE) + 1) if n > 60 else np.array([0, n])
+    counts = main.badness * np.ones(len(main.batch.age)) < 4 * np.median(main.badness)
+
+    def part(k: int) -> Fit:
+        records = history.records[edges[k] : edges[k + 1]]
+        batch = Batch.of(records)
+        guide = along(main.batch.age[counts], main.values.own[counts], batch.age)
+        guide[:, START] = [main.model.placed(*pair) for pair in zip(guide, records, strict=True)]
+        fit = replace(main, batch=batch, values=Values(guide, main.values.shared), guide=guide, simulated=None)
+        unknown = np.array([1e3 if record.fault else 1.0 for record in records])
+        fit = rescaled(improve(replace(fit, badness=2 * unknown), 5))
+        return improve(replace(fit, badness=fit.badness * unknown), 6)
+
+    return list(each(part, range(len(edges) - 1)))
