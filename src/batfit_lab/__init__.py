@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from batfit_lab.base.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from batfit_lab.api import replay, simulate
+    from batfit_lab.api import diagnose, replay, simulate
     from batfit_lab.base.errors import InputError, TrustWarning
     from batfit_lab.cyclers.reader import read_cycler
     from batfit_lab.inference.storage import load
@@ -22,6 +22,7 @@ __all__ = [
     "InputError",
     "Outcome",
     "TrustWarning",
+    "diagnose",
     "load",
     "read_cycler",
     "replay",
@@ -33,6 +34,7 @@ _HOMES = {
     "InputError": "base.errors",
     "Outcome": "solvers.compiled",
     "TrustWarning": "base.errors",
+    "diagnose": "api",
     "load": "inference.storage",
     "read_cycler": "cyclers.reader",
     "replay": "api",

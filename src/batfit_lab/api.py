@@ -6,7 +6,8 @@ import warnings
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from numbers import Real
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,6 +21,9 @@ from batfit_lab.cells.sentences import is_sentence
 from batfit_lab.solvers.curves import Curves
 from batfit_lab.solvers.options import Physics, Solver
 from batfit_lab.solvers.simulator import Simulator
+
+if TYPE_CHECKING:
+    from batfit_lab.studies.lives import Life
 
 Option = str | os.PathLike[str] | Mapping[str, Any]
 MAX_REPLAYED_POINTS, MAX_REPLAYED_CAPACITIES = 20_000_000, 50_000
@@ -80,6 +84,50 @@ def replay(
             2,
         )
     return voltage_v
+
+
+def diagnose(
+    sources: Any,
+    *,
+    anode: Option | None = None,
+    cathode: Option | None = None,
+    same_cell: bool = False,
+    cycles: Sequence[int] | None = None,
+    first_cycle: int | None = None,
+    reference: str | os.PathLike[str] | None = None,
+    seed: int = 0,
+    threads: int | None = None,
+    **reading: Any,
+) -> "Life":
+    """LLI and LAM over the lives in cycler files, or in tables from `read_cycler`.
+
+    Each is a cell of its own, unless `same_cell` is set or `cycles` gives each one's age. `anode`
+    and `cathode` are built-in names, half-cell files or mappings; left out, they are chosen. The
+    other options are `read_cycler`'s: columns, units, sign, sheet and channel.
+    """
+    import pandas as pd
+
+    from batfit_lab.cyclers.finding import name_files
+    from batfit_lab.cyclers.header import Reading
+    from batfit_lab.studies.lives import Options, diagnose_lives
+
+    listed = [sources] if isinstance(sources, str | os.PathLike | pd.DataFrame) else list(sources)
+    paths = [Path(each).expanduser() for each in listed if isinstance(each, str | os.PathLike)]
+    names = {path: name for name, path in name_files(paths).items()} if paths or not listed else {}
+    named: dict[str, Any] = {}
+    for number, each in enumerate(listed, 1):
+        if isinstance(each, pd.DataFrame):
+            named[f"table {number}"] = each
+        elif not isinstance(each, str | os.PathLike):
+            raise InputError(f"{each!r:.40} is not a file or a table. Give paths, or DataFrames.")
+        elif (path := Path(each).expanduser()) in names:
+            named[names[path]] = path
+    given = {
+        "anode": anode, "cathode": cathode, "same_cell": same_cell, "cycles": cycles,
+        "first_cycle": first_cycle, "reference": reference, "seed": seed, "threads": threads,
+    }  # fmt: skip
+    stated = {key: value for key, value in reading.items() if value is not None}
+    return diagnose_lives(named, Reading.parse(stated), Options.parse(given))
 
 
 def _logged(

@@ -36,7 +36,7 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
     """Yields a function that advances a bar. A log file gets an occasional line instead."""
     console, logged_at = _console(), time.monotonic()
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=console) as bar:
+    with Progress(*columns, console=console, disable=total < 2) as bar:
         job = bar.add_task(label, total=total)
 
         def advance(amount: int) -> None:

@@ -50,6 +50,8 @@ class Electrode(Layer):
     x_discharged: Fraction  # and at the start of a charge
     # A material changes branch over about 2 / this of its stoichiometry.
     hysteresis_rate: Annotated[float, Field(gt=0)] = added(HYSTERESIS_RATE)
+    # Lithium below this stoichiometry never comes out, and is left out of what LLI is a share of.
+    x_uncounted: Annotated[float, Field(ge=0, lt=1)] = added(0.0)
     # All the materials, where there are several. The particle's numbers above are the first's.
     blend: tuple[Particle, ...] = added(())
 

@@ -7,6 +7,7 @@ import numpy as np
 from batfit_lab.cells import galleries
 from batfit_lab.cells.materials import ActiveMaterial, Electrolyte, arrhenius, between_branches
 
+COUNTED_FROM_V = 4.3
 REFERENCE_K = 298.15
 TYPICAL_ACTIVATION_J_MOL = (40e3, 25e3)  # of exchange current and diffusivity
 _TUM = "C/50 half-cells of Rehm et al. (2026), TU Munich"
@@ -25,6 +26,7 @@ class Chemistry:
     source: str
     voltage_range_v: tuple[float, float] = (3.0, 4.2)  # of a cell with this cathode
     has_branches: bool = False
+    is_layered: bool = True  # as a cathode, it keeps lithium that never comes out
 
 
 CHEMISTRIES = {
@@ -35,9 +37,9 @@ CHEMISTRIES = {
     "nmc622": Chemistry("cathode", 36.0, 4e-6, 2e-14, 2.0, _VERBRUGGE),
     "nmc811": Chemistry("cathode", 50.0, 4e-6, 1e-14, 2.5, "BATMODS-lite's NMC811"),
     "nca": Chemistry("cathode", 36.0, 4e-6, 1e-14, 2.5, _TUM),
-    "lfp": Chemistry("cathode", 22.0, 2e-7, 1e-16, 0.1, _TUM, (2.5, 3.6)),
+    "lfp": Chemistry("cathode", 22.0, 2e-7, 1e-16, 0.1, _TUM, (2.5, 3.6), is_layered=False),
     "lco": Chemistry("cathode", 50.0, 4e-6, 3e-14, 2.0, "Rieger et al. (2016), by way of PyBaMM"),
-    "lmo": Chemistry("cathode", 20.0, 4e-6, 5e-14, 2.0, _VERBRUGGE, (3.3, 4.2)),
+    "lmo": Chemistry("cathode", 20.0, 4e-6, 5e-14, 2.0, _VERBRUGGE, (3.3, 4.2), is_layered=False),
 }  # fmt: skip
 BLENDS = {"graphite_silicon": {"graphite": 0.98, "silicon": 0.02}}  # shares of the active volume
 
@@ -61,6 +63,12 @@ def material(name: str, temperature_k: float) -> ActiveMaterial:
         activation_j_mol=TYPICAL_ACTIVATION_J_MOL,
         **potential,
     )
+
+
+def x_uncounted(name: str) -> float:
+    """The sources count lithium from different zeros. From here on, all give the same LLI."""
+    x = np.linspace(0, 1, 1001)
+    return float(x[(galleries.shipped(name)(x) <= COUNTED_FROM_V).argmax()])
 
 
 def symmetric(x: np.ndarray) -> np.ndarray:

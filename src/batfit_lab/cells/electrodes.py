@@ -105,6 +105,8 @@ def describe_electrode(
         materials.append(_material(parsed, like, potential, c_max_kmol_m3, temperature_k))
         notes += taken
         ranges_v.append(CHEMISTRIES[like].voltage_range_v)
+        if side == "cathode" and parsed.material in CHEMISTRIES and not potential and not name:
+            values.setdefault("x_uncounted", chemistries.x_uncounted(parsed.material))
     _share_out(particles)
     return Described(values, particles, materials, ranges_v[0], notes)
 

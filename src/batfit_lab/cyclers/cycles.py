@@ -27,12 +27,19 @@ def usual_swing_ah(log: Log) -> float:
     swings_ah = []
     low_v, high_v = np.quantile(log.voltage_v, [0.002, 0.998])
     for rows in _unbroken(log):
-        share, charge_ah = (log.voltage_v[rows] - low_v) / (high_v - low_v + 1e-9), log.charge_ah[rows]
+        share, charge_ah = (
+            (log.voltage_v[rows] - low_v) / (high_v - low_v + 1e-9),
+            log.charge_ah[rows],
+        )
         zone = np.where(share > 1 - ZONE_SHARE, 1, np.where(share < ZONE_SHARE, -1, 0))
         visited = np.flatnonzero(zone)
         changes = visited[1:][np.diff(zone[visited]) != 0]
         marks = [0, *changes, len(zone)]
-        ends = [(zone[visited[np.searchsorted(visited, a)]], a, b) for a, b in pairwise(marks)] if changes.size else []
+        ends = (
+            [(zone[visited[np.searchsorted(visited, a)]], a, b) for a, b in pairwise(marks)]
+            if changes.size
+            else []
+        )
         extremes_ah = [side * (side * charge_ah[a:b]).max() for side, a, b in ends]
         swings_ah += list(np.abs(np.diff(extremes_ah))) or [np.ptp(charge_ah)]
     return float(np.quantile(swings_ah, 0.95, method="higher"))
@@ -56,7 +63,9 @@ def find_whole_cycles(log: Log) -> list[WholeCycle]:
     found, by_number = stretches(own), stretches(numbered)
     if 0.75 * len(found) <= len(by_number) <= 1.25 * len(found) + 1:
         for rows in by_number:
-            inside = starts[np.searchsorted(starts, rows.start) : np.searchsorted(starts, rows.stop)]
+            inside = starts[
+                np.searchsorted(starts, rows.start) : np.searchsorted(starts, rows.stop)
+            ]
             numbered |= set(inside[2::2]) if len(inside) > MAX_HALVES else set()
         found = stretches(numbered)
     numbers = np.array([log.cycle[(rows.start + rows.stop) // 2] for rows in found], int)
@@ -68,32 +77,50 @@ def find_whole_cycles(log: Log) -> list[WholeCycle]:
         going = np.sign(charge_ah[(np.abs(charge_ah) >= 0.5 * least_ah).argmax()])
         before = log.runs[: np.searchsorted(log.runs[:, 1], rows.start), 0]
         is_joined = before.size and rows.start not in edges
-        cycles.append(WholeCycle(log, int(number), rows, np.sign(log.current_a[before[-1]]) if is_joined else -going))
+        cycles.append(
+            WholeCycle(
+                log, int(number), rows, np.sign(log.current_a[before[-1]]) if is_joined else -going
+            )
+        )
     return cycles
 
 
 def _unbroken(log: Log) -> list[slice]:
     """Stretches between which a charge or a discharge is missing from the log."""
     first, last = log.runs.T
-    direction, window_v = np.sign(log.current_a[first]), np.ptp(np.quantile(log.voltage_v, [0.002, 0.998]))
+    direction, window_v = (
+        np.sign(log.current_a[first]),
+        np.ptp(np.quantile(log.voltage_v, [0.002, 0.998])),
+    )
     back_v = direction[1:] * (log.voltage_v[last[:-1]] - log.voltage_v[first[1:]])
     lasts = np.abs(log.charge_ah[last] - log.charge_ah[first])
     is_long = lasts > 0.1 * lasts.max(initial=0)
-    restarts = (direction[1:] == direction[:-1]) & (back_v > JUMP_SHARE * window_v) & is_long[1:] & is_long[:-1]
+    restarts = (
+        (direction[1:] == direction[:-1])
+        & (back_v > JUMP_SHARE * window_v)
+        & is_long[1:]
+        & is_long[:-1]
+    )
     # The rest before it belongs to the new stretch, from where the voltage has jumped.
     cuts = [
         a + 1 + int(np.abs(np.diff(log.voltage_v[a : b + 1])).argmax())
         for a, b in zip(last[:-1][restarts], first[1:][restarts], strict=True)
     ]
-    return [slice(a, b) for a, b in pairwise([0, *cuts, len(log.time_s)])]
+    is_cut_out = (np.abs(np.diff(log.voltage_v)) > JUMP_SHARE * window_v) | (np.diff(log.cycle) > 1)
+    cuts += list(np.flatnonzero(log.lulls & is_cut_out) + 1)
+    return [slice(a, b) for a, b in pairwise(sorted({0, *cuts, len(log.time_s)}))]
 
 
 def _halves(log: Log, rows: slice, least_ah: float) -> list[tuple[int, float]]:
     """The first row under load of each charge and discharge, and its direction."""
-    first, last = log.runs[np.searchsorted(log.runs[:, 0], rows.start) : np.searchsorted(log.runs[:, 0], rows.stop)].T
+    first, last = log.runs[
+        np.searchsorted(log.runs[:, 0], rows.start) : np.searchsorted(log.runs[:, 0], rows.stop)
+    ].T
     before_ah: Array = log.charge_ah[np.maximum(first - 1, rows.start)]
     halves: list[tuple[int, float]] = []
-    lowest = highest = 0  # the runs that began with the least and the most charge, since the last turn
+    lowest = highest = (
+        0  # the runs that began with the least and the most charge, since the last turn
+    )
     for k, end in enumerate(last):
         lowest = k if before_ah[k] <= before_ah[lowest] else lowest
         highest = k if before_ah[k] >= before_ah[highest] else highest

@@ -13,6 +13,7 @@ REST_SHARE = 1e-3  # of the file's large currents
 JUMP_SHARE = 0.1  # a change of current by this share begins another run
 GLITCH_S = 5.0
 SPIKE_V = 0.1
+LULL, MIN_LULL_S = 3.0, 60.0  # times the intervals around it
 RESTART_V = 0.25  # a file of discharges alone has nothing between them but such a jump back
 
 
@@ -55,7 +56,17 @@ class Log:
 
     @cached_property
     def charge_ah(self) -> Array:
-        return charge_passed_ah(self.running_s, self.current_a)
+        passed_ah = np.diff(charge_passed_ah(self.running_s, self.current_a))
+        return np.append(0.0, np.cumsum(np.where(self.lulls, 0.0, passed_ah)))
+
+    @cached_property
+    def lulls(self) -> Array:
+        """[n - 1]: long waits between two steps, as where cycles were cut out of a file."""
+        steps_s, is_in_a_run = np.diff(self.running_s), np.zeros(len(self.time_s) + 1, int)
+        np.add.at(is_in_a_run, self.runs[:, 0], 1)
+        np.add.at(is_in_a_run, self.runs[:, 1], -1)
+        is_long = steps_s > np.maximum(LULL * neighbours(steps_s, 5).max(axis=0), MIN_LULL_S)
+        return is_long & (np.cumsum(is_in_a_run)[:-2] == 0)
 
 
 def neighbours(values: Array, reach: int) -> Array:

@@ -1,12 +1,15 @@
-"""Loss of lithium and of active material, from joint samples of a cycle and of a first one."""
+"""The ageing modes: each is the share of a stock that has gone since a first cycle."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.cells.factors import capacity_ah, lithium_ah, quantities
+from batfit_lab.cells.cell import Design
+from batfit_lab.cells.factors import AMOUNT, quantities
 from batfit_lab.cells.protocol import has_both_directions
 from batfit_lab.data.task import Task
 
@@ -18,6 +21,7 @@ MODES = {
     "lam_ne": "LAM, anode",
 }
 MAIN_MODES = ("lli", "lam_pe", "lam_ne")  # every table of results has their columns
+LAM = {"cathode": "lam_pe", "anode": "lam_ne"}
 MAX_RESOLVED_SD = 0.05  # a 95 % band of ±10 points
 MAX_PRIOR_SHARE = 0.7  # a posterior that keeps more of the prior's spread has learnt too little
 
@@ -31,42 +35,93 @@ class Loss:
     low: Array
     high: Array
     resolved: Array
+    first_ah: float  # that stock
 
-    def columns(self, mode: str) -> dict[str, Array]:
+    @classmethod
+    def of(cls, lost: Array, learnt: Any, first_ah: float, best: Array | None = None) -> "Loss":
+        """From samples [cycles, n], and a best value where that is not their mean."""
+        best = lost.mean(axis=1) if best is None else best
+        sd = np.sqrt(((lost - best[:, None]) ** 2).mean(axis=1))
+        low, high = np.quantile(lost, [0.025, 0.975], axis=1)
+        return cls(
+            best,
+            sd,
+            np.minimum(low, best),
+            np.maximum(high, best),
+            (sd <= MAX_RESOLVED_SD) & learnt,
+            first_ah,
+        )
+
+    def columns(self, mode: str, trusted: Array) -> dict[str, Array]:
+        status = np.where(trusted, np.where(self.resolved, "resolved", "unresolved"), "untrusted")
         return {
             mode: self.mean,
             f"{mode}_sd": self.sd,
             f"{mode}_low": self.low,
             f"{mode}_high": self.high,
-            f"{mode}_status": np.where(self.resolved, "resolved", "unresolved").astype(object),
+            f"{mode}_status": status.astype(object),
+            f"{mode}_ah": self.mean * self.first_ah,
         }
 
 
+def mode_table(found: Mapping[str, Loss], trusted: Array) -> pd.DataFrame:
+    columns: dict[str, Any] = {}
+    for mode in dict.fromkeys([*MODES, *found]):
+        if mode in found:
+            columns |= found[mode].columns(mode, trusted)
+        elif mode in MAIN_MODES:
+            columns |= {f"{mode}{end}": np.nan for end in ("", "_sd", "_low", "_high", "_ah")}
+            columns[f"{mode}_status"] = "fixed"
+    return pd.DataFrame(columns, index=range(len(trusted)))
+
+
+def modes_in(results: pd.DataFrame) -> dict[str, str]:
+    """The modes that a table has values for, with their titles."""
+    names = [name.removesuffix("_status") for name in results if name.endswith("_status")]
+    return {
+        mode: MODES.get(mode, f"LAM, {mode.removeprefix('lam_')}")
+        for mode in names
+        if mode != "lli_dis" and results[mode].notna().any()
+    }
+
+
+def stocks(design: Design, lithium: Any, capacities: Sequence[Any]) -> dict[str, Any]:
+    """What each mode is a loss of, from all the lithium and each material's capacity."""
+    found = {"lli": lithium, "lam_pe": 0.0, "lam_ne": 0.0}
+    for (side, particle), capacity in zip(design.materials, capacities, strict=True):
+        found["lli"] = found["lli"] - getattr(design, side).x_uncounted * capacity
+        found[LAM[side]] = found[LAM[side]] + capacity
+        if getattr(design, side).blend:
+            found[f"lam_{particle.name}"] = found.get(f"lam_{particle.name}", 0.0) + capacity
+    return found
+
+
 def stocks_ah(task: Task, theta: Array) -> dict[str, Array]:
-    """What each mode is a loss of, for theta [..., d]. Modes that the prior fixes are left out."""
+    """For theta [..., d]. Modes that the prior fixes are left out."""
     design, protocol = task.simulator.cell.design, task.simulator.protocol
     factors = task.prior.columns(np.asarray(theta, dtype=float))
-    by_direction = {
-        step.is_charge: quantities(design, factors, protocol, step) for step in protocol
-    }
-    main = by_direction[min(by_direction)]
-    stocks = {"lli": lithium_ah(main)}
+    by_direction = {}
+    for step in protocol:
+        values = quantities(design, factors, protocol, step)
+        capacities_ah = [each.capacity_ah for each in values["materials"]]
+        by_direction[step.is_charge] = stocks(design, values["lithium_ah"], capacities_ah)
+    found = by_direction[min(by_direction)]
     if has_both_directions(protocol):
-        stocks |= {"lli_dis": stocks["lli"], "lli_ch": lithium_ah(by_direction[True])}
-    for mode, factor, side in (("lam_pe", "eps_am_c", "cathode"), ("lam_ne", "eps_am_a", "anode")):
-        if factor in factors:
-            stocks[mode] = capacity_ah(main, side)
-    return {mode: stock for mode, stock in stocks.items() if np.ndim(stock)}
+        found |= {"lli_dis": found["lli"], "lli_ch": by_direction[True]["lli"]}
+    for side, mode in LAM.items():
+        own = [side[0], *(each.name for each in getattr(design, side).blend)]
+        if not any(AMOUNT + name in factors for name in own):
+            del found[mode]
+    return {mode: stock for mode, stock in found.items() if np.ndim(stock)}
 
 
 def loss(stock: Array, first: int, prior_sd: float = np.inf) -> Loss:
     """From samples [cycles, n] of a stock. Cycles are inferred apart, so samples pair freely."""
     lost = 1 - stock / np.roll(stock[first], 1)
     learnt = stock.std(axis=1) <= MAX_PRIOR_SHARE * prior_sd
-    resolved = (lost.std(axis=1) <= MAX_RESOLVED_SD) & learnt & learnt[first]
+    learnt &= learnt[first] & (lost[first].std() <= MAX_RESOLVED_SD)
     lost[first] = 0.0
-    low, high = np.quantile(lost, [0.025, 0.975], axis=1)
-    return Loss(lost.mean(axis=1), lost.std(axis=1), low, high, resolved)
+    return Loss.of(lost, learnt, float(stock[first].mean()))
 
 
 def losses(task: Task, samples: Array, first: int) -> Mapping[str, Loss]:

@@ -45,10 +45,14 @@ class Balance:
             place = x.clip(0, 1 - 1e-9) * (len(GRID) - 1)
             row, table = place.astype(int), self.potentials_v[:, side]
             low_v, high_v = (table[(c_rate > 0).astype(int), row + k] for k in (0, 1))
-            total_v = total_v - sign * (low_v + (place - row) * (high_v - low_v) - WALL_V * (x - x.clip(0, 1)))
+            total_v = total_v - sign * (
+                low_v + (place - row) * (high_v - low_v) - WALL_V * (x - x.clip(0, 1))
+            )
         return total_v
 
-    def fit(self, record: Record, starts: Array, earlier: Array | None = None) -> tuple[Array, Array]:
+    def fit(
+        self, record: Record, starts: Array, earlier: Array | None = None
+    ) -> tuple[Array, Array]:
         """From each start [n, 6], side by side. Returns the values and costs, the best first."""
         points = spread(len(record.charge), N_POINTS)
         scale_v = np.hypot(0.01 + 0.01 * np.abs(record.c_rate), 0.01 * record.slope_v)[points]
@@ -65,7 +69,9 @@ class Balance:
             slopes = np.moveaxis(found[1:] - found[0], 0, 1) / 1e-4
             curvature = slopes @ slopes.mT
             curvature += damping[:, None, None] * curvature * np.eye(6) + 1e-3 * np.eye(6)
-            tried = values - np.linalg.solve(curvature, slopes @ found[0][..., None])[..., 0].clip(-0.3, 0.3)
+            tried = values - np.linalg.solve(curvature, slopes @ found[0][..., None])[..., 0].clip(
+                -0.3, 0.3
+            )
             new = residuals(tried + nudges)
             better = (new[0] ** 2).sum(axis=1) < (found[0] ** 2).sum(axis=1)
             values[better], found[:, better] = tried[better], new[:, better]
@@ -78,7 +84,11 @@ class Balance:
         lithium = values[..., ANODE_X] * np.exp(ratio) + values[..., CATHODE_X]
         doubts = [(values[..., LEAD] - 0.02) / 0.02, np.minimum(values[..., LOSS_V], 0) / 0.002]
         if earlier is None:
-            doubts += [(ratio - self.usual_ratio) / 0.15, (lithium - 0.92) / 0.08, (values[..., LOSS_V] - 0.06) / 0.1]
+            doubts += [
+                (ratio - self.usual_ratio) / 0.15,
+                (lithium - 0.92) / 0.08,
+                (values[..., LOSS_V] - 0.06) / 0.1,
+            ]
         else:
             doubts += [(values[..., k] - earlier[k]) / 0.02 for k in (ANODE_SIZE, CATHODE_SIZE)]
         return np.stack(doubts, axis=-1)
@@ -88,11 +98,16 @@ class Balance:
         low, high = np.array([0, 0.5, 0.45, 0, 0.02, 0.02]), np.array([0.15, 1, 1, 0.6, 0.1, 0.02])
         values = np.random.default_rng(0).uniform(low, high, (N_CANDIDATES, 6))
         values[::3, :4] = np.random.default_rng(1).random((len(values[::3]), 4))  # partial cycles
-        values[:, [0, 2]], values[:, [3, 1]] = np.sort(values[:, [0, 2]]), np.sort(values[:, [3, 1]])
+        values[:, [0, 2]], values[:, [3, 1]] = (
+            np.sort(values[:, [0, 2]]),
+            np.sort(values[:, [3, 1]]),
+        )
         windows = np.abs(values[:, 2:4] - values[:, :2]) + 1e-3  # so far, contents at the top
         values[:, 2:4] = np.log(np.ptp(record.charge) / windows)
         points = spread(len(record.charge), N_POINTS // 2)
-        misfit = np.abs(self.voltage_v(values, record, points) - record.voltage_v[points]).mean(axis=1)
+        misfit = np.abs(self.voltage_v(values, record, points) - record.voltage_v[points]).mean(
+            axis=1
+        )
         misfit += 0.003 * np.abs(self._doubts(values, None)).sum(axis=1)
         return self.fit(record, values[misfit.argsort()[:N_STARTS]])
 
@@ -109,8 +124,12 @@ class Balance:
         """With the same lithium and capacities, moved along the window to suit this cycle."""
         points, tried = spread(len(record.charge), N_POINTS // 2), values[None]
         for shifts in (np.linspace(-1, 1, 101), np.linspace(-0.02, 0.02, 21)):
-            tried = tried + np.outer(shifts, [np.exp(-values[ANODE_SIZE]), -np.exp(-values[CATHODE_SIZE]), 0, 0, 0, 0])
-            misfit = np.abs(self.voltage_v(tried, record, points) - record.voltage_v[points]).mean(axis=1)
+            tried = tried + np.outer(
+                shifts, [np.exp(-values[ANODE_SIZE]), -np.exp(-values[CATHODE_SIZE]), 0, 0, 0, 0]
+            )
+            misfit = np.abs(self.voltage_v(tried, record, points) - record.voltage_v[points]).mean(
+                axis=1
+            )
             tried = tried[[misfit.argmin()]]
         return tried[0]
 

@@ -61,11 +61,15 @@ def describe(history: History, electrodes: tuple[Any, Any]) -> dict[str, Any]:
 
 
 def _candidate(history: History, electrodes: tuple[Any, Any]) -> Candidate:
-    anode, cathode = (str(e).lower() in chemistries.names(s) for e, s in zip(electrodes, ELECTRODES, strict=True))
+    anode, cathode = (
+        str(e).lower() in chemistries.names(s) for e, s in zip(electrodes, ELECTRODES, strict=True)
+    )
     cell = build_cell(describe(history, electrodes), read_half_cell)
     names = [Path(e).name if isinstance(e, str | Path) else "described" for e in electrodes]
     doubts_v = [BUILT_IN_DOUBT_V if each else OWN_DOUBT_V for each in (anode, cathode)]
-    return Candidate((names[0], names[1]), Model(cell, (doubts_v[0], doubts_v[1])), (anode, cathode))
+    return Candidate(
+        (names[0], names[1]), Model(cell, (doubts_v[0], doubts_v[1])), (anode, cathode)
+    )
 
 
 def of_cell(history: History, cell: Cell) -> Choice:
@@ -91,7 +95,10 @@ def choose(history: History, given: tuple[Any, Any], each: Map) -> Choice:
     costs = np.array([found[1][0] for found in guesses])
     _refuse_what_no_pair_explains(history, candidates, guesses, record)
     is_allowed = [
-        all(own is None or len(listed) == 1 or name == str(own).lower() for own, name, listed in zip(given, one.names, options, strict=True))
+        all(
+            own is None or len(listed) == 1 or name == str(own).lower()
+            for own, name, listed in zip(given, one.names, options, strict=True)
+        )
         for one in candidates
     ]
     if len(candidates) == 1:
@@ -118,7 +125,9 @@ def _refuse_what_no_pair_explains(
     def error_v(balance: Balance, values: np.ndarray) -> float:
         return float(np.abs(balance.voltage_v(values, record, points) - record.voltage_v).mean())
 
-    least_v = min(error_v(c.model.balance, g[0][0]) for c, g in zip(candidates, guesses, strict=True))
+    least_v = min(
+        error_v(c.model.balance, g[0][0]) for c, g in zip(candidates, guesses, strict=True)
+    )
     if least_v > MAX_FIRST_GUESS_V:
         raise InputError(
             f"No balance of these electrodes comes within {1e3 * least_v:.0f} mV of {history.name}. "
@@ -127,6 +136,10 @@ def _refuse_what_no_pair_explains(
     if np.ptp(record.voltage_v) < 0.7:
         return  # too little of the window to tell
     bare = {c.names[1]: c.model.balance for c in candidates}.values()
-    against_metal = [replace(b, potentials_v=b.potentials_v * np.array([0, 1])[:, None]) for b in bare]
+    against_metal = [
+        replace(b, potentials_v=b.potentials_v * np.array([0, 1])[:, None]) for b in bare
+    ]
     if min(error_v(b, b.search(record)[0][0]) for b in against_metal) < 0.7 * least_v:
-        raise half_cell(history.name, "cathode", "a cathode alone fits it better than any full cell")
+        raise half_cell(
+            history.name, "cathode", "a cathode alone fits it better than any full cell"
+        )

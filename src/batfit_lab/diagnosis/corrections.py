@@ -31,7 +31,9 @@ class Corrections:
             slope_v = gaussian_filter1d(np.gradient(potential_v, GRID), 4).clip(-5, 0)[:, None]
             # Its features may also lie elsewhere, and its steep ends be steeper.
             warps = slope_v * np.sin(np.pi * np.outer(GRID, np.arange(1, 5))) / np.arange(1, 5)
-            ends = np.exp(-np.column_stack([GRID / 0.015, GRID / 0.06, (1 - GRID) / 0.015, (1 - GRID) / 0.06]))
+            ends = np.exp(
+                -np.column_stack([GRID / 0.015, GRID / 0.06, (1 - GRID) / 0.015, (1 - GRID) / 0.06])
+            )
             terms = {
                 POTENTIAL: doubt_v * np.hstack([0.7 * waves, 1.5 * warps, 3 * ends]),
                 HYSTERESIS: np.hstack([0.003 * waves[:, :4], 0.01 * ends[:, [1, 3]]]),
@@ -41,7 +43,9 @@ class Corrections:
                 LOAD_DRIFT: 0.001 * np.hstack([waves[:, 1:5], 3 * ends[:, [1, 3]]]),
             }
             shapes_v.append(np.hstack(list(terms.values())))
-            kinds.append(np.concatenate([np.full(each.shape[1], kind) for kind, each in terms.items()]))
+            kinds.append(
+                np.concatenate([np.full(each.shape[1], kind) for kind, each in terms.items()])
+            )
         return cls((shapes_v[0], shapes_v[1]), (kinds[0], kinds[1]))
 
     @property
@@ -64,4 +68,6 @@ def look_up(table: Array, x: Array) -> tuple[Array, Array]:
     row = place.astype(int)
     low = table[row]
     rise = table[row + 1] - low
-    return low + (place - row)[:, None] * rise, rise * ((x > 0) & (x < 1))[:, None] * (len(GRID) - 1)
+    return low + (place - row)[:, None] * rise, rise * ((x > 0) & (x < 1))[:, None] * (
+        len(GRID) - 1
+    )

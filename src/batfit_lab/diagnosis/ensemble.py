@@ -21,6 +21,7 @@ VARIANTS = (
     {"charge": 4.0, "length": 0.15},
     {"charge": 0.25, "length": 0.15},
 )
+MAX_EXTRA_ROUNDS, STILL_FALLING = 4, 3.0
 HELD = 0.03  # of its usual freedom, for an electrode that is supposed not to age
 AS_GOOD = 1.15  # a fit whose error is within this ratio of the best's cannot be ruled out
 FLAT_V = 0.04  # over the middle of its range: such an electrode's size hardly shows
@@ -33,6 +34,7 @@ class Ensemble:
     main: Fit
     others: list[Fit]
     is_flat: Array  # [(anode, cathode)]
+    has_converged: bool
 
 
 def flat_electrodes(model: Model) -> Array:
@@ -55,6 +57,10 @@ def explore(history: History, choice: Choice, each: Map) -> Ensemble:
     jobs = [(choice.best, False), (choice.best, True), *((rival, False) for rival in choice.rivals)]
     one, other, *rivals = each(first_fit, jobs)
     main, second = sorted((one, other), key=lambda fit: _cost_as(fit, one))
+    for _ in range(MAX_EXTRA_ROUNDS):
+        before, main = main.cost, main if main.has_converged else improve(main, FIRST_ROUNDS[-1])
+        if has_converged := before - main.cost < STILL_FALLING:
+            break
 
     def vary(job: dict[str, float] | int) -> Fit:
         if isinstance(job, dict):
@@ -64,7 +70,9 @@ def explore(history: History, choice: Choice, each: Map) -> Ensemble:
     varied = list(each(vary, [*VARIANTS, 0, 1] if len(rows) > 1 else VARIANTS))
     doubtful = [replace(fit, variant=main.variant) for fit in (second, *varied[len(VARIANTS) :])]
     kept = [fit for fit in doubtful if _error_as(fit, main) < AS_GOOD * _error_as(main, main)]
-    return Ensemble(choice.best, main, [*varied[: len(VARIANTS)], *kept, *rivals], is_flat)
+    return Ensemble(
+        choice.best, main, [*varied[: len(VARIANTS)], *kept, *rivals], is_flat, has_converged
+    )
 
 
 def _held(fit: Fit, sides: tuple[int, ...]) -> Fit:
@@ -105,7 +113,9 @@ def follow(history: History, main: Fit, each: Map) -> list[Fit]:
         batch = Batch.of(records)
         guide = along(main.batch.age[counts], main.values.own[counts], batch.age)
         guide[:, START] = [main.model.placed(*pair) for pair in zip(guide, records, strict=True)]
-        fit = replace(main, batch=batch, values=Values(guide, main.values.shared), guide=guide, simulated=None)
+        fit = replace(
+            main, batch=batch, values=Values(guide, main.values.shared), guide=guide, simulated=None
+        )
         unknown = np.array([1e3 if record.fault else 1.0 for record in records])
         fit = rescaled(improve(replace(fit, badness=2 * unknown), 5))
         return improve(replace(fit, badness=fit.badness * unknown), 6)

@@ -8,7 +8,19 @@ from scipy import linalg, sparse
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.diagnosis.corrections import DRIFT, LOAD_DRIFT
-from batfit_lab.diagnosis.model import DIFFUSION, KINETICS, LITHIUM, LOSS_V, SHARED_SD, SIZES, START, Batch, Model, Simulated, Values
+from batfit_lab.diagnosis.model import (
+    DIFFUSION,
+    KINETICS,
+    LITHIUM,
+    LOSS_V,
+    SHARED_SD,
+    SIZES,
+    START,
+    Batch,
+    Model,
+    Simulated,
+    Values,
+)
 
 LIFE_SD = 0.25  # of a stock's logarithm over a whole life, if it falls
 GAIN_SHARE = 0.15  # of that, if it rises: lost lithium and material seldom come back
@@ -63,8 +75,12 @@ class Problem:
             0.5 + (variant.load * c_rate) ** 2 + (0.5 * variant.steepness * batch.joined("slope_v")) ** 2
             + (10 * np.exp(-batch.joined("time_s") / 300)) ** 2
         ) * variant.charge ** (np.sign(c_rate.round(2)) / 2)  # fmt: skip
-        self.sd_v = fit.error_v * self.shape * np.broadcast_to(fit.badness, len(batch.age))[batch.cycle]
-        apart = np.abs(np.diff(batch.joined("along"), prepend=0)) + 0.2 * np.abs(np.diff(c_rate, prepend=0))
+        self.sd_v = (
+            fit.error_v * self.shape * np.broadcast_to(fit.badness, len(batch.age))[batch.cycle]
+        )
+        apart = np.abs(np.diff(batch.joined("along"), prepend=0)) + 0.2 * np.abs(
+            np.diff(c_rate, prepend=0)
+        )
         self.memory = 0.97 * np.exp(-apart / variant.length)
         self.memory[batch.ends[:-1, 1]] = 0.0
         self.rows, self.targets, self.is_stock = _own_prior(fit)
@@ -97,7 +113,9 @@ class Problem:
         data = (DEGREES + 1) * np.log1p(self.misfit(simulated) ** 2 / DEGREES).sum()
         return 0.5 * float(data + own.sum() + ((values.shared / self.shared_sd) ** 2).sum())
 
-    def quadratic(self, values: Values, simulated: Simulated, is_lenient: bool = False) -> "Quadratic":
+    def quadratic(
+        self, values: Values, simulated: Simulated, is_lenient: bool = False
+    ) -> "Quadratic":
         misfit, ends = self.misfit(simulated), self.fit.batch.ends[:, 1]
         root = np.sqrt((DEGREES + 1) / (DEGREES + misfit**2))[:, None]
         own, shared = (root * self.whiten(each) for each in (simulated.by_own, simulated.by_shared))
@@ -130,13 +148,17 @@ class Quadratic:
         lower = rows >= columns
         band[(rows - columns)[lower], columns[lower]] = self.own_own.data[lower]
         band[0] += own_damping
-        solved = linalg.solveh_banded(band, np.column_stack([self.own_shared, self.own_gradient]), lower=True)
+        solved = linalg.solveh_banded(
+            band, np.column_stack([self.own_shared, self.own_gradient]), lower=True
+        )
         reduced = self.shared_shared + np.diag(shared_damping) - self.own_shared.T @ solved[:, :-1]
         shared = np.linalg.solve(reduced, self.own_shared.T @ solved[:, -1] - self.shared_gradient)
         return -solved[:, -1] - solved[:, :-1] @ shared, shared
 
     def dense(self) -> Array:
-        return np.block([[self.own_own.toarray(), self.own_shared], [self.own_shared.T, self.shared_shared]])
+        return np.block(
+            [[self.own_own.toarray(), self.own_shared], [self.own_shared.T, self.shared_shared]]
+        )
 
 
 def life_sd(model: Model, variant: Variant) -> Array:
@@ -153,27 +175,52 @@ def _own_prior(fit: Fit) -> tuple[sparse.csr_array, Array, Array]:
     """Rows and targets of standard normal doubts, and which of them are a stock's changes."""
     model, age, n = fit.model, fit.batch.age, len(fit.batch.age)
     spans = np.maximum(np.diff(age), 1e-5)
-    changes = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)) if n > 1 else sparse.csr_array((0, 1))
+    changes = (
+        sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
+        if n > 1
+        else sparse.csr_array((0, 1))
+    )
     is_stock = (np.arange(model.n_own) == LITHIUM) | (np.arange(model.n_own) >= SIZES)
-    walk = sparse.kron(sparse.diags_array(spans**-0.5) @ changes, np.diag(1 / life_sd(model, fit.variant)))
+    walk = sparse.kron(
+        sparse.diags_array(spans**-0.5) @ changes, np.diag(1 / life_sd(model, fit.variant))
+    )
     if fit.guide is not None:
-        rows = sparse.vstack([walk / DETAIL_SHARE, sparse.kron(sparse.eye_array(n), np.diag(0.5 / life_sd(model, fit.variant)) / n**0.5)]).tocsr()
-        jumps = np.append(np.tile(np.arange(model.n_own) == LITHIUM, n - 1), np.zeros(n * model.n_own, bool))
+        rows = sparse.vstack(
+            [
+                walk / DETAIL_SHARE,
+                sparse.kron(
+                    sparse.eye_array(n), np.diag(0.5 / life_sd(model, fit.variant)) / n**0.5
+                ),
+            ]
+        ).tocsr()
+        jumps = np.append(
+            np.tile(np.arange(model.n_own) == LITHIUM, n - 1), np.zeros(n * model.n_own, bool)
+        )
         return rows, rows @ fit.guide.ravel(), jumps
     # At first: typical rates, and a typical balance, whatever the cell's size.
     first, usual = np.eye(model.n_own), np.zeros(model.n_own)
     usual[LITHIUM], usual[SIZES:] = np.log(0.92 * model.by_side[1].sum()), np.log(model.sizes)
     first[LITHIUM, SIZES + 1] = first[SIZES, SIZES + 1] = -1.0
     first[SIZES + 2 + np.arange(len(model.sides) - 2), SIZES + model.side_of[2:]] = -1.0
-    first /= np.array([np.inf, 0.12, 0.05, 1.5, 1.5, 1.5, 1.5, 0.25, 2.0, *[0.8] * (len(model.sides) - 2)])[:, None]
+    first /= np.array(
+        [np.inf, 0.12, 0.05, 1.5, 1.5, 1.5, 1.5, 0.25, 2.0, *[0.8] * (len(model.sides) - 2)]
+    )[:, None]
     parts = [walk, sparse.kron(sparse.eye_array(1, n), first)]
     if n > 2:
         bends = changes.tocsr()[: n - 2, : n - 1] @ sparse.diags_array(1 / spans) @ changes
         bend_sd = BEND_SD / LIFE_SD * life_sd(model, fit.variant)
-        parts.append(sparse.kron(sparse.diags_array(((spans[1:] + spans[:-1]) / 2) ** -0.5) @ bends, np.diag(1 / bend_sd)))
+        parts.append(
+            sparse.kron(
+                sparse.diags_array(((spans[1:] + spans[:-1]) / 2) ** -0.5) @ bends,
+                np.diag(1 / bend_sd),
+            )
+        )
     rows = sparse.vstack(parts).tocsr()
     targets, marks = np.zeros(rows.shape[0]), np.zeros(rows.shape[0], bool)
-    targets[walk.shape[0] : walk.shape[0] + model.n_own], marks[: walk.shape[0]] = first @ usual, np.tile(is_stock, n - 1)
+    targets[walk.shape[0] : walk.shape[0] + model.n_own], marks[: walk.shape[0]] = (
+        first @ usual,
+        np.tile(is_stock, n - 1),
+    )
     return rows, targets, marks
 
 
@@ -185,20 +232,45 @@ def improve(fit: Fit, n_iterations: int) -> Fit:
     reach = np.full(model.n_own, 0.02)
     reach[KINETICS:SIZES], reach[SIZES + 2 :] = 0.3, 0.1
     own_stiffness = np.tile(reach**-2.0, len(values.own))
-    shared_stiffness = np.append(np.full(len(SHARED_SD), 0.3**-2), problem.shared_sd[len(SHARED_SD) :] ** -2.0)
+    shared_stiffness = np.append(
+        np.full(len(SHARED_SD), 0.3**-2), problem.shared_sd[len(SHARED_SD) :] ** -2.0
+    )
     shared_stiffness, quadratic = shared_stiffness[: model.n_shared * with_shared], None
     for _ in range(n_iterations):
         quadratic = quadratic or problem.quadratic(values, simulated)
         own, shared = quadratic.step(damping * own_stiffness, damping * shared_stiffness)
-        tried = Values(values.own + own.reshape(values.own.shape), values.shared + (shared if with_shared else 0))
-        expected = 0.5 * (damping * (own**2 @ own_stiffness + shared**2 @ shared_stiffness) - own @ quadratic.own_gradient - shared @ quadratic.shared_gradient)
+        tried = Values(
+            values.own + own.reshape(values.own.shape),
+            values.shared + (shared if with_shared else 0),
+        )
+        expected = 0.5 * (
+            damping * (own**2 @ own_stiffness + shared**2 @ shared_stiffness)
+            - own @ quadratic.own_gradient
+            - shared @ quadratic.shared_gradient
+        )
         with np.errstate(all="ignore"):
             new = model.simulate(tried, fit.batch, with_shared)
-            fall = cost - problem.cost(tried, new) if np.isfinite(new.by_own).all() and np.isfinite(new.by_shared).all() else -np.inf
+            fall = (
+                cost - problem.cost(tried, new)
+                if np.isfinite(new.by_own).all() and np.isfinite(new.by_shared).all()
+                else -np.inf
+            )
         if fall > 0:
             values, simulated, cost, quadratic = tried, new, cost - fall, None
-        damping *= 0.25 if fall > 0.6 * expected else 0.7 if fall > 0.25 * expected else 2 if fall > 0 else 6
-        n_small = n_small + 1 if max(fall, expected if fall <= 0 else 0) < CONVERGED * len(values.own) ** 0.5 else 0
+        damping *= (
+            0.25
+            if fall > 0.6 * expected
+            else 0.7
+            if fall > 0.25 * expected
+            else 2
+            if fall > 0
+            else 6
+        )
+        n_small = (
+            n_small + 1
+            if max(fall, expected if fall <= 0 else 0) < CONVERGED * len(values.own) ** 0.5
+            else 0
+        )
         if n_small == 2:
             break
     return replace(fit, values=values, simulated=simulated, cost=cost, has_converged=n_small == 2)
@@ -210,8 +282,16 @@ def rescaled(fit: Fit) -> Fit:
     assert fit.simulated is not None
     # Its level, not its roughness: smooth error is what moves the modes.
     level = np.abs(fit.residual_v) / problem.shape
-    sizes_v = 1.25 * np.bincount(batch.cycle, np.maximum(level, np.abs(problem.misfit(fit.simulated)))) / np.bincount(batch.cycle)
-    error_v = fit.error_v if fit.guide is not None else max(float(np.quantile(sizes_v, 0.5, method="lower")), LEAST_ERROR_V)
+    sizes_v = (
+        1.25
+        * np.bincount(batch.cycle, np.maximum(level, np.abs(problem.misfit(fit.simulated))))
+        / np.bincount(batch.cycle)
+    )
+    error_v = (
+        fit.error_v
+        if fit.guide is not None
+        else max(float(np.quantile(sizes_v, 0.5, method="lower")), LEAST_ERROR_V)
+    )
     return replace(fit, error_v=error_v, badness=np.maximum(sizes_v / (1.5 * error_v), 1.0) ** 2)
 
 
@@ -238,4 +318,6 @@ def sample(fit: Fit, drift: float, n: int, rng: np.random.Generator) -> Array:
     pulls[at, np.arange(len(at))] -= problem.shared_sd[problem.drifts] ** -2.0
     drifted = drift * fit.error_v / 1e-3 * rng.standard_normal((len(at), n))
     moves += linalg.cho_solve((upper, False), scale[:, None] * (pulls @ drifted))
-    return fit.values.own + (scale[:, None] * moves)[: fit.values.own.size].T.reshape(n, *fit.values.own.shape)
+    return fit.values.own + (scale[:, None] * moves)[: fit.values.own.size].T.reshape(
+        n, *fit.values.own.shape
+    )

@@ -52,10 +52,18 @@ def gather(
     """From each file's cycles, in order. `ages` gives the number of each file's first."""
     logs = {file: cycles[0].log for file, cycles in found.items() if cycles}
     if not logs:
-        raise InputError(f"{name} has no charge or discharge, so says nothing of ageing. Give a log of cycles.")
+        raise InputError(
+            f"{name} has no charge or discharge, so says nothing of ageing. Give a log of cycles."
+        )
     if sum(map(len, found.values())) > MAX_CYCLES:
         raise InputError(f"{name} is over the limit of {MAX_CYCLES:,} cycles. Leave some out.")
-    spans_v = np.array([(c.log.voltage_v[c.rows].min(), c.log.voltage_v[c.rows].max()) for each in found.values() for c in each])
+    spans_v = np.array(
+        [
+            (c.log.voltage_v[c.rows].min(), c.log.voltage_v[c.rows].max())
+            for each in found.values()
+            for c in each
+        ]
+    )
     _check_voltages(name, spans_v)
     capacity_ah = max(map(usual_swing_ah, logs.values()))
     cycles, records, age = [], [], 0.0
@@ -69,7 +77,11 @@ def gather(
                 cycles.append(cycle)
                 records.append(record)
     if all(each.fault for each in records):
-        cause = f"has {records[0].fault} in every cycle" if records else "has too few rows in its cycles"
+        cause = (
+            f"has {records[0].fault} in every cycle"
+            if records
+            else "has too few rows in its cycles"
+        )
         raise InputError(f"{name} {cause}. Export it with every row.")
     first, span = records[0].age, max(records[-1].age - records[0].age, 1.0)
     records = [replace(each, age=((each.age - first) / span) ** 0.5) for each in records]
@@ -77,7 +89,9 @@ def gather(
     low_v, high_v = np.median(spans_v[swings_v >= 0.7 * np.quantile(swings_v, 0.9)], axis=0)
     warmth_k = np.concatenate([each.temperature_k for each in records])
     temperature_k = float(np.median(warmth_k[warmth_k > 0])) if warmth_k.any() else 298.15
-    return History(name, cycles, records, capacity_ah, (round(low_v, 3), round(high_v, 3)), temperature_k)
+    return History(
+        name, cycles, records, capacity_ah, (round(low_v, 3), round(high_v, 3)), temperature_k
+    )
 
 
 def gather_logs(name: str, logs: Mapping, ages: Mapping[str, int] | None = None) -> History:
@@ -94,7 +108,9 @@ def _check_voltages(name: str, spans_v: np.ndarray) -> None:
     if high_v < CELL_RANGE_V[0] or low_v < 0.5:
         raise half_cell(name, "anode", f"it runs from {low_v:.2g} to {high_v:.2g} V")
     if np.ptp(spans_v, axis=1).max() < MIN_SWING_V:
-        raise InputError(f"The voltage in {name} hardly moves. Give a log of charges or discharges.")
+        raise InputError(
+            f"The voltage in {name} hardly moves. Give a log of charges or discharges."
+        )
 
 
 def half_cell(name: str, side: str, why: str) -> InputError:

@@ -74,7 +74,9 @@ class Batch:
         sizes = np.array([(0, 0), *((len(each.plan), len(each.time_s)) for each in records)])
         cycle = np.repeat(np.arange(len(records)), sizes[1:, 1])
         plans = np.concatenate([each.plan for each in records])
-        return cls(records, plans, sizes.cumsum(axis=0), cycle, np.array([each.age for each in records]))
+        return cls(
+            records, plans, sizes.cumsum(axis=0), cycle, np.array([each.age for each in records])
+        )
 
     def joined(self, name: str) -> Array:
         return np.concatenate([getattr(each, name) for each in self.records])
@@ -97,7 +99,10 @@ class Model:
         tables = cell.tables
         surface = tables.surface[:, ::4].copy()
         surface[..., 1] += LEAST_KINETICS**2 * surface[..., 1].max(axis=1, keepdims=True)
-        liquid = [np.interp(1.0, np.linspace(0, tables.ce_max_kmol_m3, len(c)), c) for c in tables.electrolyte.T]
+        liquid = [
+            np.interp(1.0, np.linspace(0, tables.ce_max_kmol_m3, len(c)), c)
+            for c in tables.electrolyte.T
+        ]
         self.tables = Tables(
             surface, tables.diffusivity_m2_s[:, ::16].copy(), np.array([liquid, liquid]),
             tables.ce_max_kmol_m3, tables.hysteresis_v[:, ::4].copy() if tables.hysteresis_v.size else tables.hysteresis_v,
@@ -116,8 +121,12 @@ class Model:
     def placed(self, own: Array, record: Record) -> float:
         """The START that suits a cycle with these other values."""
         sizes = np.bincount(self.side_of, np.exp(own[SIZES:]))
-        guess = np.array([0, np.exp(own[LITHIUM]) / sizes[1], *np.log(sizes), own[LOSS_V] + 0.05, 0.02])
-        return self.balance.placed(record, guess)[balancing.ANODE_X] * sizes[0] + record.charge.min()
+        guess = np.array(
+            [0, np.exp(own[LITHIUM]) / sizes[1], *np.log(sizes), own[LOSS_V] + 0.05, 0.02]
+        )
+        return (
+            self.balance.placed(record, guess)[balancing.ANODE_X] * sizes[0] - record.charge.min()
+        )
 
     def draws(self, own: Array, shared: Array, came_from: Array) -> Array:
         """For own [cycles, n, values] and shared [n, values]."""
@@ -126,8 +135,12 @@ class Model:
         minor = np.where(np.arange(n)[:, None] >= 2, shared[:, None, AT["minor"]], 0.0)
         draws["surface_ratio"][..., :n] *= sizes / self.sizes
         draws["i0_scale"][..., :n] *= np.exp(own[..., KINETICS + self.side_of] + minor[..., 0])
-        draws["diffusion_scale_m2"][..., :n] *= np.exp(own[..., DIFFUSION + self.side_of] + minor[..., 1])
-        draws["hysteresis_rate"][..., :n] *= np.exp(np.where(np.arange(n) >= 2, minor[..., 2], shared[:, AT["hysteresis_rate"]] - 1))
+        draws["diffusion_scale_m2"][..., :n] *= np.exp(
+            own[..., DIFFUSION + self.side_of] + minor[..., 1]
+        )
+        draws["hysteresis_rate"][..., :n] *= np.exp(
+            np.where(np.arange(n) >= 2, minor[..., 2], shared[:, AT["hysteresis_rate"]] - 1)
+        )
         draws["series_ohm_m2"] = own[..., LOSS_V] / self.capacity_ah * draws["area_m2"]
         draws["electrolyte_scale"][..., :1] *= np.exp(shared[:, AT["de"]])
         draws["porosity"] *= np.exp(shared[:, AT["porosity"]])
@@ -139,7 +152,11 @@ class Model:
             return draws
         for way, rest in self.rests.items():
             if (rows := (came_from > 0) == (way > 0)).any():
-                x = np.moveaxis(rest.holding(np.moveaxis(sizes[rows], -1, 0), *np.moveaxis(held[rows], -1, 0)), 0, -1)
+                x = np.moveaxis(
+                    rest.holding(np.moveaxis(sizes[rows], -1, 0), *np.moveaxis(held[rows], -1, 0)),
+                    0,
+                    -1,
+                )
                 spare = held[rows] - (x * sizes[rows]) @ (self.by_side > 0).T  # past empty or full
                 x[..., :2] += spare / sizes[rows][..., :2]
                 draws["x0"][rows, :, :n] = x
@@ -155,10 +172,18 @@ class Model:
                 basis = shape_basis(np.linspace(0, 1, len(base)), shapes.shape[1])
                 for k in (0, *np.flatnonzero((shapes != shapes[0]).any(axis=1))):
                     factor = np.exp(basis @ shapes[k])
-                    table = base * factor if kind else np.column_stack([base[:, 0], base[:, 1] * factor**2])
+                    table = (
+                        base * factor
+                        if kind
+                        else np.column_stack([base[:, 0], base[:, 1] * factor**2])
+                    )
                     rows[k, side, kind] = len(stacks[kind]) if k else side
-                    stacks[kind][len(stacks[kind]) if k else side : None if k else side + 1] = [table]
-        return self.tables._replace(surface=np.array(stacks[0]), diffusivity_m2_s=np.array(stacks[1])), rows
+                    stacks[kind][len(stacks[kind]) if k else side : None if k else side + 1] = [
+                        table
+                    ]
+        return self.tables._replace(
+            surface=np.array(stacks[0]), diffusivity_m2_s=np.array(stacks[1])
+        ), rows
 
     def simulate(self, values: Values, batch: Batch, with_shared: bool) -> Simulated:
         n_own, n_shared = self.n_own, self.n_simulated * with_shared
@@ -167,18 +192,38 @@ class Model:
         came_from = np.array([each.came_from for each in batch.records])
         draws = self.draws(values.own[:, None] + nudges[:, :n_own], shared, came_from)
         tables, draws["table_rows"][:, :, :2] = self.shaped_tables(shared)
-        traces = np.zeros((replay.FIRST_MATERIAL + 2 * len(self.sides), len(batch.cycle), len(nudges)))
+        traces = np.zeros(
+            (replay.FIRST_MATERIAL + 2 * len(self.sides), len(batch.cycle), len(nudges))
+        )
         work, n_valid = make_workspace(self.cell, PHYSICS)[0], np.empty(len(nudges), np.int64)
-        replay.run_plans(draws, tables, batch.plans, batch.ends, work, make_port(0.0), traces, n_valid)
+        replay.run_plans(
+            draws, tables, batch.plans, batch.ends, work, make_port(0.0), traces, n_valid
+        )
 
-        contents = np.tensordot(self.by_side / self.by_side.sum(axis=1, keepdims=True), traces[replay.FIRST_MATERIAL :: 2], 1)
-        c_rate, warmth_k, age = batch.joined("c_rate"), batch.joined("temperature_k"), batch.age[batch.cycle]
+        contents = np.tensordot(
+            self.by_side / self.by_side.sum(axis=1, keepdims=True),
+            traces[replay.FIRST_MATERIAL :: 2],
+            1,
+        )
+        c_rate, warmth_k, age = (
+            batch.joined("c_rate"),
+            batch.joined("temperature_k"),
+            batch.age[batch.cycle],
+        )
         warming_k = np.where(warmth_k > 0, warmth_k - self.cell.design.temperature_k, 0.0)
-        voltage_v, potential_v, terms = traces[replay.VOLTAGE], traces[replay.ANODE_V : replay.FIRST_MATERIAL, :, 0], []
+        voltage_v, potential_v, terms = (
+            traces[replay.VOLTAGE],
+            traces[replay.ANODE_V : replay.FIRST_MATERIAL, :, 0],
+            [],
+        )
         for side, sign in enumerate((-1, 1)):
             x, branch = contents[side], traces[replay.FIRST_MATERIAL + 2 * side + 1]
-            factors = np.column_stack([np.ones_like(age), branch[:, 0], c_rate, warming_k, age**2, age**2 * c_rate])
-            curves_v, slopes_v = look_up(self.corrections.curves_v(side, values.shared[len(SHARED_SD) :]), x[:, 0])
+            factors = np.column_stack(
+                [np.ones_like(age), branch[:, 0], c_rate, warming_k, age**2, age**2 * c_rate]
+            )
+            curves_v, slopes_v = look_up(
+                self.corrections.curves_v(side, values.shared[len(SHARED_SD) :]), x[:, 0]
+            )
             added_v = (curves_v * factors).sum(axis=1)
             potential_v[side] += added_v
             voltage_v += sign * (
@@ -190,4 +235,6 @@ class Model:
         slopes = (voltage_v[:, 1:] - voltage_v[:, :1]) / NUDGE
         unused = np.zeros((len(slopes), (len(SHARED_SD) - n_shared) * with_shared))
         by_shared = np.hstack([slopes[:, n_own:], unused, *terms])
-        return Simulated(voltage_v[:, 0], slopes[:, :n_own], by_shared, contents[..., 0], potential_v)
+        return Simulated(
+            voltage_v[:, 0], slopes[:, :n_own], by_shared, contents[..., 0], potential_v
+        )

@@ -1,5 +1,6 @@
 """A measured cycle, made ready to fit: the current to replay, and the points to compare at."""
 
+from batfit_lab.cyclers.log import LULL, MIN_LULL_S
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,7 +44,9 @@ def prepare(cycle: WholeCycle, file: str, age: float, capacity_ah: float) -> Rec
     time_s, current_a, voltage_v = log.running_s[rows], log.current_a[rows], log.voltage_v[rows]
     warmth_k = np.zeros(len(time_s)) if log.temperature_k is None else log.temperature_k[rows]
     began_s = time_s - log.step_time_s[rows] if log.step_time_s is not None else None
-    table = _with_switches(np.array([time_s, current_a / capacity_ah, voltage_v, warmth_k]), began_s)
+    table = _with_switches(
+        np.array([time_s, current_a / capacity_ah, voltage_v, warmth_k]), began_s
+    )
     time_s, c_rate, voltage_v, warmth_k = table
     time_s -= time_s[0]
     steps_s, change = np.diff(time_s), np.abs(np.diff(c_rate))
@@ -61,9 +64,13 @@ def prepare(cycle: WholeCycle, file: str, age: float, capacity_ah: float) -> Rec
     is_calm = (since_s[:-1] >= SETTLING_S) & ~is_jump[1:]
     moved = 0.3 * np.abs(np.diff(smooth_v)) * is_calm
     settled = 0.03 * np.maximum(np.diff(np.log1p(since_s / 20)), 0) * (np.abs(c_rate[1:]) < JUMP_C)
-    along = np.append(0.0, np.cumsum(np.abs(passed) + moved + settled + 0.05 * change * ~is_switch[1:]))
+    along = np.append(
+        0.0, np.cumsum(np.abs(passed) + moved + settled + 0.05 * change * ~is_switch[1:])
+    )
     spacing = max(SPACING, along[-1] / MAX_POINTS)
-    points = np.append(usable[np.unique(along[usable] // spacing, return_index=True)[1]], usable[-1])
+    points = np.append(
+        usable[np.unique(along[usable] // spacing, return_index=True)[1]], usable[-1]
+    )
     points = np.unique(points)
     kept = is_jump | np.append(is_jump[1:], True)
     kept[points] = True
@@ -99,16 +106,25 @@ def _with_switches(table: Array, began_s: Array | None) -> Array:
         old, new, when_s = c_rate[k], c_rate[k + 1], time_s[k]
         is_level = abs(voltage_v[min(k + 2, len(time_s) - 1)] - voltage_v[k + 1]) < 0.003
         rise_v = (voltage_v[k + 1] - voltage_v[k]) * np.sign(old)
-        if old * new > 0 and abs(new) < abs(old) and (abs(rise_v) < 0.003 or (is_level and rise_v > 0)):
+        if (
+            old * new > 0
+            and abs(new) < abs(old)
+            and (abs(rise_v) < 0.003 or (is_level and rise_v > 0))
+        ):
             rate_v_s = abs(voltage_v[k] - voltage_v[k - 1]) / max(steps_s[k - 1], 1e-9)
             when_s += min(max(rise_v, 0) / (rate_v_s + 1e-12), 0.9 * steps_s[k]) * (rise_v > 0.003)
-            added = [(when_s, old), ((when_s + time_s[k + 1]) / 2, np.sign(old) * np.sqrt(old * new))]
+            added = [
+                (when_s, old),
+                ((when_s + time_s[k + 1]) / 2, np.sign(old) * np.sqrt(old * new)),
+            ]
         else:
+            starts_s = when_s
             if began_s is not None and when_s < began_s[k + 1] <= time_s[k + 1]:
-                when_s = began_s[k + 1]
-            elif abs(old) < JUMP_C < abs(new) and steps_s[k] > 3 * steps_s[k + 1 : k + 6].max(initial=0):
-                when_s = time_s[k + 1]
-            added = [(when_s, old), (when_s, new)]
+                starts_s = began_s[k + 1]
+            elif steps_s[k] > LULL * steps_s[k + 1 : k + 6].max(initial=0) and steps_s[k] > MIN_LULL_S:
+                starts_s = time_s[k + 1]
+            waited = [(when_s, 0.0), (starts_s, 0.0)] if starts_s - when_s > MIN_LULL_S else [(starts_s, old)]
+            added = [(when_s, old), *waited, (starts_s, new)]
         places += [k + 1] * len(added)
         rows += [(*each, np.nan, table[3, k]) for each in added]
     return np.insert(table, places, np.reshape(rows, (-1, 4)).T, axis=1)
@@ -126,7 +142,9 @@ def _conserving(time_s: Array, c_rate: Array, charge: Array) -> Array:
 
 def _slope_v(charge: Array, voltage_v: Array, c_rate: Array) -> Array:
     """Where the current is steady. A rest or a drive cycle takes that at the nearest charge."""
-    steady = np.flatnonzero((np.abs(np.diff(c_rate)) < 0.05 * np.abs(c_rate[1:])) & (np.abs(np.diff(charge)) > 1e-4))
+    steady = np.flatnonzero(
+        (np.abs(np.diff(c_rate)) < 0.05 * np.abs(c_rate[1:])) & (np.abs(np.diff(charge)) > 1e-4)
+    )
     if len(steady) < 3:
         return np.ones(len(charge))
     slopes_v = np.abs(np.diff(voltage_v)[steady] / np.diff(charge)[steady])

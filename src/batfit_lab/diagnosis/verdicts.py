@@ -11,12 +11,9 @@ from batfit_lab.data.noise import Noise
 from batfit_lab.data.noisy import VAL_STREAM, observe
 from batfit_lab.data.prior import Prior
 from batfit_lab.data.task import Task
+from batfit_lab.diagnosis.findings import EDGE, OK, OUTSIDE, POOR_FIT, UNCONVERGED
 from batfit_lab.solvers.compiled import N_POINTS
 
-OK, OUTSIDE, POOR_FIT, UNCONVERGED, EDGE = (
-    "ok", "outside training data", "poor fit", "not converged", "edge of prior",
-)  # fmt: skip
-USABLE = (OK, EDGE)
 EDGE_SHARE = 0.02
 NETWORK_ALLOWANCE_MV = 2.0
 MAX_GAP = 0.25  # of the duration, however flat the voltage

@@ -1,6 +1,5 @@
-"""Figures of measured cells: fits, life, slow curves, and a prior's reach."""
+"""Figures of measured cells: fits, life, capacity, and a prior's reach."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,53 +10,47 @@ from matplotlib.ticker import MaxNLocator
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.cells.protocol import Protocol
-from batfit_lab.cyclers.matching import Cycle
-from batfit_lab.diagnosis.ageing import MAIN_MODES, MODES
-from batfit_lab.diagnosis.checkup import DEPTH, SlowFit
-from batfit_lab.reports.drawing import BLUE, GREEN, GREY, ORANGE, RED, grid, literal, panels
-from batfit_lab.solvers.compiled import N_POINTS
+from batfit_lab.diagnosis.ageing import MODES, modes_in
+from batfit_lab.diagnosis.balancing import spread
+from batfit_lab.diagnosis.findings import Findings
+from batfit_lab.reports.drawing import BLUE, GREEN, GREY, ORANGE, RED, grid, literal
 from batfit_lab.solvers.curves import Curves
 
 
-def fit(cycle: Cycle, replayed_v: Array, protocol: Protocol) -> Figure:
-    """`replayed_v` [samples, n_obs, 256] are the posterior's curves at the measured times."""
-    figure, axes = grid(
-        2,
-        len(protocol),
-        (6.4 if len(protocol) == 1 else 4.8, 2.3),
-        sharex="col",
-        height_ratios=[2, 1],
-    )
-    for k, (curve, step) in enumerate(zip(cycle.curves, protocol, strict=True)):
-        top, bottom = axes[:, k]
-        time_s = np.linspace(0, curve.time_s[-1], N_POINTS)
-        every = slice(None, None, max(len(curve.time_s) // 400, 1))
+def of_findings(cell: Findings, reference: pd.DataFrame | None, label: str) -> dict[str, Figure]:
+    figures = {"fits": fits(cell)}
+    if len(cell.results) > 1:
+        figures |= {"modes": life(cell.results, reference, label), "capacity": capacity(cell)}
+    return figures
+
+
+def fits(cell: Findings) -> Figure:
+    """Of the first and last cycles, and two between."""
+    figure, ((top,), (bottom,)) = grid(2, 1, (6.4, 2.6), sharex=True, height_ratios=[2, 1])
+    for k, colour in zip(spread(len(cell.traces), 4), (BLUE, GREEN, ORANGE, RED), strict=False):
+        trace, hours = cell.traces[k], cell.traces[k].time_s / 3600
+        label = f"cycle {cell.results['cycle'].iloc[k]}"
+        top.plot(hours, trace.measured_v, ".", ms=3, color=colour, label=label)
         top.plot(
-            curve.time_s[every], curve.voltage_v[every], "k.", ms=2.5, label="measured", zorder=3
+            hours, trace.fitted_v, "k", lw=0.7, label="fit" if k == len(cell.traces) - 1 else None
         )
-        if len(replayed_v):
-            low_v, middle_v, high_v = np.quantile(replayed_v[:, k], [0.025, 0.5, 0.975], axis=0)
-            top.fill_between(
-                time_s, low_v, high_v, color=BLUE, alpha=0.3, lw=0, label="posterior, 95 %"
-            )
-            top.plot(time_s, middle_v, color=BLUE, lw=1)
-            bottom.fill_between(
-                time_s,
-                1e3 * (low_v - middle_v),
-                1e3 * (high_v - middle_v),
-                color=BLUE,
-                alpha=0.3,
-                lw=0,
-            )
-            residual_mv = 1e3 * (curve.resampled_v() - middle_v)
-            bottom.plot(time_s, residual_mv, color="black", lw=1)
-            # At a steep end the band is hundreds of mV tall, and would flatten the rest.
-            reach_mv = 1.2 * max(np.abs(residual_mv).max(), 1e3 * np.median(high_v - low_v))
-            bottom.set_ylim(-reach_mv, reach_mv)
-        top.set_title(str(step), fontsize=10)
-        top.set_ylabel("voltage, V")
-        top.legend(frameon=False, fontsize=8)
-        bottom.set(xlabel="time, s", ylabel="residual, mV")
+        bottom.plot(hours, 1e3 * (trace.measured_v - trace.fitted_v), color=colour, lw=1)
+    top.set_ylabel("voltage, V")
+    top.legend(frameon=False, fontsize=8)
+    bottom.set(xlabel="time, h", ylabel="residual, mV")
+    return figure
+
+
+def capacity(cell: Findings) -> Figure:
+    results, (cycle, x_label) = cell.results, abscissa(cell.results)
+    figure, (axes,) = grid(1, 1 + ("resistance_ohm" in results), (4.6, 3.2))
+    axes[0].plot(cycle, results["capacity_ah"], ".", ms=3, color=GREY, label="measured")
+    axes[0].set(xlabel=x_label, ylabel="capacity, Ah")
+    if "resistance_ohm" in results:
+        axes[0].plot(cycle, results["slow_capacity_ah"], color=BLUE, label="C/20, predicted")
+        axes[1].plot(cycle, 1e3 * results["resistance_ohm"], color=GREEN)
+        axes[1].set(xlabel=x_label, ylabel="resistance over 10 s, mΩ")
+    axes[0].legend(frameon=False, fontsize=8)
     return figure
 
 
@@ -65,9 +58,10 @@ def life(
     results: pd.DataFrame, reference: pd.DataFrame | None = None, label: str = "reference"
 ) -> Figure:
     """Ageing modes of one cell. An unresolved mode has a grey band and no line."""
-    shown = [mode for mode in MAIN_MODES if results[mode].notna().any()]
+    titles = modes_in(results)
+    shown = [mode for mode in titles if mode != "lli_ch"]
     figure, (axes,) = grid(1, max(len(shown), 1), (3.9 if len(shown) > 1 else 6, 3.2))
-    cycle, x_label = _abscissa(results)
+    cycle, x_label = abscissa(results)
     for axis, mode in zip(axes, shown, strict=False):
         pair = mode == "lli" and "lli_ch" in results
         for each, colour in (("lli_dis", BLUE), ("lli_ch", GREEN)) if pair else ((mode, BLUE),):
@@ -87,7 +81,9 @@ def life(
             )
         mostly_unresolved = (results[f"{mode}_status"] == "unresolved").mean() > 0.5
         axis.set(
-            xlabel=x_label, ylabel="%", title=MODES[mode] + ": unresolved" * bool(mostly_unresolved)
+            xlabel=x_label,
+            ylabel="%",
+            title=titles[mode] + ": unresolved" * bool(mostly_unresolved),
         )
         axis.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         handles, labels = axis.get_legend_handles_labels()
@@ -96,10 +92,10 @@ def life(
     return figure
 
 
-def _abscissa(results: pd.DataFrame) -> tuple[Array, str]:
+def abscissa(results: pd.DataFrame) -> tuple[Array, str]:
     """Cycle numbers that restart, as in a life told over several files, are counted instead."""
     cycle = results["cycle"].to_numpy()
-    if (np.diff(cycle) >= 0).all():
+    if (np.diff(cycle) >= 0).all() and 2 * len(set(cycle)) > len(cycle):
         return cycle, "cycle"
     return np.arange(1, len(cycle) + 1), "analysed cycle, in order"
 
@@ -128,32 +124,6 @@ def _draw_mode(
             transform=axis.get_xaxis_transform(),
             label="flagged cycle",
         )
-
-
-def factors_over_life(results: pd.DataFrame, samples: Array, names: Sequence[str]) -> Figure:
-    figure, axes = panels(len(names), (3.3, 1.9))
-    cycle, x_label = _abscissa(results)
-    for k, (axis, name) in enumerate(zip(axes, names, strict=True)):
-        low, high = np.quantile(samples[..., k], [0.025, 0.975], axis=1)
-        axis.fill_between(cycle, low, high, color=BLUE, alpha=0.25, lw=0)
-        axis.plot(cycle, results[f"{name}_mean"], color=BLUE, lw=1)
-        axis.set(xlabel=x_label, ylabel=name)
-    return figure
-
-
-def slow_fits(fits: Sequence[SlowFit]) -> Figure:
-    figure, ((top,), (bottom,)) = grid(2, 1, (6.4, 2.6), sharex=True, height_ratios=[2, 1])
-    shown = np.unique(np.linspace(0, len(fits) - 1, 4).round().astype(int))
-    for k, colour in zip(shown, (BLUE, GREEN, ORANGE, RED), strict=False):
-        each = fits[k]
-        depth_ah = DEPTH * each.segment.charge_ah
-        top.plot(depth_ah, each.measured_v, color=colour, label=f"cycle {each.segment.cycle}")
-        top.plot(depth_ah, each.fitted_v, "k--", lw=0.8, label="fit" if k == shown[-1] else None)
-        bottom.plot(depth_ah, 1e3 * (each.measured_v - each.fitted_v), color=colour, lw=1)
-    top.set_ylabel("voltage, V")
-    top.legend(frameon=False, fontsize=8)
-    bottom.set(xlabel="charge from full, Ah", ylabel="residual, mV")
-    return figure
 
 
 def prior_reach(simulated: Curves, measured: Curves, covered: Array, protocol: Protocol) -> Figure:

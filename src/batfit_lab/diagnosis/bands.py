@@ -1,0 +1,75 @@
+"""From an ensemble of fits to each mode's value and band, in every cycle."""
+
+import numpy as np
+
+from batfit_lab.base.arrays import Array
+from batfit_lab.cells.chemistries import CHEMISTRIES
+from batfit_lab.diagnosis import ageing
+from batfit_lab.diagnosis.ageing import Loss
+from batfit_lab.diagnosis.ensemble import Ensemble, along
+from batfit_lab.diagnosis.fitting import LIFE_SD, sample
+from batfit_lab.diagnosis.model import LITHIUM, SIZES, Model
+
+N_SAMPLES = 100  # from each fit
+DRIFT = 1.5  # of the model's error over life, in units of what the fit leaves unexplained
+CYCLE_SD = 0.002  # of a loss, for each mV of unexplained error: what differs from cycle to cycle
+# A layered oxide keeps this much more lithium, as a share of its counted capacity. With a
+# built-in cathode the band also reaches the LLI of those who count it.
+KEPT_LITHIUM, KEPT_SHARE = (0.25, 0.55), 0.1
+FLAT_LOSS = (-0.02, 0.35)  # all that is known of a flat electrode's loss over a life
+
+
+def stocks_of(model: Model, own: Array) -> dict[str, Array]:
+    """In capacities, for own values [..., values]."""
+    sizes = np.moveaxis(np.exp(own[..., SIZES:]), -1, 0)
+    return ageing.stocks(model.cell.design, np.exp(own[..., LITHIUM]), list(sizes))
+
+
+def losses(ensemble: Ensemble, own: Array, ages: Array, first: int, seed: int) -> dict[str, Loss]:
+    """`own` are the main fit's values in every cycle. Each other fit moves them by its difference."""
+    main, rng = ensemble.main, np.random.default_rng(seed)
+    fits, studied_ages = [main, *ensemble.others], main.batch.age
+    found, at_studied = stocks_of(main.model, own), stocks_of(main.model, main.values.own)
+    sampled = [
+        _counted(ensemble, fit.model, sample(fit, DRIFT, N_SAMPLES, rng), rng) for fit in fits
+    ]
+    centres = [stocks_of(fit.model, fit.values.own) for fit in fits if fit.model is main.model]
+    apart = np.abs(ages - ages[first])[:, None]
+    results = {}
+    for mode, stock in found.items():
+
+        def lost(others: Array, mode: str = mode, stock: Array = stock) -> Array:
+            """[cycles, n] from stocks [n, studied cycles]."""
+            ratio = along(studied_ages, np.log(np.maximum(others, 1e-3) / at_studied[mode]).T, ages)
+            moved = stock[:, None] * np.exp(ratio.clip(-3, 3))
+            return 1 - moved / moved[first]
+
+        samples = lost(np.concatenate([each[mode] for each in sampled if mode in each]))
+        noise = CYCLE_SD * (1e3 * main.error_v) ** 0.5 * rng.standard_normal(samples.shape[1])
+        samples += noise * (np.arange(len(ages)) != first)[:, None]
+        best = np.median(lost(np.array([each[mode] for each in centres])), axis=1)
+        prior_sd = LIFE_SD * np.sqrt(np.maximum(apart[:, 0], 0.05))
+        learnt = samples.std(axis=1) <= ageing.MAX_PRIOR_SHARE * prior_sd
+        if mode == "lam_pe" and ensemble.is_flat[1]:
+            samples += (
+                np.sign(ages - ages[first])[:, None]
+                * apart
+                * rng.uniform(*FLAT_LOSS, samples.shape[1])
+                * (rng.random(samples.shape[1]) < 0.8)
+            )
+            learnt[:] = False
+        learnt[first] = learnt.sum() > learnt[first] or len(ages) == 1
+        results[mode] = Loss.of(samples, learnt, float(stock[first]) * main.model.capacity_ah, best)
+    return results
+
+
+def _counted(
+    ensemble: Ensemble, model: Model, own: Array, rng: np.random.Generator
+) -> dict[str, Array]:
+    found, name = stocks_of(model, own), ensemble.candidate.names[1].lower()
+    if ensemble.candidate.is_built_in[1] and CHEMISTRIES[name].is_layered:
+        kept = rng.uniform(*KEPT_LITHIUM, (len(own), 1)) * (rng.random((len(own), 1)) < KEPT_SHARE)
+        found["lli"] = (
+            found["lli"] + kept * (1 - model.cell.design.cathode.x_uncounted) * found["lam_pe"]
+        )
+    return found

@@ -1,0 +1,2 @@
+def write_task(fit, own, inputs):
+    return ""
