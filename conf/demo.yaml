@@ -3,4 +3,4 @@ defaults:
 
 out: outputs/demo
 seed: 0
-training: [model=flow, data=xcel, physics=spm, prior=li_conserving, noise=measured, regime=quick, data.n_train=60000]
+training: [model=flow, regime=quick, data.n_train=30000, data.n_test=500, model.batch_size=256, model.steps=1500]  # on the diagnosed task

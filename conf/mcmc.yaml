@@ -9,5 +9,5 @@ seed: 0
 n_curves: 50  # simulated test curves, or at most this many from the files
 chains: 5
 warm_up: 750
-kept: 100  # from each chain
+kept: 500  # from each chain; the published 100 are too few for R-hat
 max_tree_depth: 10

@@ -45,9 +45,14 @@ def scored(results: pd.DataFrame, truth: pd.DataFrame) -> dict[str, object]:
 
 def virtual_life(name: str, source: object = "cycles", **electrodes: str) -> dict[str, object]:
     began, folder = time.perf_counter(), measured_file(f"virtual/{name}")
-    life = bl.diagnose(folder / f"{source}.csv.gz" if isinstance(source, str) else source, **electrodes)
+    life = bl.diagnose(
+        folder / f"{source}.csv.gz" if isinstance(source, str) else source, **electrodes
+    )
     found = scored(life.results, pd.read_csv(folder / "truth.csv"))
-    return found | {"took": str(life.fits[0].ensemble.candidate), "seconds": time.perf_counter() - began}
+    return found | {
+        "took": str(life.fits[0].ensemble.candidate),
+        "seconds": time.perf_counter() - began,
+    }
 
 
 def virtual() -> dict[str, object]:
@@ -59,7 +64,12 @@ def built_in() -> dict[str, object]:
 
 
 def wrong() -> dict[str, object]:
-    pairs = (("nmc532", "nmc811"), ("nmc811_silicon", "nmc532"), ("nco_drive", "lco"), ("lfp", "lmo"))
+    pairs = (
+        ("nmc532", "nmc811"),
+        ("nmc811_silicon", "nmc532"),
+        ("nco_drive", "lco"),
+        ("lfp", "lmo"),
+    )
     found = {}
     for name, cathode in pairs:
         try:
@@ -76,15 +86,22 @@ def less() -> dict[str, object]:
         log = bl.read_cycler(measured_file(f"virtual/{name}/cycles.csv.gz"))
         began_s = log[log["current_a"] < 0].groupby("cycle")["time_s"].min()
         upper = (log["time_s"] - log["cycle"].map(began_s) < 2000) & (log["voltage_v"] > 3.7)
-        sources = {"checkups": "checkups", "discharges": log[log["current_a"] < 0], "partial": log[upper & (log["current_a"] <= 0)]}
-        found |= {f"{name} {key}": virtual_life(name, s, **own_tables(name)) for key, s in sources.items()}
+        sources = {
+            "checkups": "checkups",
+            "discharges": log[log["current_a"] < 0],
+            "partial": log[upper & (log["current_a"] <= 0)],
+        }
+        found |= {
+            f"{name} {key}": virtual_life(name, s, **own_tables(name)) for key, s in sources.items()
+        }
     return found
 
 
 def camp() -> dict[str, object]:
     log = bl.read_cycler(measured_file("camp/b10a_cell3.csv.gz"))
     largest_a = log["current_a"].abs().groupby(log["cycle"]).transform("max")
-    is_slow, is_usual = largest_a.between(0.06, 0.1), largest_a.between(0.6, 0.8)
+    charges = log["current_a"].groupby(log["cycle"]).transform("max") > 0
+    is_slow, is_usual = largest_a.between(0.06, 0.1) & charges, largest_a.between(0.6, 0.8)
     slow, given = log[is_slow], {"anode": "graphite", "cathode": "nmc532"}
     first = int(slow["cycle"].iloc[0])
     # The cycle before a check-up ends with a slow discharge, which would give it away.
@@ -96,10 +113,14 @@ def camp() -> dict[str, object]:
         cycles = hidden.results["cycle"]
         curve = hidden.slow_curves.query(f"cycle == {cycles[(cycles - cycle).abs().idxmin()]}")
         capacity_errors.append(curve["charge_ah"].iloc[-1] - charge_ah.iloc[-1])
-        measured_v = np.interp(np.linspace(0, 1, len(curve)), charge_ah / charge_ah.iloc[-1], rows["voltage_v"])
+        measured_v = np.interp(
+            np.linspace(0, 1, len(curve)), charge_ah / charge_ah.iloc[-1], rows["voltage_v"]
+        )
         curve_errors_mv.append(1e3 * np.abs(curve["voltage_v"] - measured_v).mean())
     checkups, usual = (bl.diagnose(each, **given).results for each in (slow, log[is_usual]))
-    nearest = usual.iloc[[(usual["cycle"] - c).abs().argmin() for c in checkups["cycle"]]].reset_index()
+    nearest = usual.iloc[
+        [(usual["cycle"] - c).abs().argmin() for c in checkups["cycle"]]
+    ].reset_index()
     first_ah = checkups["capacity_ah"].iloc[0]
     found: dict[str, object] = {
         "hidden_capacity_error_percent_of_first": 100 * np.abs(capacity_errors).mean() / first_ah,
@@ -111,9 +132,14 @@ def camp() -> dict[str, object]:
         low, high = f"{mode}_low", f"{mode}_high"
         found[mode] = {
             "gap": 100 * (nearest[mode] - checkups[mode])[1:].abs().mean(),
-            "overlap": ((nearest[low] <= checkups[high]) & (checkups[low] <= nearest[high]))[1:].mean(),
+            "overlap": ((nearest[low] <= checkups[high]) & (checkups[low] <= nearest[high]))[
+                1:
+            ].mean(),
             "resolved": (usual[f"{mode}_status"] == "resolved").mean(),
-            "last": [100 * each[[mode, low, high]].iloc[-1].to_numpy(float) for each in (nearest, checkups)],
+            "last": [
+                100 * each[[mode, low, high]].iloc[-1].to_numpy(float)
+                for each in (nearest, checkups)
+            ],
         }
     return found
 
@@ -121,7 +147,11 @@ def camp() -> dict[str, object]:
 def p45b() -> dict[str, object]:
     files, found = sorted(measured_file("p45b").glob("charge_*")), {}
     anode, cathode = (str(measured_file(f"p45b/{side}.csv")) for side in ("anode", "cathode"))
-    for key, pair in {"own": (anode, cathode), "blend": ("graphite_silicon", cathode), "chosen": (None, None)}.items():
+    for key, pair in {
+        "own": (anode, cathode),
+        "blend": ("graphite_silicon", cathode),
+        "chosen": (None, None),
+    }.items():
         began = time.perf_counter()
         life = bl.diagnose(files, anode=pair[0], cathode=pair[1], cycles=list(range(0, 900, 100)))
         gaps, last = 100 * (life.results["lli"] - PYDMA_P45B_LLI)[1:].abs(), life.results.iloc[-1]
@@ -137,11 +167,19 @@ def p45b() -> dict[str, object]:
 def fresh() -> dict[str, object]:
     found = {}
     for name in ("NMC", "LFP"):
-        files = [measured_file(f"about_energy/{name}_25degC_{rate}.csv") for rate in ("Co20", "Co2", "1C")]
+        files = [
+            measured_file(f"about_energy/{name}_25degC_{rate}.csv")
+            for rate in ("Co20", "Co2", "1C")
+        ]
         life = bl.diagnose(files, same_cell=True)
         results = life.results
-        found[name] = {m: 100 * results[[f"{m}_low", f"{m}_high"]].to_numpy()[1:] for m in MAIN_MODES}
-        found[name] |= {"verdicts": list(results["verdict"]), "took": str(life.fits[0].ensemble.candidate)}
+        found[name] = {
+            m: 100 * results[[f"{m}_low", f"{m}_high"]].to_numpy()[1:] for m in MAIN_MODES
+        }
+        found[name] |= {
+            "verdicts": list(results["verdict"]),
+            "took": str(life.fits[0].ensemble.candidate),
+        }
     return found
 
 

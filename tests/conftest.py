@@ -62,6 +62,27 @@ def surrogate_run(trained):
     )
 
 
+@pytest.fixture(scope="session")
+def lives():
+    from batfit_lab.diagnosis.simulated_life import ageing, simulate_life
+
+    return [simulate_life(ageing(12, *each)) for each in ((0.15, 0.07, 0.12), (0.1, 0.12, 0.03))]
+
+
+@pytest.fixture(scope="session")
+def two_lives(common_folder, lives):
+    """The output of `diagnose` on two cells and a file that is none."""
+    out = common_folder / "two_lives"
+    with FileLock(common_folder / "two_lives.lock"):
+        if not (out / "report.html").exists():
+            files = [common_folder / name for name in ("=one.csv", "<img src=x>.csv", "notes.csv")]
+            for file, life in zip(files, lives, strict=False):
+                life.log.to_csv(file, index=False)
+            files[2].write_text("nothing,to,see")
+            assert cli("diagnose", *files, "anode=graphite", "cathode=nmc811", f"out={out}") == 0
+    return out
+
+
 @pytest.fixture
 def shared_data():
     if not SHARED_DATA.is_dir():

@@ -5,8 +5,8 @@ defaults:
 
 name: cnpe
 n_curves: 1
-optimiser: adam
-schedule: exponential
+optimiser: ${regime.cnpe.optimiser}
+schedule: ${regime.cnpe.schedule}
 learning_rate: ${regime.cnpe.learning_rate}
 weight_decay: 0.0
 batch_size: ${regime.cnpe.batch_size}

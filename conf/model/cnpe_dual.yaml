@@ -4,3 +4,4 @@ defaults:
 
 name: cnpe_dual
 n_curves: 2
+steps: ${regime.cnpe.dual_steps}

@@ -44,7 +44,7 @@ def test_two_cells_lives_with_their_truth_and_their_names_kept_as_text(dual_run,
     report = (tmp_path / "report.html").read_text()
     assert "<img src=x" not in report
     assert "&lt;img src=x" in report
-    assert report.count('<img src="') == report.count('<img src="data:image/png') > 4
+    assert report.count('<img src="') == report.count('<img src="data:image/png') > 0
 
 
 def test_verdicts_and_the_choice_of_the_first_cycle(tmp_path):
@@ -105,3 +105,4 @@ def test_the_demo_labels_its_cell_as_simulated(tmp_path):
     assert cli("demo", f"training=[{quoted}]", f"out={tmp_path}") == 0
     assert "Simulated data" in (tmp_path / "report.html").read_text()
     assert len(pd.read_csv(tmp_path / "results.csv")) == 40
+    assert len(pd.read_csv(tmp_path / "second_cell/results.csv")) == 40

@@ -30,6 +30,11 @@ def test_functions_and_their_arguments(surrogate_run):
         (bl.simulate, "factors * physics protocol cell solver temperature_k threads"),
         (bl.Curves, "t_end_s voltage_v outcome *"),
         (bl.read_cycler, "path * columns units sign sheet capacity_ah"),
+        (bl.replay, "time_s current_a factors * physics cell start temperature_k threads"),
+        (
+            bl.diagnose,
+            "sources * anode cathode same_cell cycles first_cycle reference seed threads",
+        ),
         (bl.load, "source *"),
         (estimator.sample, "curves n_samples seed *"),
         (estimator.refine, "curves n_samples seed * return_diagnostics"),

@@ -5,10 +5,12 @@ import pandas as pd
 import pytest
 import yaml
 from helpers import cli, kill_when, run_apart
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
 
 from batfit_lab.evaluation.scaling import size_needed, trend
 from batfit_lab.models.recipe import parse_recipe
-from batfit_lab.studies.config import load_config
+from batfit_lab.studies.config import CONF, resolve
 from batfit_lab.studies.definition import as_overrides, read_sweep
 from batfit_lab.studies.run import Plan
 
@@ -30,7 +32,13 @@ def trials(out):
 @pytest.mark.parametrize(("name", "size"), [("cnpe_paper", 324), ("surrogate_paper", 36)])
 def test_the_published_grids_expand_to_distinct_valid_configs(name, size):
     sweep = read_sweep(name)
-    configs = [load_config("train", as_overrides(sweep.fixed | point)) for point in sweep.grid()]
+    with initialize_config_dir(str(CONF), version_base="1.3"):  # composing each takes minutes
+        base = compose("train", as_overrides(sweep.fixed))
+    configs = []
+    for point in sweep.grid():
+        for key, value in point.items():
+            OmegaConf.update(base, key, value)
+        configs.append(resolve(base))
     assert len({parse_recipe(config["model"]) for config in configs}) == size
     assert Plan.of(configs[-1]).options.data.n_train == 90_000
 

@@ -79,7 +79,7 @@ class Design(Settings):
     one_c_a: Positive | None = None  # the current called 1C, where that is not the capacity
     area_m2: Positive
     temperature_k: Temperature = 298.15
-    series_resistance_ohm: NonNegative = 0.0
+    series_resistance_ohm: float = 0.0  # a calibrated cell's may be negative, to offset the rest
     electrolyte_kmol_m3: Annotated[float, Field(gt=0, le=10)]
     anode: Electrode
     separator: Layer

@@ -1,19 +1,19 @@
-"""batfit-lab demo: train, write a simulated cell's life as a cycler file, and diagnose it."""
+"""batfit-lab demo: diagnose a simulated life, train on it, and read a second cell."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 from batfit_lab.base import console
 from batfit_lab.base.files import write_csv, write_text
 from batfit_lab.base.outputs import output_folder
 from batfit_lab.base.settings import Seed, Settings
-from batfit_lab.cli import infer
-from batfit_lab.data.noisy import TEST_STREAM, observe
-from batfit_lab.diagnosis import simulated_cell
-from batfit_lab.inference.storage import load_posterior
-from batfit_lab.studies.config import load_config
+from batfit_lab.cli import diagnose, infer
+from batfit_lab.diagnosis.simulated_life import ageing, simulate_life
+from batfit_lab.studies.config import FILE_GROUPS, TASK_GROUPS, load_config
 from batfit_lab.studies.run import run
 
-N_CYCLES = 40
+N_CYCLES, CYCLES_APART = 40, 10
+LOSSES = {"first_cell": (0.15, 0.07, 0.12), "second_cell": (0.11, 0.12, 0.04)}
 NOTE = "Simulated data: no real cell was measured. The orange points are the simulation's truth."
 
 
@@ -25,29 +25,35 @@ class Options(Settings):
 def main(words: Sequence[str]) -> None:
     config = load_config("demo", words)
     options, out = Options.pick(config), output_folder(config, ["report.html"])
-    console.say("1. Simulate a prior, and train a network on it.")
+    console.say("1. Simulate two cells' lives with the P2D, and write them as cycler files.")
+    first, second = (_write_cell(out, name, options.seed) for name in LOSSES)
+
+    console.say("\n2. Diagnose the first, as you would your own.")
+    diagnose.main([*first, f"out={out}"])
+
+    console.say("\n3. Train an estimator for that type of cell.")
     training = out / f"training_seed_{options.seed}"
-    run(
-        load_config("train", [*options.training, f"seed={options.seed}", f"out={training}"]),
-        training,
-    )
+    how = [w for w in options.training if w.partition("=")[0] not in (*FILE_GROUPS, *TASK_GROUPS)]
+    how += [f"data={out / 'task.yaml'}", f"seed={options.seed}", f"out={training}"]
+    run(load_config("train", how), training)
 
-    console.say("\n2. Simulate an ageing cell, with model error, and write it as a cycler file.")
-    task = load_posterior(training).task
-    theta = simulated_cell.ageing_factors(task, N_CYCLES)
-    curves = observe(task, task.simulate(theta), options.seed, TEST_STREAM)
-    table = simulated_cell.as_cycler_table(curves, task.simulator.protocol)
-    cell, truth = out / "simulated_cell.csv", out / "simulated_truth.csv"
+    console.say("\n4. Read the second cell with it, each cycle on its own.")
+    infer.main([*second, f"estimator={training}", f"out={out / 'second_cell'}"])
+    console.say(f"The first cell's report is {out / 'report.html'}.")
+
+
+def _write_cell(out: Path, name: str, seed: int) -> list[str]:
+    """Returns the words that read it with its truth drawn in."""
+    life = simulate_life(ageing(N_CYCLES, *LOSSES[name]), seed, cycles_apart=CYCLES_APART)
+    file, truth = out / f"{name}.csv", out / f"{name}_truth.csv"
     write_text(
-        cell,
-        "Simulated by batfit-lab demo: not a measurement\n" + table.round(6).to_csv(index=False),
+        file, "Simulated by batfit-lab demo: not a measurement\n" + life.log.to_csv(index=False)
     )
-    write_csv(truth, simulated_cell.true_modes(task, theta))
-
-    console.say("\n3. Diagnose that file, as you would your own.")
-    infer.main(
-        [
-            str(cell), f"estimator={training}", f"reference={truth}", "reference_label=truth",
-            f"note={NOTE}", f"seed={options.seed}", f"out={out}",
-        ]
-    )  # fmt: skip
+    write_csv(truth, life.truth)
+    return [
+        str(file),
+        f"reference={truth}",
+        "reference_label=truth",
+        f"note={NOTE}",
+        f"seed={seed}",
+    ]

@@ -12,9 +12,10 @@ from batfit_lab.base.files import shipped_folder
 from batfit_lab.base.version import __version__
 
 COMMANDS = {
+    "diagnose": ("FILE... [anode=X cathode=X]", "fit a cell's whole life: LLI and both LAMs"),
     "train": ("[-m] [OPTION...]", "simulate what is not cached, train a network and test it"),
-    "infer": ("FILE... estimator=X", "turn cycler files into parameters, LLI and LAM"),
-    "demo": ("", "train, then diagnose a simulated ageing cell"),
+    "infer": ("FILE... estimator=X", "read each cycle on its own, with a trained estimator"),
+    "demo": ("", "diagnose a simulated life, train on it, and read a second cell"),
     "simulate": ("[OPTION...]", "make or resume a data set; also under mpiexec"),
     "preview": ("FILE... [OPTION...]", "see, before training, whether a prior covers your curves"),
     "checkup": ("FILE... cell=X", "fit slow curves for reference LLI and LAM"),

@@ -12,7 +12,7 @@ def main(words: Sequence[str]) -> None:
     config, files = load_config_and_files("mcmc", words)
     found, out = sample_baseline(config, files), config["out"]
     if "pe" in found:
-        console.say(f"MCMC: {headline(found)}.")
+        console.say(f"MCMC: {headline(found)}, of which {found['converged_share']:.0%} converged.")
     console.say(
         f"Medians: R-hat {found['r_hat_median']:.2f}, "
         f"effective size {found['effective_size_median']:.0f}, "

@@ -22,7 +22,7 @@ class _Refused(BaseException):
 
 def job(config: DictConfig) -> None:
     """What each Hydra job runs."""
-    from batfit_lab.studies.run import run
+    from batfit_lab.studies.run import as_begun, run
 
     values = resolve(config)
     is_alone = HydraConfig.get().mode == RunMode.RUN
@@ -41,7 +41,7 @@ def job(config: DictConfig) -> None:
     else:
         from batfit_lab.studies.trial import run_trial
 
-        run_trial(partial(run, values, out), out, number)
+        run_trial(partial(run, as_begun(values, out), out), out, number)
 
 
 def main(words: Sequence[str]) -> None:

@@ -45,7 +45,8 @@ def usual_swing_ah(log: Log) -> float:
     return float(np.quantile(swings_ah, 0.95, method="higher"))
 
 
-def find_whole_cycles(log: Log) -> list[WholeCycle]:
+def find_whole_cycles(log: Log, opening: float = 0.0) -> list[WholeCycle]:
+    """With an `opening` of 1 each cycle begins with its charge, and with -1 with its discharge."""
     least_ah = TURN_SHARE * usual_swing_ah(log)
     if not least_ah > 0:
         return []
@@ -53,6 +54,8 @@ def find_whole_cycles(log: Log) -> list[WholeCycle]:
     halves = [half for _, each in pieces for half in each]
     edges = {rows.start for rows, _ in pieces} | {len(log.time_s)}
     own = edges | {start for _, each in pieces for start, _ in each[2::2]}
+    if opening:
+        own = edges | {start for _, each in pieces for start, going in each[1:] if going == opening}
     numbered = edges | set(np.flatnonzero(np.diff(log.cycle)) + 1)
 
     def stretches(cuts: set[int]) -> list[slice]:
@@ -61,7 +64,12 @@ def find_whole_cycles(log: Log) -> list[WholeCycle]:
 
     starts = np.array([start for start, _ in halves])
     found, by_number = stretches(own), stretches(numbered)
-    if 0.75 * len(found) <= len(by_number) <= 1.25 * len(found) + 1:
+    places = np.searchsorted(starts, [rows.start for rows in by_number])
+    opens_so = (
+        not opening
+        or np.mean([halves[k][1] == opening for k in places if k < len(halves)] or 0) > 0.5
+    )
+    if opens_so and 0.75 * len(found) <= len(by_number) <= 1.25 * len(found) + 1:
         for rows in by_number:
             inside = starts[
                 np.searchsorted(starts, rows.start) : np.searchsorted(starts, rows.stop)

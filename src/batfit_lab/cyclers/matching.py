@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from batfit_lab.cells.protocol import Protocol, Step
+from batfit_lab.cells.protocol import Protocol, Step, is_chain
+from batfit_lab.cyclers.cycles import find_whole_cycles
 from batfit_lab.cyclers.log import Log
 from batfit_lab.cyclers.segments import Curve, Segment, cut, find_segments
+from batfit_lab.cyclers.steps import follow, measured_steps, protocol_direction
 from batfit_lab.solvers.curves import Curves
 
 CURRENT_TOLERANCE = 0.03
@@ -37,7 +39,10 @@ class Matches:
 def as_curves(cycles: Sequence[Cycle]) -> Curves:
     return Curves(
         [[curve.time_s[-1] for curve in cycle.curves] for cycle in cycles],
-        [[curve.resampled_v() for curve in cycle.curves] for cycle in cycles],
+        [[curve.resampled(curve.voltage_v) for curve in cycle.curves] for cycle in cycles],
+        current_a=[
+            [curve.resampled(curve.current_a) for curve in cycle.curves] for cycle in cycles
+        ],
     )
 
 
@@ -57,6 +62,8 @@ def count_reasons(skipped: Sequence[Skipped]) -> list[tuple[str, int, str]]:
 
 
 def match(log: Log, protocol: Protocol, tolerance: float = CURRENT_TOLERANCE) -> Matches:
+    if is_chain(protocol):
+        return _match_chain(log, protocol, tolerance)
     segments = list(find_segments(log))
     found: dict[int, tuple[int, Curve]] = {}  # by the segment's place: its step and its curve
     reasons: dict[int, str] = {}
@@ -89,6 +96,19 @@ def match(log: Log, protocol: Protocol, tolerance: float = CURRENT_TOLERANCE) ->
         ],
         [Skipped(segments[place], reason) for place, reason in reasons.items()],
     )
+
+
+def _match_chain(log: Log, protocol: Protocol, tolerance: float) -> Matches:
+    found = Matches([], [])
+    for whole in find_whole_cycles(log, protocol_direction(protocol)):
+        steps = measured_steps(whole)
+        curves = follow(steps, protocol, tolerance)
+        if isinstance(curves, str):
+            span = Segment(log, whole.rows.start, whole.rows.stop - 1, 0.0, False)
+            found.skipped.append(Skipped(span, f"cycle of another protocol: {curves}"))
+        else:
+            found.cycles.append(Cycle(whole.number, curves))
+    return found
 
 
 def _direction(segment: Segment) -> str:

@@ -68,9 +68,11 @@ class Curve:
     segment: Segment
     time_s: Array
     voltage_v: Array
+    current_a: Array | float
 
-    def resampled_v(self) -> Array:
-        return np.interp(np.linspace(0, self.time_s[-1], N_POINTS), self.time_s, self.voltage_v)
+    def resampled(self, values: Array | float) -> Array:
+        grid_s = np.linspace(0, self.time_s[-1], N_POINTS)
+        return np.interp(grid_s, self.time_s, np.broadcast_to(values, self.time_s.shape))
 
 
 def find_segments(log: Log) -> Iterator[Segment]:
@@ -114,23 +116,25 @@ def cut(segment: Segment, step: Step) -> Curve | str:
     logged_v = log.voltage_v[segment.rows]
     distinct = np.append(np.diff(time_s) > 0, True) & ~log.spikes[segment.rows]
     time_s, voltage_v = time_s[distinct], logged_v[distinct]
-    room_v = direction * (step.cutoff_v - voltage_v)
+    cutoff_v = step.cutoff_v or direction * np.inf  # a step may end on its time alone
+    room_v = direction * (cutoff_v - voltage_v)
     reached = room_v <= REACH_V
     if reached[0]:
-        return f"starts at or past the cut-off of {step.cutoff_v:g} V"
+        return f"starts at or past the cut-off of {cutoff_v:g} V"
     n = int(reached.argmax()) + 1 if reached.any() else len(time_s)
     if min(n, int(np.searchsorted(time_s, step.time_limit_s)) + 1) < MIN_ROWS:
         return f"has fewer than {MIN_ROWS} points"
     has_sagged = log.current_a[segment.rows][distinct][n - 1] / segment.current_a < 1 - STEADY_SHARE
     stays_level = n < len(room_v) and np.abs(room_v[n - 1 :]).max() <= REACH_V
-    end_s = _time_of_cutoff(time_s[:n], room_v[:n], reached.any() and (has_sagged or stays_level))
+    is_held = reached.any() and (has_sagged or stays_level)
+    end_s = _time_of_cutoff(time_s[:n], room_v[:n], is_held) if step.cutoff_v else None
     if end_s is None and time_s[-1] + _slack_s(time_s) < step.time_limit_s:
-        return f"stops before the cut-off of {step.cutoff_v:g} V"
+        return f"stops before the cut-off of {cutoff_v:g} V" if step.cutoff_v else "stops early"
     if end_s is None or end_s > step.time_limit_s:
         end_s = step.time_limit_s
         end_v = float(np.interp(end_s, time_s, voltage_v))
     else:
-        end_v = step.cutoff_v
+        end_v = cutoff_v
     inside = (time_s > 0) & (time_s < end_s) & (np.arange(len(time_s)) < n)
     # Back to time 0 along the first slope, but no farther than noise would allow.
     start_v = voltage_v[0] - (voltage_v[1] - voltage_v[0]) * min(
@@ -140,6 +144,7 @@ def cut(segment: Segment, step: Step) -> Curve | str:
         segment,
         np.concatenate([[0.0], time_s[inside], [end_s]]),
         np.concatenate([[start_v], voltage_v[inside], [end_v]]),
+        step.current_a,
     )
 
 

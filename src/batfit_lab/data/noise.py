@@ -11,7 +11,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.base.settings import NonNegative, Positive, Settings
+from batfit_lab.base.errors import InputError
+from batfit_lab.base.settings import NonNegative, Positive, Settings, added
 from batfit_lab.solvers.compiled import N_POINTS
 
 Share = Annotated[float, Field(gt=0, le=10)]
@@ -24,6 +25,18 @@ class ModelError(Settings):
     warp: tuple[tuple[NonNegative, Share], ...]  # (sd, length): features come early or late
     end_time: Annotated[float, Field(gt=0, le=0.1)]  # relative sd
     amplitude: tuple[Positive, Positive]  # all the above are scaled by a log-uniform draw
+    # For each step of the protocol, where they differ: a scale for its errors along the curve,
+    # and the relative sd of its end time.
+    steps: tuple[tuple[Positive, Annotated[float, Field(gt=0, le=0.5)]], ...] = added(())
+
+    def by_step(self, n_steps: int) -> tuple[Array, Array]:
+        if self.steps and len(self.steps) != n_steps:
+            raise InputError(
+                f"noise.model_error.steps is for {len(self.steps)} steps, and the protocol has "
+                f"{n_steps}. Use noise=measured."
+            )
+        scales, end_times = np.array(self.steps or [(1.0, self.end_time)] * n_steps).T
+        return scales, end_times
 
     @model_validator(mode="after")
     def _amplitude_is_a_range(self) -> Self:

@@ -41,6 +41,10 @@ class NoiseSampler:
         self.time_limit_s = torch.tensor(limits_s, device=device)
         self.index = torch.arange(N_POINTS, device=device)
         if self.noise.model_error is not None:
+            self.scales, self.end_times = (
+                torch.tensor(each[:, None], dtype=torch.float32, device=device)
+                for each in self.noise.model_error.by_step(len(limits_s))
+            )
             self.voltage_basis, self.warp_basis = (
                 torch.tensor(basis, dtype=torch.float32, device=device)
                 for basis in error_bases(self.noise.model_error)
@@ -69,16 +73,16 @@ class NoiseSampler:
             return amplitude * torch.randn(*t_end_s.shape, size, generator=rng, device=rng.device)
 
         on_limit = (t_end_s >= self.time_limit_s * (1 - 1e-6))[..., None]
-        stretch = error.end_time * normal(1)
+        stretch = self.end_times * normal(1)
         # A stretched curve that ends on the time limit is cut at another place along it.
-        shift = normal(len(self.warp_basis)) @ self.warp_basis
+        shift = self.scales * normal(len(self.warp_basis)) @ self.warp_basis
         shift -= (on_limit * stretch) * (self.index / (N_POINTS - 1))
         slope_v = torch.gradient(voltage_v, spacing=1 / (N_POINTS - 1), dim=-1)[0]
         error_v = torch.addcmul(
-            normal(len(self.voltage_basis)) @ self.voltage_basis, slope_v, shift
+            self.scales * normal(len(self.voltage_basis)) @ self.voltage_basis, slope_v, shift
         )
         error_v[..., -1:] *= on_limit  # a measured curve ends on the cut-off exactly, too
-        t_end_s = t_end_s * (1 + ~on_limit * stretch)[..., 0]
+        t_end_s = t_end_s * (1 + ~on_limit * stretch).clamp(min=0.1)[..., 0]
         return torch.minimum(t_end_s, self.time_limit_s), error_v.add_(voltage_v)
 
     def _log_sparsely(self, voltage_v: Tensor, rng: torch.Generator) -> Tensor:

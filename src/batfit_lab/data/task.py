@@ -125,4 +125,7 @@ def _complete(cell: Cell, protocol: tuple[Step, ...], groups: Mapping[str, Any])
     physics = Physics.parse(groups["physics"], "physics")
     simulator = Simulator(cell, protocol, physics, Solver.parse(groups["solver"], "solver"))
     prior = build_prior(groups["prior"], simulator)
-    return Task(simulator, prior, Noise.parse(groups["noise"], "noise"))
+    noise = Noise.parse(groups["noise"], "noise")
+    if noise.model_error is not None:
+        noise.model_error.by_step(len(protocol))  # refused now, and not after simulating
+    return Task(simulator, prior, noise)

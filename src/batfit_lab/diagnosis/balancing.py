@@ -14,6 +14,7 @@ from batfit_lab.diagnosis.records import Record
 ANODE_X, CATHODE_X, ANODE_SIZE, CATHODE_SIZE, LOSS_V, LEAD = range(6)
 GRID = np.linspace(0, 1, 1025)
 WALL_V = 20.0
+MOST_ANODE_X = 0.94
 N_POINTS, N_CANDIDATES, N_STARTS, N_ITERATIONS = 60, 600, 16, 20
 
 
@@ -60,7 +61,7 @@ class Balance:
         def residuals(values: Array) -> Array:
             misfit = (self.voltage_v(values, record, points) - record.voltage_v[points]) / scale_v
             misfit = np.sign(misfit) * np.sqrt(4 * np.log1p(misfit**2 / 4))
-            return np.concatenate([misfit, self._doubts(values, earlier)], axis=-1)
+            return np.concatenate([misfit, self._doubts(values, record, earlier)], axis=-1)
 
         values, damping = starts.copy(), np.full(len(starts), 1e-2)
         nudges = np.vstack([np.zeros(6), 1e-4 * np.eye(6)])[:, None]
@@ -79,7 +80,7 @@ class Balance:
         costs = (found[0] ** 2).sum(axis=1)
         return values[costs.argsort()], np.sort(costs)
 
-    def _doubts(self, values: Array, earlier: Array | None) -> Array:
+    def _doubts(self, values: Array, record: Record, earlier: Array | None) -> Array:
         ratio = values[..., ANODE_SIZE] - values[..., CATHODE_SIZE]
         lithium = values[..., ANODE_X] * np.exp(ratio) + values[..., CATHODE_X]
         doubts = [(values[..., LEAD] - 0.02) / 0.02, np.minimum(values[..., LOSS_V], 0) / 0.002]
@@ -89,6 +90,11 @@ class Balance:
                 (lithium - 0.92) / 0.08,
                 (values[..., LOSS_V] - 0.06) / 0.1,
             ]
+            # Cells are built with anode to spare.
+            fullest = values[..., ANODE_X] + np.ptp(record.charge) * np.exp(
+                -values[..., ANODE_SIZE]
+            )
+            doubts.append(np.maximum(fullest - MOST_ANODE_X, 0) / 0.005)
         else:
             doubts += [(values[..., k] - earlier[k]) / 0.02 for k in (ANODE_SIZE, CATHODE_SIZE)]
         return np.stack(doubts, axis=-1)
@@ -108,7 +114,7 @@ class Balance:
         misfit = np.abs(self.voltage_v(values, record, points) - record.voltage_v[points]).mean(
             axis=1
         )
-        misfit += 0.003 * np.abs(self._doubts(values, None)).sum(axis=1)
+        misfit += 0.003 * np.abs(self._doubts(values, record, None)).sum(axis=1)
         return self.fit(record, values[misfit.argsort()[:N_STARTS]])
 
     def follow(self, record: Record, earlier: Array) -> Array:

@@ -11,7 +11,9 @@ from batfit_lab.diagnosis.fitting import LIFE_SD, sample
 from batfit_lab.diagnosis.model import LITHIUM, SIZES, Model
 
 N_SAMPLES = 100  # from each fit
-DRIFT = 1.5  # of the model's error over life, in units of what the fit leaves unexplained
+# Of the model's error over life, in units of what the fit leaves unexplained. Potentials that
+# are not the cell's own hide more error in the values that are fitted.
+DRIFT, BUILT_IN_DRIFT = 1.5, 2.5
 CYCLE_SD = 0.002  # of a loss, for each mV of unexplained error: what differs from cycle to cycle
 # A layered oxide keeps this much more lithium, as a share of its counted capacity. With a
 # built-in cathode the band also reaches the LLI of those who count it.
@@ -30,8 +32,9 @@ def losses(ensemble: Ensemble, own: Array, ages: Array, first: int, seed: int) -
     main, rng = ensemble.main, np.random.default_rng(seed)
     fits, studied_ages = [main, *ensemble.others], main.batch.age
     found, at_studied = stocks_of(main.model, own), stocks_of(main.model, main.values.own)
+    drift = BUILT_IN_DRIFT if any(ensemble.candidate.is_built_in) else DRIFT
     sampled = [
-        _counted(ensemble, fit.model, sample(fit, DRIFT, N_SAMPLES, rng), rng) for fit in fits
+        _counted(ensemble, fit.model, sample(fit, drift, N_SAMPLES, rng), rng) for fit in fits
     ]
     centres = [stocks_of(fit.model, fit.values.own) for fit in fits if fit.model is main.model]
     apart = np.abs(ages - ages[first])[:, None]

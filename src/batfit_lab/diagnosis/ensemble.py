@@ -13,11 +13,11 @@ from batfit_lab.diagnosis.model import SIZES, START, Batch, Model, Values
 
 FIRST_ROUNDS, LATER_ROUNDS = (10, 12, 15, 25), (5, 12)
 VARIANTS = (
-    {"drift": 2.0},
-    {"corrections": 3.0, "rates": 2.5},
-    {"corrections": 0.4, "rates": 0.3},
-    {"steepness": 4.0, "load": 3.0},
-    {"length": 0.02},
+    {"corrections": 3.0, "rates": 2.5},  # first, as `Ensemble.loosest`
+    {"drift": 3.5},
+    {"corrections": 0.4, "rates": 0.3, "drift": 0.3},
+    {"steepness": 3.0, "load": 3.0},
+    {"length": 0.02, "drift": 0.3},
     {"charge": 4.0, "length": 0.15},
     {"charge": 0.25, "length": 0.15},
 )
@@ -35,6 +35,10 @@ class Ensemble:
     others: list[Fit]
     is_flat: Array  # [(anode, cathode)]
     has_converged: bool
+
+    @property
+    def loosest(self) -> Fit:
+        return self.others[0]
 
 
 def flat_electrodes(model: Model) -> Array:

@@ -36,8 +36,8 @@ class Variant:
     """Choices that nothing in the data settles. A band has to hold them all."""
 
     corrections: float = 1.0  # scales their prior
-    drift: float = 0.3  # of the corrections over life, in units of the unexplained error
-    steepness: float = 1.0  # how little the steep ends count
+    drift: float = 1.2  # of the corrections over life, in units of the unexplained error
+    steepness: float = 0.45  # how little the steep ends count
     length: float = 0.08  # over which errors are correlated
     charge: float = 1.0  # the error's size on charge, over that on discharge
     rates: float = 1.0  # scales how freely kinetics and diffusion age

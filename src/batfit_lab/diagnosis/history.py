@@ -43,7 +43,13 @@ class History:
         slow = sound[rates < SLOW_SHARE * np.median(rates)]
         wanted = np.interp(np.linspace(0, 1, n) ** 0.8, [0, 1], ages[[0, -1]])
         chosen = {*sound[np.abs(ages - wanted[:, None]).argmin(axis=1)], sound[0], sound[-1]}
-        return sorted(chosen | set(slow[spread(len(slow), N_SLOW)] if slow.size else ()))
+        if slow.size:  # beside an ordinary cycle of the same age, a slow one shows what rate does
+            slow, usual = (
+                slow[spread(len(slow), N_SLOW)],
+                sound[np.abs(rates / np.quantile(rates, 0.5, method="lower") - 1) < 0.2],
+            )
+            chosen |= {*slow, *usual[np.abs(usual - slow[[0, -1], None]).argmin(axis=1)]}
+        return sorted(chosen)
 
 
 def gather(
@@ -72,7 +78,13 @@ def gather(
             if ages is not None:
                 cycle = replace(cycle, number=ages[file] + cycle.number - own[0].number)
             counts_on = cycles and (k or ages or cycle.number > cycles[-1].number)
-            age += max(cycle.number - cycles[-1].number, 0.5) if counts_on else 1.0
+            age += (
+                max(cycle.number - cycles[-1].number, 0.5)
+                if counts_on
+                else 1.0
+                if cycles
+                else max(cycle.number, 1.0)
+            )
             if record := prepare(cycle, file, age, capacity_ah):
                 cycles.append(cycle)
                 records.append(record)
@@ -83,8 +95,8 @@ def gather(
             else "has too few rows in its cycles"
         )
         raise InputError(f"{name} {cause}. Export it with every row.")
-    first, span = records[0].age, max(records[-1].age - records[0].age, 1.0)
-    records = [replace(each, age=((each.age - first) / span) ** 0.5) for each in records]
+    first, span = records[0].age ** 0.5, max(records[-1].age ** 0.5 - records[0].age ** 0.5, 1e-9)
+    records = [replace(each, age=(each.age**0.5 - first) / span) for each in records]
     swings_v = np.ptp(spans_v, axis=1)
     low_v, high_v = np.median(spans_v[swings_v >= 0.7 * np.quantile(swings_v, 0.9)], axis=0)
     warmth_k = np.concatenate([each.temperature_k for each in records])

@@ -103,6 +103,7 @@ class Model:
             np.interp(1.0, np.linspace(0, tables.ce_max_kmol_m3, len(c)), c)
             for c in tables.electrolyte.T
         ]
+        liquid[1] *= 4  # most of its resistance is left to LOSS_V, which cannot be told from it
         self.tables = Tables(
             surface, tables.diffusivity_m2_s[:, ::16].copy(), np.array([liquid, liquid]),
             tables.ce_max_kmol_m3, tables.hysteresis_v[:, ::4].copy() if tables.hysteresis_v.size else tables.hysteresis_v,
@@ -219,7 +220,7 @@ class Model:
         for side, sign in enumerate((-1, 1)):
             x, branch = contents[side], traces[replay.FIRST_MATERIAL + 2 * side + 1]
             factors = np.column_stack(
-                [np.ones_like(age), branch[:, 0], c_rate, warming_k, age**2, age**2 * c_rate]
+                [np.ones_like(age), branch[:, 0], c_rate, warming_k, age**2, age * c_rate]
             )
             curves_v, slopes_v = look_up(
                 self.corrections.curves_v(side, values.shared[len(SHARED_SD) :]), x[:, 0]

@@ -1,6 +1,5 @@
 """A measured cycle, made ready to fit: the current to replay, and the points to compare at."""
 
-from batfit_lab.cyclers.log import LULL, MIN_LULL_S
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy.ndimage import uniform_filter1d
 from batfit_lab.base.arrays import Array
 from batfit_lab.cyclers.cycles import WholeCycle
 from batfit_lab.cyclers.gaps import describe_gap
+from batfit_lab.cyclers.log import LULL, MIN_LULL_S
 from batfit_lab.solvers import replay
 
 PACE = replay.Pace(first_s=3.0, growth=0.8, share=0.02)
@@ -121,9 +121,16 @@ def _with_switches(table: Array, began_s: Array | None) -> Array:
             starts_s = when_s
             if began_s is not None and when_s < began_s[k + 1] <= time_s[k + 1]:
                 starts_s = began_s[k + 1]
-            elif steps_s[k] > LULL * steps_s[k + 1 : k + 6].max(initial=0) and steps_s[k] > MIN_LULL_S:
+            elif (
+                steps_s[k] > LULL * steps_s[k + 1 : k + 6].max(initial=0)
+                and steps_s[k] > MIN_LULL_S
+            ):
                 starts_s = time_s[k + 1]
-            waited = [(when_s, 0.0), (starts_s, 0.0)] if starts_s - when_s > MIN_LULL_S else [(starts_s, old)]
+            waited = (
+                [(when_s, 0.0), (starts_s, 0.0)]
+                if starts_s - when_s > MIN_LULL_S
+                else [(starts_s, old)]
+            )
             added = [(when_s, old), *waited, (starts_s, new)]
         places += [k + 1] * len(added)
         rows += [(*each, np.nan, table[3, k]) for each in added]

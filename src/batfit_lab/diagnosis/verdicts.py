@@ -48,7 +48,11 @@ def judge(evidence: Evidence, task: Task, limit_mv: float) -> tuple[str, str]:
             )
         )
     if (
-        max(_unseen_gap_share(curve, task.noise) for curve in evidence.curves)
+        max(
+            _unseen_gap_share(curve, task.noise)
+            for curve in evidence.curves
+            if curve.segment.current_a
+        )
         > MAX_UNSEEN_GAP_SHARE
     ):
         found.append((OUTSIDE, "it is logged more sparsely than any training curve"))

@@ -21,6 +21,7 @@ MAX_FIT_MV = 25.0
 UNLIKE_OTHERS, LEAST_UNLIKE_MV = 5.0, 8.0  # times the error of the cycles around it
 MAX_LEAP = 0.03  # of the lithium, from the cycles on both sides
 MAX_CORRECTION_V = 0.02  # beyond an offset, over the window that is used
+MAX_LOOSE_GAIN = 1.8
 N_NEIGHBOURS = 5
 
 
@@ -123,6 +124,9 @@ def _judge(
             reason[k] = f"its lithium is {leaps[k]:.0%} from that of the cycles on both sides"
     remedy = "give the cell's own half-cell curves as anode= and cathode="
     correction_v = _largest_correction_v(ensemble.main)
+    strict_mv, loose_mv = (
+        1e3 * np.abs(fit.residual_v).mean() for fit in (ensemble.main, ensemble.loosest)
+    )
     if choice.better is not None:
         whole = (
             findings.WRONG_CHEMISTRY,
@@ -133,6 +137,9 @@ def _judge(
             findings.WRONG_CHEMISTRY,
             f"the potentials of {choice.best} had to be bent by {1e3 * correction_v:.0f} mV: {remedy}",
         )
+    elif strict_mv > max(LEAST_UNLIKE_MV, MAX_LOOSE_GAIN * loose_mv):
+        why = f"bending the potentials of {choice.best} takes the fit from {strict_mv:.0f} to {loose_mv:.0f} mV"
+        whole = findings.WRONG_CHEMISTRY, f"{why}: {remedy}"
     elif not ensemble.has_converged:
         whole = findings.UNCONVERGED, f"the fit was still improving when it was stopped: {remedy}"
     else:

@@ -31,18 +31,25 @@ class Baseline:
 
     observed: Split
     samples: Array
+    converged: Array  # [curves]; none is, in a file that does not say
 
     @classmethod
     def read(cls, folder: Path, task: Task) -> "Baseline":
         keys = ("samples", "truth", "t_end_s", "voltage_v", "task_key")
-        stored = read_samples(folder / "samples.npz" if folder.is_dir() else folder, keys)
+        stored = read_samples(
+            folder / "samples.npz" if folder.is_dir() else folder, keys, ["converged"]
+        )
         if stored["task_key"] != observation_key(task):
             raise InputError(
                 f"{folder} was sampled for another cell, protocol, prior or noise than the "
                 "estimator's. Run `batfit-lab mcmc` with a surrogate and noise= that match."
             )
         curves = Curves(stored["t_end_s"], stored["voltage_v"])
-        return cls(Split(stored["truth"], curves), stored["samples"])
+        return cls(
+            Split(stored["truth"], curves),
+            stored["samples"],
+            stored.get("converged", np.zeros(len(curves), bool)),
+        )
 
 
 def observation_key(task: Task) -> str:
@@ -109,10 +116,14 @@ class Evaluation:
         if with_refined:
             sets["refined"] = self._refine(observed.curves)[0]
         compared = {name: self._score(observed, samples)[0] for name, samples in sets.items()}
+        compared["mcmc"]["converged_share"] = baseline.converged.mean()
+        used = baseline.converged if baseline.converged.any() else ~baseline.converged
         for name in sets.keys() - {"mcmc"}:
-            compared[name]["wasserstein"] = wasserstein_ratios(
-                sets["mcmc"], sets[name], prior, self.seed
-            )
+            distances = wasserstein_ratios(sets["mcmc"][used], sets[name][used], prior, self.seed)
+            compared[name]["wasserstein"] = distances | {
+                "n_curves": used.sum(),
+                "from_converged_chains": baseline.converged.any(),
+            }
         self.found["comparison"] = compared
         self._keep_examples("corner_mcmc", sets, observed)
 

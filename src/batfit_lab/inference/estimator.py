@@ -45,7 +45,7 @@ class Estimator:
 
     def sample(self, curves: Curves, n_samples: int = 1000, seed: int | None = None) -> Array:
         """[n, n_samples, d]. Warns with TrustWarning of curves unlike the training data."""
-        self._check(curves, n_samples)
+        curves = self._checked(curves, n_samples)
         outside = np.flatnonzero(self.support.novelty(curves) > 1)
         if outside.size:
             warnings.warn(
@@ -65,7 +65,7 @@ class Estimator:
         return_diagnostics: bool = False,
     ) -> Array | tuple[Array, Diagnostics]:
         """As `sample`, corrected with the simulator. Warns of curves that did not converge."""
-        self._check(curves, n_samples)
+        curves = self._checked(curves, n_samples)
         samples, diagnostics = refine(self, curves, n_samples, seed)
         if not diagnostics.converged.all():
             warnings.warn(
@@ -96,7 +96,7 @@ class Estimator:
                     samples[rows, start : start + size] = self.network.theta(drawn.double().numpy())
         return samples
 
-    def _check(self, curves: Curves, n_samples: int) -> None:
+    def _checked(self, curves: Curves, n_samples: int) -> Curves:
         if not isinstance(curves, Curves):
             raise InputError("Give curves as batfit_lab.Curves(t_end_s=..., voltage_v=...).")
         if not isinstance(n_samples, int | np.integer) or n_samples < 1:
@@ -112,6 +112,12 @@ class Estimator:
                 f"This estimator takes {self.task.n_obs} curve(s) per cycle ({steps}), not "
                 f"{curves.t_end_s.shape[1]}. Give voltage_v as [n, {self.task.n_obs}, 256]."
             )
+        curves = self.task.as_observed(curves)
+        for k, step in enumerate(self.task.simulator.protocol):
+            if step.hold_v and (np.ptp(curves.voltage_v[:, k], axis=1) < 1e-3).all():
+                raise InputError(
+                    f"'{step}' is read from its current. Give Curves(..., current_a=...)."
+                )
         faults = {
             "NaN or infinity in voltage_v": ~np.isfinite(curves.voltage_v).all(axis=(1, 2)),
             "NaN or infinity in t_end_s": ~np.isfinite(curves.t_end_s).all(axis=1),
@@ -123,6 +129,7 @@ class Estimator:
                     f"{_name_rows(np.flatnonzero(rows))}: refused for {fault}. "
                     "Mend or drop such curves, as with curves[curves.ok]."
                 )
+        return curves
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -22,14 +22,14 @@ def write_samples(path: Path, samples: Array, names: Sequence[str], **more: Any)
         np.savez(scratch, format_version=FORMAT_VERSION, names=list(names), samples=samples, **more)
 
 
-def read_samples(path: Path, keys: Sequence[str]) -> dict[str, Array]:
+def read_samples(path: Path, keys: Sequence[str], optional: Sequence[str] = ()) -> dict[str, Array]:
     try:
         with np.load(path, allow_pickle=False) as stored:
             if sum(member.file_size for member in stored.zip.infolist()) > MAX_BYTES:
                 raise ValueError(f"over the limit of {MAX_BYTES >> 30} GiB")
             if stored["format_version"] > FORMAT_VERSION:
                 raise ValueError("written by a newer batfit-lab")
-            return {key: stored[key] for key in keys}
+            return {key: stored[key] for key in (*keys, *(k for k in optional if k in stored))}
     except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} cannot be used ({error!s:.120}). Make it again.") from None
 

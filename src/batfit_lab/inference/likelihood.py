@@ -36,15 +36,19 @@ class Likelihood:
             )
             limits_s = np.array([step.time_limit_s for step in task.simulator.protocol])
             on_limit = self.t_end_s >= limits_s * (1 - 1e-6)
-            self.modes = [self._modes(*each) for each in zip(self.voltage_v, on_limit, strict=True)]
+            scales, self.end_times = self.error.by_step(task.n_obs)
+            steps = zip(self.voltage_v, on_limit, scales, self.end_times, strict=True)
+            self.modes = [self._modes(*each) for each in steps]
 
-    def _modes(self, voltage_v: Array, on_limit: bool) -> tuple[Array, Array]:
+    def _modes(
+        self, voltage_v: Array, on_limit: bool, scale: float, end_time: float
+    ) -> tuple[Array, Array]:
         """A map [256, modes] to independent errors, and their variances [amplitudes, modes]."""
         assert self.error is not None
-        voltage_basis, warp_basis = error_bases(self.error)
+        voltage_basis, warp_basis = (scale * each for each in error_bases(self.error))
         slope_v = np.gradient(voltage_v, POSITION)
         slope_v[3:-3] = np.convolve(slope_v, SMOOTHING, "valid")
-        stretch = on_limit * self.error.end_time * POSITION
+        stretch = on_limit * end_time * POSITION
         basis = np.vstack([voltage_basis, warp_basis * slope_v, stretch * slope_v])
         basis[:, -1] *= on_limit
         # The slope is the observed curve's, and where that is steep the true one differs.
@@ -64,8 +68,8 @@ class Likelihood:
             total = -0.5 * (squares + ((END_SLOPE_V * late) ** 2).sum(axis=1)) / self.white_sd_v**2
         else:
             total = np.zeros(len(simulated))
-            end_sd = self.error.end_time * self.amplitudes
             for k, (vectors, variances) in enumerate(self.modes):
+                end_sd = self.end_times[k] * self.amplitudes
                 squares = (residual_v[:, k] @ vectors) ** 2 @ (1 / variances.T)
                 squares += (late[:, k, None] / end_sd) ** 2
                 size = np.log(variances).sum(axis=1) + 2 * np.log(end_sd)

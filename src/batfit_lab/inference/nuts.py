@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
@@ -15,18 +16,22 @@ from batfit_lab.base.settings import Count, Settings
 from batfit_lab.cells.factors import FACTORS
 from batfit_lab.data.noise import Noise
 from batfit_lab.inference.estimator import Surrogate
+from batfit_lab.inference.export import import_arviz
 from batfit_lab.solvers.curves import Curves
 
 SIGMA_RANGE_MV = np.array([0.1, 3.0])  # at the published noise, and in proportion at others
 PUBLISHED_WHITE_MV = 1.44
 N_CANDIDATES = 512
+FAR_OFF = 1.15  # a start's squared error, over the best one's
+MAX_R_HAT = 1.1  # rank-normalised and split, as ArviZ has it
+Start = tuple[Array, Array, float]
 LOGIT_SD, SIGMA_LOGIT_SD = 1.8, 0.07  # of a uniform prior, and of sigma given 256 points
 
 
 class Nuts(Settings):
     chains: Annotated[int, Field(ge=1, le=256)] = 5
     warm_up: Count = 750
-    kept: Annotated[int, Field(ge=4, le=10**6)] = 100
+    kept: Annotated[int, Field(ge=4, le=10**6)] = 500
     max_tree_depth: Annotated[int, Field(ge=1, le=14)] = 10
 
 
@@ -92,7 +97,8 @@ class Model:
 def run_nuts(
     surrogate: Surrogate, curves: Curves, noise: Noise, settings: Nuts, seed: int
 ) -> NutsResult:
-    numpyro, model = require("numpyro", "mcmc"), Model(surrogate, noise)
+    require("numpyro", "mcmc")
+    arviz, model = import_arviz(), Model(surrogate, noise)
     start, chain = _starter(model, 1e3 * noise.white_sd_v), _chain(model, settings)
     rng, found = np.random.default_rng(seed), []
     with console.progress("Sampling", len(curves)) as advance:
@@ -100,22 +106,36 @@ def run_nuts(
             keys = model.jax.random.split(
                 model.jax.random.PRNGKey(rng.integers(2**31)), settings.chains
             )
-            chains = [chain(key, *start(observed, rng), *observed) for key in keys]
+            starts = _good_starts(partial(start, observed, rng), settings.chains)
+            chains = [chain(key, *each, *observed) for key, each in zip(keys, starts, strict=True)]
             found.append([np.array(part) for part in zip(*chains, strict=True)])
             advance(1)
     logits, diverging = (np.array(part) for part in zip(*found, strict=True))
     samples = np.clip(np.array(model.theta(logits), float), model.prior.low, model.prior.high)
+    by_factor = np.moveaxis(samples, -1, 1)
     return NutsResult(
         samples,
         np.array(model.sigma_mv(logits), float),
-        np.array([numpyro.diagnostics.split_gelman_rubin(each) for each in samples]),
-        np.array([numpyro.diagnostics.effective_sample_size(each) for each in samples]),
+        np.array([[arviz.rhat(each) for each in curve] for curve in by_factor]),
+        np.array([[arviz.ess(each) for each in curve] for curve in by_factor]),
         diverging,
     )
 
 
+def _good_starts(start: Callable[[], Start], n: int) -> list[tuple[Array, Array]]:
+    """About one fit in a hundred lands far off, where its chain would stay."""
+    found = [start() for _ in range(n)]
+    for _ in range(n + 1):
+        least = min(cost for *_, cost in found)
+        good = [each[:2] for each in found if each[2] < FAR_OFF * least]
+        if len(good) >= n:
+            break
+        found.append(start())
+    return [good[k % len(good)] for k in range(n)]
+
+
 def _starter(model: Model, sigma_mv: float) -> Any:
-    """Gives a least-squares fit from the best of some random points, and its covariance."""
+    """Gives a least-squares fit from the best of some random points, its covariance and cost."""
     jax, size = model.jax, len(model.powers) + 1
     errors_mv = jax.jit(jax.vmap(model.error_mv, (0, None, None)))
 
@@ -125,7 +145,7 @@ def _starter(model: Model, sigma_mv: float) -> Any:
 
     function, jacobian = jax.jit(residuals), jax.jit(jax.jacfwd(residuals))
 
-    def start(observed: tuple[Array, Array], rng: np.random.Generator) -> tuple[Array, Array]:
+    def start(observed: tuple[Array, Array], rng: np.random.Generator) -> Start:
         points = rng.logistic(size=(N_CANDIDATES, size))
         sparse = [each[::8] for each in observed]
         anchor = points[np.abs(errors_mv(points, *sparse)).sum(axis=1).argmin()]
@@ -136,7 +156,7 @@ def _starter(model: Model, sigma_mv: float) -> Any:
         )  # fmt: skip
         covariance = np.linalg.inv(fit.jac.T @ fit.jac)
         covariance[-1, -1] = SIGMA_LOGIT_SD**2
-        return fit.x, covariance
+        return fit.x, covariance, 0.5 * float(fit.fun[:-size] @ fit.fun[:-size])
 
     return start
 

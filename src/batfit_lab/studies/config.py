@@ -16,13 +16,12 @@ from omegaconf.errors import OmegaConfBaseException
 
 from batfit_lab.base.errors import InputError, unknown_name
 from batfit_lab.base.files import shipped_folder
-from batfit_lab.base.presets import is_yaml_path, read_option
+from batfit_lab.base.presets import TASK_FORMAT_VERSION, is_yaml_path, read_option
 from batfit_lab.cells.sentences import is_sentence
 
 CONF = shipped_folder("conf")
 FILE_GROUPS = ("cell", "protocol", "prior", "noise", "data")
 TASK_GROUPS = ("physics", "solver", "cell", "protocol", "prior", "noise")
-TASK_FORMAT_VERSION = 1
 # Values that are a path or a column's name, and so are taken as typed, not as Hydra's grammar.
 LITERAL = re.compile(
     r"out|estimator|surrogate|mcmc|reference|reference_label|note|channel|anode|cathode|cell\.(an|cath)ode\.material|"

@@ -66,7 +66,7 @@ def _measured(
     ]
     if not cycles:
         raise InputError(f"Cycle {options.cycle} has no matching curve. Choose another cycle=.")
-    curves = as_curves(cycles[: options.n_curves])
+    curves = estimator.task.as_observed(as_curves(cycles[: options.n_curves]))
     if (estimator.support.novelty(curves) > 1).any():
         warnings.warn(
             "Some curves lie outside the training data. See `batfit-lab infer`.", TrustWarning, 1

@@ -25,7 +25,9 @@ def preview(config: dict[str, Any], files: list[Path]) -> dict[str, Any]:
     options, task = Options.pick(config), build_task(config)
     out = output_folder(config, ["preview.png"], files)
     found = find_cycles(files, config, task.simulator)
-    measured = as_curves([cycle for each in found.values() for cycle in each.cycles])
+    measured = task.as_observed(
+        as_curves([cycle for each in found.values() for cycle in each.cycles])
+    )
     check_prior_is_viable(task)
     simulated = noisy_test_draws(task, options.n_draws, options.seed).curves
     covered = Support.fit(simulated).novelty(measured) <= 1

@@ -16,6 +16,7 @@ from batfit_lab.base import console
 from batfit_lab.base.cluster import is_first_rank
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.files import write_json, write_text
+from batfit_lab.base.presets import read_yaml
 from batfit_lab.base.settings import Seed, Settings
 from batfit_lab.data.generation import describe, ensure_data_set
 from batfit_lab.data.noisy import TRAIN_STREAM, observe
@@ -65,6 +66,13 @@ class Plan:
             "length": [options.trainer.max_steps, options.trainer.max_epochs],
             "seed": options.seed,
         }
+
+
+def as_begun(config: dict[str, Any], out: Path) -> dict[str, Any]:
+    """An interrupted trial keeps its model, though a later release's defaults may differ."""
+    if not ((out / "config.yaml").exists() and (out / "checkpoints" / "last.ckpt").exists()):
+        return config
+    return config | {"model": read_yaml(out / "config.yaml")["model"]}
 
 
 def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -> dict[str, Any]:

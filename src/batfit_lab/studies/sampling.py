@@ -20,12 +20,10 @@ from batfit_lab.data.fresh import noisy_test_draws
 from batfit_lab.data.noise import Noise
 from batfit_lab.evaluation.comparison import observation_key, score_samples
 from batfit_lab.inference import export
-from batfit_lab.inference.nuts import Nuts, NutsResult, run_nuts
+from batfit_lab.inference.nuts import MAX_R_HAT, Nuts, NutsResult, run_nuts
 from batfit_lab.inference.storage import load_surrogate
 from batfit_lab.reports import drawing
 from batfit_lab.reports.corner import corner
-
-MAX_R_HAT = 1.1
 
 
 class Options(Settings):
@@ -60,7 +58,7 @@ def sample_baseline(config: dict[str, Any], files: list[Path]) -> dict[str, Any]
         "effective_size_median": table["effective_size"].median(),
         "divergences": table["divergences"].sum(),
         "sigma_mv_median": table["sigma_mv"].median(),
-        "converged_share": (table["r_hat"] <= MAX_R_HAT).mean(),
+        "converged_share": table["converged"].mean(),
         **settings.model_dump(),
     }
     samples = result.samples.reshape(len(curves), -1, len(names))
@@ -68,6 +66,7 @@ def sample_baseline(config: dict[str, Any], files: list[Path]) -> dict[str, Any]
         "t_end_s": curves.t_end_s,
         "voltage_v": curves.voltage_v,
         "task_key": observation_key(task),
+        "converged": table["converged"].to_numpy(),
     }
     if test is not None:
         stored["truth"] = test.theta
@@ -78,9 +77,10 @@ def sample_baseline(config: dict[str, Any], files: list[Path]) -> dict[str, Any]
     write_json(out / "metrics.json", found)
     truth = None if test is None else test.theta[0]
     drawing.save_all({"corner_0": corner({"mcmc": samples[0]}, names, truth)}, out)
-    if n_unmixed := (~(table["r_hat"] <= MAX_R_HAT)).sum():
+    if n_unmixed := (~table["converged"]).sum():
         warnings.warn(
-            f"{n_unmixed} of {len(table)} curve(s) have R-hat over {MAX_R_HAT}. Raise warm_up.",
+            f"{n_unmixed} of {len(table)} curve(s) have R-hat over {MAX_R_HAT}. They are marked in "
+            "diagnostics.csv. Raise kept, and then warm_up.",
             TrustWarning,
             1,
         )
@@ -91,6 +91,7 @@ def _diagnostics(result: NutsResult, names: list[str]) -> pd.DataFrame:
     """A row for each curve, with its worst factor's R-hat and effective size."""
     columns = {
         "r_hat": result.r_hat.max(axis=1),
+        "converged": result.r_hat.max(axis=1) <= MAX_R_HAT,
         "effective_size": result.effective_size.min(axis=1),
         "divergences": result.diverging.sum(axis=(1, 2)),
         "sigma_mv": result.sigma_mv.mean(axis=(1, 2)),

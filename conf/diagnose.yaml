@@ -1,0 +1,16 @@
+defaults:
+  - reading
+  - _self_
+
+# Each is a built-in name, a half-cell's table or log, or a YAML file of a blend. Null: chosen by fit.
+anode: null  # graphite, graphite_silicon, silicon
+cathode: null  # nmc111, nmc532, nmc622, nmc811, nca, lfp, lco, lmo
+out: outputs/diagnose/${now:%Y-%m-%d_%H-%M-%S}
+seed: 0
+same_cell: false  # the files are one cell's life, in order, and not a cell each
+cycles: null  # as in [0,100,200]: the files are one cell's check-ups, at these ages
+first_cycle: null  # that losses are measured from; by default the first that can be trusted
+reference: null  # a CSV of cycle, lli, lam_pe, lam_ne to overlay
+reference_label: reference
+note: ""  # shown at the top of the report
+threads: null  # by default every core
