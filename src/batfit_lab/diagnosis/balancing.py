@@ -97,6 +97,7 @@ class Balance:
             doubts.append(np.maximum(fullest - MOST_ANODE_X, 0) / 0.005)
         else:
             doubts += [(values[..., k] - earlier[k]) / 0.02 for k in (ANODE_SIZE, CATHODE_SIZE)]
+            doubts.append((values[..., LOSS_V] - earlier[LOSS_V]) / 0.03)
         return np.stack(doubts, axis=-1)
 
     def search(self, record: Record) -> tuple[Array, Array]:

@@ -61,7 +61,9 @@ def describe_cell(life: LifeFit) -> tuple[dict[str, Any], dict[str, Array]]:
         for way, sign in (("lithiation", -1), ("delithiation", 1)):
             branch_v = tables.surface[m, :, 0] + sign * np.maximum(tables.hysteresis_v[m], 0)
             material[f"{way}_csv"] = name = f"{particle.name or side}_{way}.csv"
-            potentials[name] = isotonic_regression(np.interp(X, grid, branch_v), increasing=False).x
+            potentials[name] = isotonic_regression(
+                np.interp(X, grid, branch_v), increasing=False
+            ).x.clip(-0.4, 5.5)
         material |= {
             "radius_m": particle.radius_m, "c_max_kmol_m3": particle.c_max_kmol_m3,
             "x_discharged": ends[0][m], "x_charged": ends[1][m],

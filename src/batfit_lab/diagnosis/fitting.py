@@ -227,6 +227,8 @@ def _own_prior(fit: Fit) -> tuple[sparse.csr_array, Array, Array]:
 def improve(fit: Fit, n_iterations: int) -> Fit:
     model, problem, values, with_shared = fit.model, Problem(fit), fit.values, fit.guide is None
     simulated = fit.simulated or model.simulate(values, fit.batch, with_shared)
+    if not (np.isfinite(simulated.by_own).all() and np.isfinite(simulated.by_shared).all()):
+        return replace(fit, simulated=simulated, cost=np.inf)
     cost, damping, n_small = problem.cost(values, simulated), 1.0, 0
     # Steps are damped in proportion to how far each value can move before the model bends.
     reach = np.full(model.n_own, 0.02)
@@ -299,6 +301,18 @@ def converge(fit: Fit, rounds: tuple[int, ...]) -> Fit:
     for number, n_iterations in enumerate(rounds):
         fit = improve(rescaled(fit) if number else fit, n_iterations)
     return fit
+
+
+def moved(fit: Fit, side: int, change: float) -> Fit:
+    """With an electrode's loss over life changed, and all else following as the curvature says."""
+    assert fit.simulated is not None
+    curvature = Problem(fit).quadratic(fit.values, fit.simulated, is_lenient=True).dense()
+    loss = np.zeros(len(curvature))
+    loss[SIZES + side], loss[fit.values.own.size - fit.model.n_own + SIZES + side] = -1.0, 1.0
+    direction = np.linalg.solve(curvature, loss)
+    own, shared = np.split(change * direction / (loss @ direction), [fit.values.own.size])
+    values = Values(fit.values.own + own.reshape(fit.values.own.shape), fit.values.shared + shared)
+    return replace(fit, values=values, simulated=None)
 
 
 def sample(fit: Fit, drift: float, n: int, rng: np.random.Generator) -> Array:

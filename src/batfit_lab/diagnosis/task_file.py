@@ -36,6 +36,7 @@ NOISE = {
     "warp": [[0.0005, 0.05], [0.0007, 0.15]], "end_time": 0.004, "amplitude": [0.6, 2.5],
 }  # fmt: skip
 UNIT_ERROR_V, LEAST_END_TIME = 1e-3, 0.002
+SPARSE_MV = 8.0  # between rows; a log finer than this need not be imitated, which is slow
 HEADING = "# From batfit-lab diagnose. Train with: python train.py data=THIS_FILE\n"
 
 
@@ -159,17 +160,16 @@ def _noise(task: Task, factors: dict[str, Array], cycles: list[Cycle]) -> dict[s
     scales = 1.5 * np.quantile(np.median(error_v, axis=2), 0.8, axis=0) / UNIT_ERROR_V
     late = 1.25 * np.quantile(np.abs(np.log(simulated.t_end_s / measured.t_end_s)), 0.7, axis=0)
     logged = [curve for cycle in cycles for curve in cycle.curves if curve.segment.current_a]
-    jumps_mv = np.median(
+    jumps_mv = np.quantile(
         [
             1e3 * np.median(np.abs(np.diff(curve.voltage_v)))
             for curve in logged
             if np.ptp(curve.voltage_v)
-        ]
+        ],
+        0.8,
     )
-    return {
-        "white_mv": 1.0,
-        "model_error": NOISE
-        | {"steps": np.column_stack([np.maximum(scales, 1.0), late.clip(LEAST_END_TIME, 0.3)])},
-        "sparse_step_mv": max(1.3 * float(jumps_mv), 10.0),
-        "sparse_step_share": 0.06,
-    }
+    steps = np.column_stack([np.maximum(scales, 1.0), late.clip(LEAST_END_TIME, 0.3)])
+    noise = {"white_mv": 1.0, "model_error": NOISE | {"steps": steps}}
+    if jumps_mv < SPARSE_MV:
+        return noise
+    return noise | {"sparse_step_mv": 1.3 * float(jumps_mv), "sparse_step_share": 0.06}
