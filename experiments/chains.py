@@ -71,7 +71,8 @@ def median_s(action: Callable, repeats: int) -> float:
 def speed(cell: dict, values: object, steps: list[str]) -> dict[str, dict[str, float]]:
     found = {}
     for physics, model, n in (
-        ("spme", pybamm.lithium_ion.SPMe(), 2048), ({"name": "p2d", **PEER_MESH}, pybamm.lithium_ion.DFN(), 64),
+        ("spme", pybamm.lithium_ion.SPMe(), 2048),
+        ({"name": "p2d", **PEER_MESH}, pybamm.lithium_ion.DFN(), 64),
     ):  # fmt: skip
         factors = {"ds_c": np.linspace(0.9, 1.1, n)}
         own = partial(bl.simulate, factors, physics=physics, protocol=steps, cell=cell, threads=1)
@@ -102,7 +103,8 @@ def about_energy(name: str) -> dict[str, object]:
     peer_v = np.interp(time_s, solution.t, solution["Voltage [V]"].entries, right=np.nan)
     pairs = {
         "p2d_from_pybamm": (replayed["p2d"], peer_v), "spme_from_p2d": tuple(replayed.values()),
-        **{f"{each}_from_measured": (v, measured_v) for each, v in (replayed | {"pybamm": peer_v}).items()},
+        **{f"{each}_from_measured": (v, measured_v)
+           for each, v in (replayed | {"pybamm": peer_v}).items()},
     }  # fmt: skip
     return {
         "cycle_mv": {
@@ -163,9 +165,11 @@ def composite() -> dict[str, float]:
         "gamma": 0,
     }
     cell = {
-        "capacity_ah": 5.0, "area_m2": values["Electrode height [m]"] * values["Electrode width [m]"],
+        "capacity_ah": 5.0,
+        "area_m2": values["Electrode height [m]"] * values["Electrode width [m]"],
         "electrolyte": liquid, "separator": {"thickness_m": 12e-6, "porosity": 0.47},
-        "anode": layer("Negative", sum(volumes)) | {"materials": {"graphite": graphite, "silicon": silicon}},
+        "anode": layer("Negative", sum(volumes))
+        | {"materials": {"graphite": graphite, "silicon": silicon}},
         "cathode": layer("Positive", values["Positive electrode active material volume fraction"])
         | material("", "Positive", f"Positive {kinetics}")
         | {"potential_csv": table("Positive electrode OCP [V]")},

@@ -31,7 +31,9 @@ class Chemistry:
 
 CHEMISTRIES = {
     "graphite": Chemistry("anode", 30.0, 6e-6, 4e-14, 2.0, _TUM),
-    "silicon": Chemistry("anode", 278.0, 1.5e-6, 2e-14, 2.0, "P45B anode of Rehm et al. (2026)", has_branches=True),
+    "silicon": Chemistry(
+        "anode", 278.0, 1.5e-6, 2e-14, 2.0, "P45B anode of Rehm et al. (2026)", has_branches=True
+    ),
     "nmc111": Chemistry("cathode", 49.0, 4e-6, 3e-14, 2.0, "About:Energy's pouch cell (2022)"),
     "nmc532": Chemistry("cathode", 49.0, 4e-6, 2e-14, 2.0, "BATMODS-lite's NMC532"),
     "nmc622": Chemistry("cathode", 36.0, 4e-6, 2e-14, 2.0, _VERBRUGGE),

@@ -95,7 +95,7 @@ def describe_electrode(
         parsed = MaterialDescription.parse(own | _expanded(part, side), key)
         potential, taken = _read_potential(parsed, read)
         like = _likeness(parsed, str(name), side, potential)
-        typical = {"name": identifier(name)} | {
+        typical: dict[str, Any] = {"name": identifier(name)} | {
             k: vars(CHEMISTRIES[like]).get(k) for k in PARTICLE_KEYS
         }
         particles.append(

@@ -112,7 +112,9 @@ def make_cell(
 ) -> Cell:  # fmt: skip
     """Whatever a cell was described by, it passes the checks here."""
     materials = in_table_order(anode, cathode)
-    activation_j_mol = np.array([each.activation_j_mol for each in (*materials, electrolyte)])
+    activation_j_mol = np.array(
+        [*(each.activation_j_mol for each in materials), electrolyte.activation_j_mol]
+    )
     tables = _tabulate([side for side, _ in design.materials], materials, electrolyte)
     _check_potentials(design, tables)
     return Cell(design, tables, activation_j_mol)
@@ -125,7 +127,7 @@ def _check_potentials(design: Design, tables: Tables) -> None:
                 "x is the lithium content: x_charged must be above x_discharged in the anode, "
                 "and below it in the cathode. Swap them."
             )
-        x = np.linspace(*sorted((particle.x_charged, particle.x_discharged)), 200)
+        x = np.sort(np.linspace(particle.x_charged, particle.x_discharged, 200))
         used_v = np.interp(x, np.linspace(0, 1, len(table)), table[:, 0])
         if np.ptp(table[:, 0]) < MIN_FALL_V or not -0.5 < np.median(used_v) < 6:
             raise InputError(

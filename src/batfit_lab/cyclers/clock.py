@@ -96,8 +96,9 @@ def without_clock_changes(date_s: Array) -> Array:
     shifts_s = np.zeros(len(date_s))
     for row in np.flatnonzero(forward | back)[:MAX_LEAPS]:
         shift_s = HOUR_S if forward[row] else -HOUR_S
-        ends_s = date_s[row : row + 2]
-        if steps[row] - shift_s <= 1.5 * usual_s[row] and _clocks_changed(*ends_s, shift_s):
+        before_s, after_s = date_s[row : row + 2]
+        is_even = steps[row] - shift_s <= 1.5 * usual_s[row]
+        if is_even and _clocks_changed(before_s, after_s, shift_s):
             shifts_s[row + 1] = shift_s
     return date_s - np.cumsum(shifts_s)
 

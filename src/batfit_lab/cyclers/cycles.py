@@ -56,7 +56,7 @@ def find_whole_cycles(log: Log, opening: float = 0.0) -> list[WholeCycle]:
     own = edges | {start for _, each in pieces for start, _ in each[2::2]}
     if opening:
         own = edges | {start for _, each in pieces for start, going in each[1:] if going == opening}
-    numbered = edges | set(np.flatnonzero(np.diff(log.cycle)) + 1)
+    numbered = edges | set((np.flatnonzero(np.diff(log.cycle)) + 1).tolist())
 
     def stretches(cuts: set[int]) -> list[slice]:
         spans = [slice(int(a), int(b)) for a, b in pairwise(sorted(cuts))]

@@ -102,7 +102,7 @@ TEMPERATURE_UNITS = {
     **dict.fromkeys(("f", "degf"), (5 / 9, 459.67 * 5 / 9)),
     **dict.fromkeys(("k", "kelvin"), (1.0, 0.0)),
 }
-_ALL_UNITS = {u for units in (*UNITS.values(), CHARGE_UNITS_AH, TEMPERATURE_UNITS) for u in units}
+_ALL_UNITS = set[str]().union(*UNITS.values(), CHARGE_UNITS_AH, TEMPERATURE_UNITS)
 _BRACKETED = re.compile(r"(.*?)[(\[{]([^()\[\]{}]*)[)\]}]\W*")
 
 

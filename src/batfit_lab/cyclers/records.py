@@ -99,7 +99,7 @@ def _with_unnamed_dates(top: list[Row], given: Columns) -> Columns:
 def _without_preambles(body: Numbered, preamble: list[tuple[int, Row]], source: str) -> Numbered:
     """Exports that were joined repeat their preamble. It must then be the same cell's."""
     lines = {" ".join(row).strip() for _, row in preamble}
-    marks = dict(mark.groups() for line in lines if (mark := _CELL_MARK.fullmatch(line)))
+    marks = {mark[1]: mark[2] for line in lines if (mark := _CELL_MARK.fullmatch(line))}
     starts = {row[0].partition(":")[0] for _, row in preamble if row and _is_label(row[0])}
     for line, row in body:
         if not (starts and row and row[0].partition(":")[0] in starts):

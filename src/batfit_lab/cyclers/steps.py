@@ -64,7 +64,8 @@ def measured_steps(cycle: WholeCycle) -> list[Measured]:
 
 
 def _loaded(cycle: WholeCycle, first: int, last: int) -> list[Measured]:
-    log, steps = cycle.log, []
+    log = cycle.log
+    steps: list[Measured] = []
     while first < last:
         current_a, voltage_v = log.current_a[first : last + 1], log.voltage_v[first : last + 1]
         level_a = float(np.median(current_a[:5]))
@@ -113,7 +114,8 @@ def follow(
         "hold" if step.hold_v else "current" if step.current_a else "rest" for step in protocol
     ]
     if [each.kind for each in measured] != wanted:
-        return f"its steps are {', '.join(each.kind for each in measured[:7])}{' …' * (len(measured) > 7)}"
+        kinds = ", ".join(each.kind for each in measured[:7])
+        return f"its steps are {kinds}" + " …" * (len(measured) > 7)
     curves: list[Curve] = []
     for number, (own, step) in enumerate(zip(measured, protocol, strict=True), 1):
         if gap := describe_gap(own.segment.log, own.segment.rows):

@@ -68,7 +68,7 @@ def durations_s(column: Column) -> Array:
 
 
 def dates_s(column: Column) -> Array:
-    """Seconds from 1970, by the wall clock. Of day-first and month-first, the one without leaps is right."""
+    """Wall-clock seconds from 1970. Of day-first and month-first, the one without leaps wins."""
     cells = pd.Series(column.cells).str.strip().str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
     present = ~cells.map(is_missing).to_numpy(bool)
     readings = [_parse(cells, layout) for layout in _layouts(cells[present].iloc[0])]

@@ -1,4 +1,4 @@
-"""A first guess, from the potentials and one resistance. It is cheap enough to try every chemistry."""
+"""A first guess, from the potentials and one resistance: cheap enough for every chemistry."""
 
 from dataclasses import dataclass
 

@@ -18,6 +18,7 @@ CYCLE_SD = 0.002  # of a loss, for each mV of unexplained error: what differs fr
 # A layered oxide keeps this much more lithium, as a share of its counted capacity. With a
 # built-in cathode the band also reaches the LLI of those who count it.
 KEPT_LITHIUM, KEPT_SHARE = (0.25, 0.55), 0.1
+GAIN_DOUBT = 0.25
 FLAT_LOSS = (-0.02, 0.35)  # all that is known of a flat electrode's loss over a life
 
 
@@ -28,15 +29,20 @@ def stocks_of(model: Model, own: Array) -> dict[str, Array]:
 
 
 def losses(ensemble: Ensemble, own: Array, ages: Array, first: int, seed: int) -> dict[str, Loss]:
-    """`own` are the main fit's values in every cycle. Each other fit moves them by its difference."""
+    """`own` are the main fit's values in every cycle. Each other fit shifts them."""
     main, rng = ensemble.main, np.random.default_rng(seed)
-    fits, studied_ages = [main, *ensemble.others], main.batch.age
+    fits = [main, *ensemble.seconds, *ensemble.variants, *ensemble.rivals.values()]
+    studied_ages = main.batch.age
     found, at_studied = stocks_of(main.model, own), stocks_of(main.model, main.values.own)
     drift = BUILT_IN_DRIFT if any(ensemble.candidate.is_built_in) else DRIFT
     sampled = [
         _counted(ensemble, fit.model, sample(fit, drift, N_SAMPLES, rng), rng) for fit in fits
     ]
-    centres = [stocks_of(fit.model, fit.values.own) for fit in fits if fit.model is main.model]
+    starts, variants = (
+        stocks_of(main.model, np.array([fit.values.own for fit in (main, *others)]))
+        for others in (ensemble.seconds, ensemble.variants)
+    )
+    weights = ensemble.start_weights
     apart = np.abs(ages - ages[first])[:, None]
     results = {}
     for mode, stock in found.items():
@@ -50,7 +56,12 @@ def losses(ensemble: Ensemble, own: Array, ages: Array, first: int, seed: int) -
         samples = lost(np.concatenate([each[mode] for each in sampled if mode in each]))
         noise = CYCLE_SD * (1e3 * main.error_v) ** 0.5 * rng.standard_normal(samples.shape[1])
         samples += noise * (np.arange(len(ages)) != first)[:, None]
-        best = np.median(lost(np.array([each[mode] for each in centres])), axis=1)
+        # Good starts all count, although only the best of them was varied.
+        by_start = lost(starts[mode])
+        best = np.median(lost(variants[mode]), axis=1) - by_start[:, 0] + by_start @ weights
+        # A gain is more often the model's error than real, so its band reaches past zero.
+        doubted = rng.random(samples.shape[1]) < GAIN_DOUBT
+        samples -= np.outer(np.minimum(best, 0) * (ages > ages[first]), 1.2 * doubted)
         prior_sd = LIFE_SD * np.sqrt(np.maximum(apart[:, 0], 0.05))
         learnt = samples.std(axis=1) <= ageing.MAX_PRIOR_SHARE * prior_sd
         if mode == "lam_pe" and ensemble.is_flat[1]:

@@ -48,7 +48,7 @@ def describe_cell(life: LifeFit) -> tuple[dict[str, Any], dict[str, Array]]:
         "series_resistance_ohm": least_loss_v(life) / model.capacity_ah,
         "electrolyte": {
             "material": "typical", "conductivity_s_m": liquid[1], "transference": liquid[2],
-            # Pores that the fit enlarged hold more salt, as a slower electrolyte of more activity does.
+            # Larger pores hold more salt, as a slower electrolyte of more activity does.
             "diffusivity_m2_s": liquid[0] / (pores := np.exp(shared[AT["porosity"]][0])),
             "gamma": (1 + liquid[3]) / pores - 1,
         },
@@ -67,8 +67,10 @@ def describe_cell(life: LifeFit) -> tuple[dict[str, Any], dict[str, Array]]:
         material |= {
             "radius_m": particle.radius_m, "c_max_kmol_m3": particle.c_max_kmol_m3,
             "x_discharged": ends[0][m], "x_charged": ends[1][m],
-            "diffusivity_m2_s": model.tables.diffusivity_m2_s[m, 0] * draw["diffusion_scale_m2"][m] * particle.radius_m**2,
-            "exchange_current_a_m2": model.tables.surface[m, len(grid) // 2, 1] ** 0.5 * draw["i0_scale"][m],
+            "diffusivity_m2_s": model.tables.diffusivity_m2_s[m, 0] * draw["diffusion_scale_m2"][m]
+            * particle.radius_m**2,
+            "exchange_current_a_m2": model.tables.surface[m, len(grid) // 2, 1] ** 0.5
+            * draw["i0_scale"][m],
             "hysteresis_rate": draw["hysteresis_rate"][m], "share": held_m3,
         }  # fmt: skip
         if m < 2:

@@ -130,8 +130,8 @@ def _refuse_what_no_pair_explains(
     )
     if least_v > MAX_FIRST_GUESS_V:
         raise InputError(
-            f"No balance of these electrodes comes within {1e3 * least_v:.0f} mV of {history.name}. "
-            "Check the file's units, or give its half-cell curves as anode= and cathode=."
+            f"No balance of these electrodes comes within {1e3 * least_v:.0f} mV of "
+            f"{history.name}. Check its units, or give half-cell curves as anode= and cathode=."
         )
     if np.ptp(record.voltage_v) < 0.7:
         return  # too little of the window to tell

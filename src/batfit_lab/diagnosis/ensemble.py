@@ -1,15 +1,17 @@
 """Many reasonable fits of one life. Their spread, and each one's doubt, make the bands."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import softmax
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.diagnosis.balancing import spread
-from batfit_lab.diagnosis.chemistry import Candidate, Choice, Map
-from batfit_lab.diagnosis.fitting import Fit, Problem, Variant, converge, improve, moved, rescaled
+from batfit_lab.diagnosis.chemistry import CLOSE, Candidate, Choice, Map
+from batfit_lab.diagnosis.fitting import Fit, Problem, Variant, converge, improve, rescaled
 from batfit_lab.diagnosis.history import History
-from batfit_lab.diagnosis.model import LITHIUM, SIZES, START, Batch, Model, Values
+from batfit_lab.diagnosis.model import SIZES, START, Batch, Model, Values
 
 FIRST_ROUNDS, LATER_ROUNDS = (10, 12, 15, 25), (5, 12)
 VARIANTS = (
@@ -22,10 +24,10 @@ VARIANTS = (
     {"charge": 0.25, "length": 0.15},
 )
 MAX_EXTRA_ROUNDS, STILL_FALLING = 4, 3.0
-STARTS = (None, 0.0, 1.0)  # the first guess, and then shares as `_held` takes them
-HOP, MAX_HOPS = 0.04, 3
+UNBENT = 0.1  # of the corrections' usual freedom
 HELD = 0.03  # of its usual freedom, for an electrode that is supposed not to age
 AS_GOOD = 1.15  # a fit whose error is within this ratio of the best's cannot be ruled out
+COST_DOUBT = 10.0  # differences in cost below this come and go with the variants
 FLAT_V = 0.04  # over the middle of its range: such an electrode's size hardly shows
 CYCLES_AT_ONCE = 250
 
@@ -34,13 +36,21 @@ CYCLES_AT_ONCE = 250
 class Ensemble:
     candidate: Candidate
     main: Fit
-    others: list[Fit]
+    seconds: list[Fit]  # as good, from other starts
+    variants: list[Fit]  # of the main fit
+    rivals: dict[str, Fit]  # with other chemistries
     is_flat: Array  # [(anode, cathode)]
     has_converged: bool
 
     @property
+    def start_weights(self) -> Array:
+        """Of the main fit and its seconds."""
+        costs = np.array([_cost_as(fit, self.main) for fit in (self.main, *self.seconds)])
+        return softmax(-costs / COST_DOUBT)
+
+    @property
     def loosest(self) -> Fit:
-        return self.others[0]
+        return self.variants[0]
 
 
 def flat_electrodes(model: Model) -> Array:
@@ -51,23 +61,18 @@ def flat_electrodes(model: Model) -> Array:
 def explore(history: History, choice: Choice, each: Map) -> Ensemble:
     rows, is_flat = history.studied(), flat_electrodes(choice.best.model)
 
-    def first_fit(job: tuple[Candidate, float | None]) -> Fit:
-        candidate, share = job
+    def first_fit(job: tuple[Candidate, Callable[[Fit], Fit]]) -> Fit:
+        candidate, lead = job
         # A free flat electrode stands in for whatever else is wrong, and misleads the other modes.
         losses = np.where(flat_electrodes(candidate.model), 0.1, 1.0)
         fit = candidate.start(history, rows, Variant(losses=tuple(losses)))
-        if share is not None:  # other starts, from both extremes
-            fit = replace(
-                improve(_held(fit, (0, 1), share), 3 if share else 12), variant=fit.variant
-            )
-        return converge(fit, FIRST_ROUNDS)
+        return converge(replace(lead(fit), variant=fit.variant), FIRST_ROUNDS)
 
-    jobs = [(choice.best, share) for share in STARTS] + [(rival, None) for rival in choice.rivals]
+    jobs = [(choice.best, lead) for lead in STARTS] + [(r, _as_guessed) for r in choice.rivals]
     fits = list(each(first_fit, jobs))
     starts, rivals = fits[: len(STARTS)], fits[len(STARTS) :]
     judge = min(starts, key=lambda fit: fit.error_v)
     main, *seconds = sorted(starts, key=lambda fit: _cost_as(fit, judge))
-    main = _hop(main, is_flat, each) if len(rows) > 1 else main
     for _ in range(MAX_EXTRA_ROUNDS):
         before, main = main.cost, main if main.has_converged else improve(main, FIRST_ROUNDS[-1])
         if has_converged := before - main.cost < STILL_FALLING:
@@ -79,32 +84,43 @@ def explore(history: History, choice: Choice, each: Map) -> Ensemble:
         return improve(_held(main, (job,)), sum(LATER_ROUNDS))
 
     varied = list(each(vary, [*VARIANTS, 0, 1] if len(rows) > 1 else VARIANTS))
-    doubtful = [replace(fit, variant=main.variant) for fit in (*seconds, *varied[len(VARIANTS) :])]
-    kept = [fit for fit in doubtful if _error_as(fit, main) < AS_GOOD * _error_as(main, main)]
-    return Ensemble(
-        choice.best, main, [*varied[: len(VARIANTS)], *kept, *rivals], is_flat, has_converged
-    )
+
+    def as_good(fits: Sequence[Fit]) -> list[Fit]:
+        alike = [replace(fit, variant=main.variant) for fit in fits]
+        return [fit for fit in alike if _error_as(fit, main) < AS_GOOD * _error_as(main, main)]
+
+    close = {
+        str(candidate): fit
+        for candidate, fit in zip(choice.rivals, rivals, strict=True)
+        if _cost_as(fit, main) < CLOSE * main.cost
+    }
+    variants = [*varied[: len(VARIANTS)], *as_good(varied[len(VARIANTS) :])]
+    return Ensemble(choice.best, main, as_good(seconds), variants, close, is_flat, has_converged)
 
 
-def _hop(fit: Fit, is_flat: Array, each: Map) -> Fit:
-    """Fine features of a potential leave false minima along the valley that a fit lies in."""
-    for _ in range(MAX_HOPS):
-        starts = [
-            moved(fit, side, change) for side in np.flatnonzero(~is_flat) for change in (-HOP, HOP)
-        ]
-        best = min(each(lambda start: improve(start, 8), starts), key=lambda found: found.cost)
-        if not best.cost < fit.cost - STILL_FALLING:
-            break
-        fit = improve(best, 10)
+def _as_guessed(fit: Fit) -> Fit:
     return fit
 
 
-def _held(fit: Fit, sides: tuple[int, ...], share: float = 0.0) -> Fit:
-    """With these electrodes held to their first size, less a share of the lithium's loss."""
+def _unaged(fit: Fit) -> Fit:
+    return improve(_held(fit, (0, 1)), 12)
+
+
+def _unbent(fit: Fit) -> Fit:
+    """Free corrections smooth a potential's fine features away before those can guide the fit."""
+    variant = replace(fit.variant, corrections=UNBENT, drift=UNBENT)
+    return converge(replace(fit, variant=variant), FIRST_ROUNDS[:3])
+
+
+STARTS = (_as_guessed, _unaged, _unbent)  # a single one finds false minima
+
+
+def _held(fit: Fit, sides: tuple[int, ...]) -> Fit:
+    """With these electrodes as large throughout as they were at first."""
     own, losses = fit.values.own.copy(), list(fit.variant.losses)
     for side in sides:
         columns, losses[side] = SIZES + np.flatnonzero(fit.model.side_of == side), HELD
-        own[:, columns] = own[0, columns] + share * (own[:, [LITHIUM]] - own[0, LITHIUM])
+        own[:, columns] = own[0, columns]
     own[:, START] = [fit.model.placed(*each) for each in zip(own, fit.batch.records, strict=True)]
     variant = replace(fit.variant, losses=(losses[0], losses[1]))
     return replace(fit, variant=variant, values=fit.values._replace(own=own), simulated=None)
@@ -112,7 +128,7 @@ def _held(fit: Fit, sides: tuple[int, ...], share: float = 0.0) -> Fit:
 
 def _cost_as(fit: Fit, judge: Fit) -> float:
     assert fit.simulated is not None
-    return Problem(judge).cost(fit.values, fit.simulated)
+    return Problem(replace(judge, model=fit.model)).cost(fit.values, fit.simulated)
 
 
 def _error_as(fit: Fit, judge: Fit) -> float:

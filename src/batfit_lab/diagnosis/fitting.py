@@ -72,7 +72,8 @@ class Problem:
         self.measured_v, c_rate = batch.joined("voltage_v"), batch.joined("c_rate")
         # Errors are larger under load, on steep parts, and while an unknown past still relaxes.
         self.shape = np.sqrt(
-            0.5 + (variant.load * c_rate) ** 2 + (0.5 * variant.steepness * batch.joined("slope_v")) ** 2
+            0.5 + (variant.load * c_rate) ** 2
+            + (0.5 * variant.steepness * batch.joined("slope_v")) ** 2
             + (10 * np.exp(-batch.joined("time_s") / 300)) ** 2
         ) * variant.charge ** (np.sign(c_rate.round(2)) / 2)  # fmt: skip
         self.sd_v = (
@@ -279,7 +280,7 @@ def improve(fit: Fit, n_iterations: int) -> Fit:
 
 
 def rescaled(fit: Fit) -> Fit:
-    """With the error's size taken from the residuals. A cycle far off the others counts for little."""
+    """With the error's size from the residuals. A cycle far off the others counts for little."""
     problem, batch = Problem(replace(fit, error_v=1.0, badness=1.0)), fit.batch
     assert fit.simulated is not None
     # Its level, not its roughness: smooth error is what moves the modes.
@@ -301,18 +302,6 @@ def converge(fit: Fit, rounds: tuple[int, ...]) -> Fit:
     for number, n_iterations in enumerate(rounds):
         fit = improve(rescaled(fit) if number else fit, n_iterations)
     return fit
-
-
-def moved(fit: Fit, side: int, change: float) -> Fit:
-    """With an electrode's loss over life changed, and all else following as the curvature says."""
-    assert fit.simulated is not None
-    curvature = Problem(fit).quadratic(fit.values, fit.simulated, is_lenient=True).dense()
-    loss = np.zeros(len(curvature))
-    loss[SIZES + side], loss[fit.values.own.size - fit.model.n_own + SIZES + side] = -1.0, 1.0
-    direction = np.linalg.solve(curvature, loss)
-    own, shared = np.split(change * direction / (loss @ direction), [fit.values.own.size])
-    values = Values(fit.values.own + own.reshape(fit.values.own.shape), fit.values.shared + shared)
-    return replace(fit, values=values, simulated=None)
 
 
 def sample(fit: Fit, drift: float, n: int, rng: np.random.Generator) -> Array:

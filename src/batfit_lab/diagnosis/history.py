@@ -72,7 +72,8 @@ def gather(
     )
     _check_voltages(name, spans_v)
     capacity_ah = max(map(usual_swing_ah, logs.values()))
-    cycles, records, age = [], [], 0.0
+    cycles: list[WholeCycle] = []
+    records, age = [], 0.0
     for file, own in found.items():
         for k, cycle in enumerate(own):
             if ages is not None:
@@ -127,5 +128,6 @@ def _check_voltages(name: str, spans_v: np.ndarray) -> None:
 
 def half_cell(name: str, side: str, why: str) -> InputError:
     return InputError(
-        f"{name} looks like a half-cell: {why}. Diagnose a full cell, and give this file as {side}=."
+        f"{name} looks like a half-cell: {why}. "
+        f"Diagnose a full cell, and give this file as {side}=."
     )

@@ -36,7 +36,7 @@ SHARED = {
     "de": [1.0], "porosity": [0.7], "hysteresis_rate": [1.0], "activation": [0.4, 0.4],
     "anode_diffusivity_shape": [0.7, 0.6, 0.5, 0.4], "cathode_diffusivity_shape": [0.7, 0.6, 0.5],
     "anode_exchange_current_shape": [0.3, 0.2], "cathode_exchange_current_shape": [0.4, 0.3],
-    "minor": [1.0, 1.5, 1.0],  # kinetics, diffusion and hysteresis rate of a blend's other materials
+    "minor": [1.0, 1.5, 1.0],  # kinetics, diffusion, hysteresis rate of a blend's other materials
 }  # fmt: skip
 _ENDS = np.cumsum([len(each) for each in SHARED.values()])
 AT = {name: slice(end - len(SHARED[name]), end) for name, end in zip(SHARED, _ENDS, strict=True)}
@@ -106,7 +106,8 @@ class Model:
         liquid[1] *= 4  # most of its resistance is left to LOSS_V, which cannot be told from it
         self.tables = Tables(
             surface, tables.diffusivity_m2_s[:, ::16].copy(), np.array([liquid, liquid]),
-            tables.ce_max_kmol_m3, tables.hysteresis_v[:, ::4].copy() if tables.hysteresis_v.size else tables.hysteresis_v,
+            tables.ce_max_kmol_m3,
+            tables.hysteresis_v[:, ::4].copy() if tables.hysteresis_v.size else tables.hysteresis_v,
         )  # fmt: skip
         self.rests = {way: Equilibrium.of(self.tables, self.sides, way) for way in (-1, 1)}
 
@@ -114,7 +115,7 @@ class Model:
         """A cycle's own values, from a first guess."""
         own, sizes = np.zeros(self.n_own), np.exp(values[balancing.ANODE_SIZE : balancing.LOSS_V])
         own[START] = values[balancing.ANODE_X] * sizes[0] - record.charge.min()
-        own[LITHIUM] = np.log(max(values[:2] @ sizes, 0.05))
+        own[LITHIUM] = np.log(np.maximum(values[:2] @ sizes, 0.05))
         own[LOSS_V] = max(values[balancing.LOSS_V] - 0.05, 0.0)
         own[SIZES:] = np.log(self.sizes * (sizes / self.by_side.sum(axis=1))[self.side_of])
         return own

@@ -138,7 +138,7 @@ def _with_switches(table: Array, began_s: Array | None) -> Array:
 
 
 def _conserving(time_s: Array, c_rate: Array, charge: Array) -> Array:
-    """The kept rows' currents, nudged so that straight lines between them pass the logged charge."""
+    """The kept rows' currents, nudged so that lines between them pass the logged charge."""
     steps_s = np.diff(time_s)
     for _ in range(3):
         missed = np.pad(3600 * np.diff(charge) - steps_s * (c_rate[1:] + c_rate[:-1]) / 2, 1)

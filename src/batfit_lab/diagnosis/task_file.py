@@ -89,7 +89,7 @@ def _task(life: LifeFit) -> tuple[dict[str, Any], dict[str, Array]]:
     steps = common_protocol([history.cycles[k] for k in rows])
     if not 1 <= len(steps) <= MAX_STEPS:
         raise NoTask(
-            f"no protocol of up to {MAX_STEPS} steady currents, holds and rests is repeated in this life."
+            f"no protocol of up to {MAX_STEPS} steady currents, holds and rests is repeated."
         )
     cell, potentials = calibration.describe_cell(life)
     own = {name: values[trusted] for name, values in calibration.factors(life).items()}

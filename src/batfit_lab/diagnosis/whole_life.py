@@ -117,7 +117,8 @@ def _judge(
         elif not errors_mv[k] <= min(MAX_FIT_MV, max(UNLIKE_OTHERS * usual_mv[k], LEAST_UNLIKE_MV)):
             verdict[k] = findings.POOR_FIT
             reason[k] = (
-                f"the fit is {errors_mv[k]:.1f} mV off, and that of the cycles around it {usual_mv[k]:.1f}"
+                f"the fit is {errors_mv[k]:.1f} mV off, "
+                f"and that of the cycles around it {usual_mv[k]:.1f}"
             )
         elif leaps[k] > MAX_LEAP:
             verdict[k] = findings.POOR_FIT
@@ -135,11 +136,15 @@ def _judge(
     elif correction_v > MAX_CORRECTION_V:
         whole = (
             findings.WRONG_CHEMISTRY,
-            f"the potentials of {choice.best} had to be bent by {1e3 * correction_v:.0f} mV: {remedy}",
+            f"the potentials of {choice.best} had to be bent "
+            f"by {1e3 * correction_v:.0f} mV: {remedy}",
         )
     elif strict_mv > max(LEAST_UNLIKE_MV, MAX_LOOSE_GAIN * loose_mv):
-        why = f"bending the potentials of {choice.best} takes the fit from {strict_mv:.0f} to {loose_mv:.0f} mV"
-        whole = findings.WRONG_CHEMISTRY, f"{why}: {remedy}"
+        whole = (
+            findings.WRONG_CHEMISTRY,
+            f"bending the potentials of {choice.best} takes the fit "
+            f"from {strict_mv:.0f} to {loose_mv:.0f} mV: {remedy}",
+        )
     elif not ensemble.has_converged:
         whole = findings.UNCONVERGED, f"the fit was still improving when it was stopped: {remedy}"
     else:
@@ -165,23 +170,27 @@ def _largest_correction_v(fit: Fit) -> float:
 
 def _why_unresolved(mode: str, history: History, ensemble: Ensemble) -> str:
     c_rates = [history.records[k].c_rate for k in history.studied()]
+    why = "fits that are equally good disagree"
     if mode == "lam_pe" and ensemble.is_flat[1]:
-        why = "the cathode's potential is flat, so its size does not show. A half-cell of the aged cathode"
+        why = "the cathode's potential is flat, so its size does not show"
+        cure = "A half-cell of the aged cathode"
     elif not any(each.min() < 0 < each.max() for each in c_rates):
-        why = "one direction alone cannot tell a smaller electrode from a slower one. A charge and a discharge"
+        why = "one direction alone cannot tell a smaller electrode from a slower one"
+        cure = "A charge and a discharge"
     elif np.ptp(history.voltage_range_v) < 0.6:
-        why = "the cycles cover too little of the window. A full cycle"
+        why, cure = "the cycles cover too little of the window", "A full cycle"
     elif min(np.abs(each).max() for each in c_rates) > 0.15:
-        why = "fits that are equally good disagree. A C/20 cycle, early and late in life,"
+        cure = "A C/20 cycle, early and late in life,"
     else:
-        why = "fits that are equally good disagree. The cell's own half-cell curves"
-    return f"{mode} is unresolved: {why} would settle it"
+        cure = "The cell's own half-cell curves"
+    return f"{mode} is unresolved: {why}. {cure} would settle it"
 
 
 def _windows(history: History, main: Fit, values: Values, row: int) -> list[Window]:
     model, own, record = main.model, values.own[row], history.records[row]
     sizes = np.bincount(model.side_of, np.exp(own[SIZES:]))
     anode = own[START] + record.charge.min()
+    lithium = {"anode": anode, "cathode": np.exp(own[LITHIUM]) - anode}
     return [
         Window.of(
             name, record.number,
@@ -190,12 +199,13 @@ def _windows(history: History, main: Fit, values: Values, row: int) -> list[Wind
             sizes[side] * history.capacity_ah, held / sizes[side],
             np.ptp(record.charge) * history.capacity_ah,
         )
-        for side, (name, held) in enumerate((("anode", anode), ("cathode", np.exp(own[LITHIUM]) - anode)))
+        for side, (name, held) in enumerate(lithium.items())
     ]  # fmt: skip
 
 
 def _notes(ensemble: Ensemble, choice: Choice, lithium_ah: float, history: History) -> list[str]:
-    rivals = " and ".join(map(str, choice.rivals))
+    rivals = " and ".join(ensemble.rivals)
+    low_v, high_v = history.voltage_range_v
     counted = "as the cathode's table counts it"
     if choice.best.is_built_in[1]:
         counted = "down to the cathode's 4.3 V; its band also reaches the share of all the lithium"
@@ -204,6 +214,6 @@ def _notes(ensemble: Ensemble, choice: Choice, lithium_ah: float, history: Histo
         + f" The bands also hold {rivals}, which fit about as well." * bool(rivals),
         *ensemble.main.model.cell.notes,
         f"LLI is a share of {lithium_ah:.4g} Ah of lithium, {counted}.",
-        f"The slow capacity is from {history.voltage_range_v[1]:g} to {history.voltage_range_v[0]:g} V "
-        f"at {history.capacity_ah / 20:.3g} A. The resistance is over 10 s at 1C, half charged.",
+        f"The slow capacity is from {high_v:g} to {low_v:g} V at {history.capacity_ah / 20:.3g} A. "
+        "The resistance is over 10 s at 1C, half charged.",
     ]

@@ -24,6 +24,7 @@ MAX_CELLS_DRAWN = 48
 MAX_TRACES, MAX_POINTS, MAX_ROWS = 1200, 130_000, 3000
 MAX_TABLE_ROWS = 1000
 OVER_LIFE = ("capacity_ah", "slow_capacity_ah", "resistance_ohm", "voltage_mae_mv")
+STATUS_CODES = {"resolved": 2, "unresolved": 1}  # as report.js reads them
 
 
 @dataclass(frozen=True)
@@ -158,11 +159,13 @@ def _to_draw(cell: Findings, reference: pd.DataFrame | None, n_cells: int) -> di
     thinning = max(sum(len(cell.traces[k].time_s) for k in shown) / (MAX_POINTS / n_cells), 1)
     modes = {
         mode: {
-            "title": title, "status": list(results[f"{mode}_status"].map({"resolved": 2, "unresolved": 1}).fillna(0).astype(int)),
-            **{end or "value": _numbers(100 * results[f"{mode}_{end}".rstrip("_")], 3) for end in ("", "low", "high")},
+            "title": title,
+            "status": [STATUS_CODES.get(each, 0) for each in results[f"{mode}_status"]],
+            "value": _numbers(100 * results[mode], 3),
+            **{end: _numbers(100 * results[f"{mode}_{end}"], 3) for end in ("low", "high")},
         }
         for mode, title in modes_in(results).items()
-    }  # fmt: skip
+    }
     for mode in modes.keys() & set(() if reference is None else reference):
         assert reference is not None
         modes[mode]["reference"] = [
@@ -201,7 +204,8 @@ def _trace(trace: Trace, row: Any, thinning: float) -> dict[str, Any]:
         "r": 1e4 * (trace.measured_v - trace.fitted_v),
     }
     return {
-        "label": f"{row['file']}, cycle {row['cycle']}: fit {row['voltage_mae_mv']:.1f} mV, {row['verdict']}",
+        "label": f"{row['file']}, cycle {row['cycle']}: "
+        f"fit {row['voltage_mae_mv']:.1f} mV, {row['verdict']}",
         "unit": float(unit_ah),
         **{
             key: [round(v) if np.isfinite(v) else None for v in each[points].tolist()]

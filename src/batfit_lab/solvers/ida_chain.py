@@ -202,7 +202,8 @@ def _integrate(
     band = {"linsolver": "band", "lband": system.band, "uband": system.band}
     solver = IDA(
         residual, rtol=rtol, atol=0.1 * rtol * scale, algebraic_idx=system.algebraic,
-        max_num_steps=2000, **(band if system.band and not hold_v else {"linsolver": "lapackdense"}),
+        max_num_steps=2000,
+        **(band if system.band and not hold_v else {"linsolver": "lapackdense"}),
     )  # fmt: skip
     solver.init_step(0.0, y, rate0)
     step_s = min(1e-3, step.time_limit_s / 1000)

@@ -75,9 +75,7 @@ def respond(work: Workspace, draws: Array, tables: Tables, port: Port) -> None:
     change_a_m2 = draw.current_a_m2 - stack.current[stack.n_electrode]
     for k in range(stack.n):
         stack.current[k + 1] += stack.share[k] * change_a_m2
-        if (
-            port.step_s[0] == 0.0
-        ):  # across a jump, the last reaction is a worse guess than an even one
+        if port.step_s[0] == 0.0:  # across a jump, an even reaction is the better guess
             stack.current[k + 1] = stack.share[k] * draw.current_a_m2
     polarisation_v = newton(stack, draw, tables, state.tau_s, p2d.NEWTON_SHARE * port.tolerance_v)
     port.voltage_v[0] = p2d.record(model, tables, 0, 0.0, polarisation_v)

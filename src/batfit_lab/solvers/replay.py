@@ -72,7 +72,7 @@ def run_plan(
     draws: Array, tables: Tables, plan: Array, work: Any, port: Port, n_lanes: int, traces: Array,
     n_valid: Array,
 ) -> None:  # fmt: skip
-    """Fill traces [channels, points, n], and n_valid [n]: the points before a draw left its range."""
+    """Fill traces [channels, points, n], and n_valid [n]: the points that stayed in range."""
     for first in range(0, draws.size, n_lanes):
         some = draws[first : first + n_lanes]
         begin(work, some, tables, port)
@@ -97,7 +97,7 @@ def run_plans(
     draws: Array, tables: Tables, plans: Array, ends: Array, work: Any, port: Port, traces: Array,
     n_valid: Array,
 ) -> None:  # fmt: skip
-    """Several plans end to end, with draws [plans, n]. `ends` [plans + 1, (step, point)] part them."""
+    """Several plans end to end, parted by `ends` [plans + 1, (step, point)]. Draws [plans, n]."""
     for k in range(draws.shape[0]):
         plan, own = plans[ends[k, 0] : ends[k + 1, 0]], traces[:, ends[k, 1] : ends[k + 1, 1]]
         run_plan(draws[k], tables, plan, work, port, LANES, own, n_valid)

@@ -171,8 +171,8 @@ def _carry_on(x: Array, before: Array, share: Array, ahead: Array) -> None:
 def _look_up_diffusivity(s: Any, p: Particles, table: Array) -> None:
     """At the stoichiometries in `gain`, which is free until the sweep."""
     ahead, diffusivity, rows = p.flat[4], p.flat[2], p.table_rows
-    for i in range(ahead.size):  # apart from the look-up, which cannot vectorise
-        rows[i], ahead[i] = locate(ahead[i], table.shape[1] - 1)
+    for k in range(ahead.size):  # apart from the look-up, which cannot vectorise
+        rows[k], ahead[k] = locate(ahead[k], table.shape[1] - 1)
     for m in range(s.n):
         for lane in range(s.n_lanes * s.varies[m]):
             own, i = table[s.rows[m, 1, lane]], np.uint64(m * LANES + lane)

@@ -41,7 +41,8 @@ def check_up(config: dict[str, Any], files: list[Path]) -> pd.DataFrame:
     out, capacity_ah = output_folder(config, ["checkup.csv"], files), cell.design.capacity_ah
     logs = read_logs(name_files(files), Reading.pick(config), capacity_ah)
     slow = {name: _slow_curves(log, capacity_ah, options) for name, log in logs.items()}
-    tables, figures = [], {}
+    tables = []
+    figures: dict[str, Any] = {}
     with threadpool_limits(1), ThreadPoolExecutor(default_threads()) as pool:
         for number, own in enumerate(
             [slow] if options.same_cell else [{n: slow[n]} for n in slow], 1

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,7 @@ from batfit_lab.reports.report import Remarks, write_report
 from batfit_lab.solvers.simulator import default_threads
 
 WRITES = ("results.csv", "slow_curves.csv", "failed.csv", "report.html")
-Source = Path | pd.DataFrame
+Source: TypeAlias = Path | pd.DataFrame
 SLOW_POINTS = 52  # every fifth of the 256
 
 
@@ -75,7 +75,7 @@ class Life:
         return f"Life({len(self.results):,} cycles of {len(self.fits)} cell(s))"
 
     def save(self, out: str | os.PathLike[str]) -> dict[str, str]:
-        """Write all that the command writes. Returns, for each cell, where its task is or why not."""
+        """Write all that the command writes. Returns where each cell's task is, or why not."""
         folder = output_folder({"out": out}, WRITES, self.inputs)
         write_csv(folder / "results.csv", self.results)
         write_csv(folder / "slow_curves.csv", self.slow_curves)
@@ -130,7 +130,8 @@ def diagnose_lives(sources: Mapping[str, Source], reading: Reading, options: Opt
 
     with (
         threadpool_limits(1), ThreadPoolExecutor(n_threads) as cells,
-        ThreadPoolExecutor(n_threads) as within, console.progress("Diagnosing", len(groups)) as advance,
+        ThreadPoolExecutor(n_threads) as within,
+        console.progress("Diagnosing", len(groups)) as advance,
     ):  # fmt: skip
         each: Any = within.map if len(groups) < n_threads else map
         fits = []
