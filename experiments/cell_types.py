@@ -1,4 +1,4 @@
-"""From one diagnosed life to an estimator: on a sibling cell, and on a measured cell's later life."""
+"""From one diagnosed life to an estimator: on a sibling cell, and on a cell's own later life."""
 
 import pandas as pd
 from common import RUNS, batfit, measured_file, metrics_of, record
@@ -33,7 +33,7 @@ def camp() -> dict[str, object]:
     log, given = bl.read_cycler(file), ("anode=graphite", "cathode=nmc532")
     write_csv(early, log[log["cycle"] <= EARLY_CYCLES])
     task = batfit("diagnose", "camp_early", early, *given, done="task.yaml") / "task.yaml"
-    alone, seconds = read_with(task, "camp_type", file)
+    alone, seconds = read_with(task, "camp_type", file, "model.steps=8000")
     first = f"first_cycle={alone['first_cycle'].iloc[0]}"
     whole = batfit("diagnose", "camp_life", file, *given, first, done="report.html")
     both = alone.merge(pd.read_csv(whole / "results.csv"), on="cycle", suffixes=("", "_whole"))

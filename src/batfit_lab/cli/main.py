@@ -1,6 +1,7 @@
 """`batfit-lab COMMAND ...`. Only the chosen command's module is imported."""
 
 import importlib
+import os
 import signal
 import sys
 import warnings
@@ -39,6 +40,8 @@ GROUPS = (
 
 def main(arguments: Sequence[str] | None = None) -> int:
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    # Idle OpenMP threads spin by default, which starves the working one if a core is busy.
+    os.environ.setdefault("GOMP_SPINCOUNT", "3000")
     try:
         if command in ("-h", "--help", "help"):
             print(_overview())

@@ -43,7 +43,7 @@ class Balance:
         total_v = values[..., LOSS_V, :] * c_rate
         for side, sign in enumerate((1, -1)):
             x = values[..., side, :] + sign * moved * np.exp(-values[..., ANODE_SIZE + side, :])
-            place = x.clip(0, 1 - 1e-9) * (len(GRID) - 1)
+            place = np.nan_to_num(x).clip(0, 1 - 1e-9) * (len(GRID) - 1)
             row, table = place.astype(int), self.potentials_v[:, side]
             low_v, high_v = (table[(c_rate > 0).astype(int), row + k] for k in (0, 1))
             total_v = total_v - sign * (

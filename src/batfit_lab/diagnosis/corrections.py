@@ -64,10 +64,9 @@ class Corrections:
 
 def look_up(table: Array, x: Array) -> tuple[Array, Array]:
     """Rows of a table over GRID, and their slopes."""
-    place = x.clip(0, 1 - 1e-9) * (len(GRID) - 1)
+    last = len(GRID) - 1
+    place = np.nan_to_num(x).clip(0, 1 - 1e-9) * last  # a wild step of a fit can give NaN
     row = place.astype(int)
     low = table[row]
     rise = table[row + 1] - low
-    return low + (place - row)[:, None] * rise, rise * ((x > 0) & (x < 1))[:, None] * (
-        len(GRID) - 1
-    )
+    return low + (place - row)[:, None] * rise, rise * ((x > 0) & (x < 1))[:, None] * last

@@ -27,8 +27,9 @@ from batfit_lab.diagnosis.whole_life import LifeFit
 
 NAME, POTENTIALS = "task.yaml", "potentials"
 MAX_STEPS, N_COMPARED = 12, 60
-STOCKS = (0.66, 1.05)  # of the first cycle's: other cells start a little larger, and lose more
-RATE_MARGINS = {"i0": (3.0, 1.6), "ds": (2.0, 1.5)}  # below and above those of this life
+# Of the first cycle's: other cells start a little larger, and lose more, above all of lithium.
+LEAST_LITHIUM, LEAST_MATERIAL, MOST_STOCK = 0.55, 0.66, 1.05
+RATE_MARGINS = {"i0": (4.0, 1.6), "ds": (3.5, 1.5)}  # below and above those of this life
 ADDED_LOSS_V, START_MARGIN_V = 0.05, 0.12
 # The sizes are for a scale of 1, which gives errors of about UNIT_ERROR_V.
 NOISE = {
@@ -119,9 +120,10 @@ def _prior(own: dict[str, Array], cell: dict[str, Any]) -> dict[str, list[Any]]:
     prior: dict[str, list[Any]] = {}
     for name, values in own.items():
         if name == "lithium" or name.startswith(AMOUNT):
+            least = LEAST_LITHIUM if name == "lithium" else LEAST_MATERIAL
             prior[name] = [
-                max(min(STOCKS[0], values.min() - 0.1), 0.05),
-                max(STOCKS[1], values.max() + 0.02),
+                max(min(least, values.min() - 0.1), 0.05),
+                max(MOST_STOCK, values.max() + 0.02),
             ]
         elif name[:2] in RATE_MARGINS:
             below, above = RATE_MARGINS[name[:2]]

@@ -31,6 +31,7 @@ from batfit_lab.models.trainer import (
 
 ROUNDS = 20
 MAX_ROUND_STEPS = 2000
+SMALL_STEP = 3e8  # weights times batch size
 
 
 @dataclass(frozen=True)
@@ -117,13 +118,25 @@ def train(
     if done_steps:
         console.say(f"Resuming from step {done_steps:,} of {steps:,}.")
     if done_steps < steps:
-        with stopping(stop, trainer), _faults_named():
+        with stopping(stop, trainer), _faults_named(), _threads_for(network, recipe.batch_size):
             trainer.fit(module, data, ckpt_path=last if done_steps else None, weights_only=True)
     if not trainer.is_global_zero:
         return Trained(network, [], False)
     module.load_state_dict(_read_checkpoint(folder / "best.ckpt")["state_dict"])
     history = _read_checkpoint(last)["callbacks"][Rounds.__qualname__]["history"]
     return Trained(network.cpu().eval(), history, True)
+
+
+@contextmanager
+def _threads_for(network: torch.nn.Module, batch_size: int) -> Iterator[None]:
+    """A small step gains a tenth from more threads, which beside a busy core cost far more."""
+    usual = torch.get_num_threads()
+    is_small = batch_size * sum(each.numel() for each in network.parameters()) < SMALL_STEP
+    torch.set_num_threads(1 if is_small and "OMP_NUM_THREADS" not in os.environ else usual)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(usual)
 
 
 @contextmanager

@@ -24,6 +24,7 @@ MAX_CELLS_DRAWN = 48
 MAX_TRACES, MAX_POINTS, MAX_ROWS = 1200, 130_000, 3000
 MAX_TABLE_ROWS = 1000
 OVER_LIFE = ("capacity_ah", "slow_capacity_ah", "resistance_ohm", "voltage_mae_mv")
+CUT_SHORT = 0.8  # of the cycles before it: a log often ends in the middle of one
 STATUS_CODES = {"resolved": 2, "unresolved": 1}  # as report.js reads them
 
 
@@ -87,7 +88,8 @@ def finding(cell: Findings) -> str:
     usable = results[results["verdict"].isin(USABLE)]
     if usable.empty or first["verdict"] not in USABLE:
         return f"No loss can be trusted: in cycle {first['cycle']}, {first['reason']}."
-    last = usable.iloc[-1]
+    recent_ah = usable["capacity_ah"].iloc[-5:].median()
+    last = usable[usable["capacity_ah"] >= CUT_SHORT * recent_ah].iloc[-1]
     if len(usable) == 1:
         return (
             f"Cycle {last['cycle']} passes {last['capacity_ah']:.4g} Ah, and is fitted within "
