@@ -6,7 +6,7 @@ from typing import Any
 from common import batfit
 
 TASKS = ("discharge", "charge")
-NUTS_BUDGET = ("n_curves=20", "warm_up=200", "max_tree_depth=6")  # published: 50, 750, 10
+NUTS_BUDGET = ("n_curves=20", "chains=4", "warm_up=200", "kept=400", "max_tree_depth=6")
 SHOWN = (
     "pe",
     "pe_interval",
@@ -17,6 +17,7 @@ SHOWN = (
     "ve_median_mv",
     "ve_surrogate_mv",
     "n_curves",
+    "converged_share",
 )
 
 
@@ -35,7 +36,7 @@ def network(model: str, task: str, regime: str = "standard", noise: str = "paper
 
 
 def nuts(task: str, noise: str = "paper") -> Path:
-    surrogate = network("surrogate", task, "quick")
+    surrogate = network("surrogate", task)
     return batfit(
         "mcmc",
         f"nuts_{task}_{noise}",
@@ -50,7 +51,7 @@ def evaluation(model: str, task: str) -> Path:
     """On draws that no choice of settings has seen."""
     return batfit(
         "evaluate", f"evaluate_{model}_{task}", f"estimator={network(model, task)}", "seed=1",
-        f"surrogate={network('surrogate', task, 'quick')}", f"mcmc={nuts(task)}",
+        f"surrogate={network('surrogate', task)}", f"mcmc={nuts(task)}",
         f"refine={model == 'flow'}",
     )  # fmt: skip
 

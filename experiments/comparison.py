@@ -19,10 +19,7 @@ for task in TASKS:
         "refined": brief(flow["refined"], "coverage", "converged_share", "seconds_per_curve"),
         "flow_on_refined_curves": brief(flow["refined"]["network"]),
         "on_mcmc_curves": {name: brief(each) for name, each in flow["comparison"].items()},
-        "surrogate_mae_mv": {
-            regime: metrics_of(network("surrogate", task, regime))["mae_mv"]
-            for regime in ("quick", "standard")
-        },
+        "surrogate_mae_mv": metrics_of(network("surrogate", task))["mae_mv"],
         "training_s": {
             m: metrics_of(network(m, task))["training_s"] for m in ("cnpe", "flow", "surrogate")
         },

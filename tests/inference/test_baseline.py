@@ -8,6 +8,7 @@ from helpers import cli, run_apart
 import batfit_lab as bl
 from batfit_lab.inference.export import import_arviz
 from batfit_lab.inference.nuts import jax_surrogate
+from batfit_lab.inference.ridge import fit_ridge, to_free, to_shares
 
 
 def test_the_jax_and_torch_surrogates_agree(surrogate_run):
@@ -46,3 +47,22 @@ def test_mcmc_and_its_comparison_with_a_network(surrogate_run, flow_run, tmp_pat
 
     assert cli("evaluate", f"estimator={flow_run}", f"out={flow_run}") == 2
     assert "metrics would be lost" in capsys.readouterr().err
+
+
+def test_the_ridge_map_straightens_inverts_and_knows_its_jacobian():
+    rng = np.random.default_rng(0)
+    along = rng.random((96, 2))
+    thin = 0.2 + 0.5 * along[:, 0] * along[:, 1] + 1e-3 * rng.standard_normal(96)
+    shares = np.column_stack([along[:, 0], thin, along[:, 1]])
+    ridge = fit_ridge(shares)
+    assert ridge.scale.min() < 1e-3
+    for point in shares[:5]:
+        free = to_free(ridge, point)
+        back, log_jacobian = to_shares(ridge, free, np)
+        np.testing.assert_allclose(back, point, atol=1e-9)
+        slopes = [
+            (to_shares(ridge, free + nudge, np)[0] - back) / 1e-6 for nudge in 1e-6 * np.eye(3)
+        ]
+        assert log_jacobian == pytest.approx(np.linalg.slogdet(slopes)[1], abs=1e-4)
+    far = [to_shares(ridge, np.full(3, end), np)[0] for end in (-20.0, 20.0)]
+    assert 0 <= np.min(far) <= np.max(far) <= 1

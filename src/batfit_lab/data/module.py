@@ -5,6 +5,7 @@ a resumed run sees exactly the batches that an unbroken one would.
 """
 
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import torch
@@ -50,6 +51,7 @@ class DeviceData(LightningDataModule):
     trainer: Trainer
     train: Batch
     val: Batch
+    _ahead: dict[int, Future[Batch]]
 
     def __init__(
         self,
@@ -72,6 +74,10 @@ class DeviceData(LightningDataModule):
         self.device = self.trainer.strategy.root_device
         self.train = tuple(tensor.to(self.device) for tensor in self.train)
         self.val = tuple(tensor.to(self.device) for tensor in self.val)
+        self._maker, self._ahead = ThreadPoolExecutor(1), {}
+
+    def teardown(self, stage: str) -> None:
+        self._maker.shutdown()
 
     def train_dataloader(self) -> Steps:
         return Steps(self.trainer, self.round_steps)
@@ -83,10 +89,21 @@ class DeviceData(LightningDataModule):
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
         if self.trainer.training:
-            return self.training_batch(batch, self.trainer.global_rank, self.trainer.world_size)
+            return self._take(batch)
         rows = slice(batch, batch + VALIDATION_BATCH)
         rng = seeded(self.seed, VAL_STREAM, batch, device=self.device)
         return self.validation_batch(tuple(tensor[rows] for tensor in self.val), rng)
+
+    def _take(self, step: int) -> Batch:
+        """On a CPU, another core makes the next batch while the network learns from this one."""
+        ranks = self.trainer.global_rank, self.trainer.world_size
+        if self.device.type != "cpu":
+            return self.training_batch(step, *ranks)
+        self._ahead = {
+            each: self._ahead.get(each) or self._maker.submit(self.training_batch, each, *ranks)
+            for each in (step, step + 1)
+        }
+        return self._ahead[step].result()
 
     def training_batch(self, step: int, rank: int, n_ranks: int) -> Batch:
         raise NotImplementedError
