@@ -37,7 +37,7 @@ NOISE = {
     "warp": [[0.0005, 0.05], [0.0007, 0.15]], "end_time": 0.004, "amplitude": [0.6, 2.5],
 }  # fmt: skip
 UNIT_ERROR_V, LEAST_END_TIME = 1e-3, 0.002
-SPARSE_MV = 8.0  # between rows; a log finer than this need not be imitated, which is slow
+LEAST_SPARSE_MV = 15.0  # between rows: other cells may be logged more coarsely than this one
 HEADING = "# From batfit-lab diagnose. Train with: python train.py data=THIS_FILE\n"
 
 
@@ -171,7 +171,9 @@ def _noise(task: Task, factors: dict[str, Array], cycles: list[Cycle]) -> dict[s
         0.8,
     )
     steps = np.column_stack([np.maximum(scales, 1.0), late.clip(LEAST_END_TIME, 0.3)])
-    noise = {"white_mv": 1.0, "model_error": NOISE | {"steps": steps}}
-    if jumps_mv < SPARSE_MV:
-        return noise
-    return noise | {"sparse_step_mv": 1.3 * float(jumps_mv), "sparse_step_share": 0.06}
+    return {
+        "white_mv": 1.0,
+        "model_error": NOISE | {"steps": steps},
+        "sparse_step_mv": max(1.3 * float(jumps_mv), LEAST_SPARSE_MV),
+        "sparse_step_share": 0.06,
+    }
