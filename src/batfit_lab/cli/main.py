@@ -1,5 +1,6 @@
 """`batfit-lab COMMAND ...`. Only the chosen command's module is imported."""
 
+import gc
 import importlib
 import os
 import signal
@@ -24,6 +25,7 @@ COMMANDS = {
     "mcmc": ("[FILE...] surrogate=X", "the NUTS baseline"),
     "explain": ("[FILE...] estimator=X factor=NAME", "SHAP values along the curve"),
 }
+OBJECTS_BETWEEN_COLLECTIONS = 100_000  # at Python's 700, a fifth of a cold start is collecting
 GROUPS = (
     "data",
     "model",
@@ -42,6 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     # Idle OpenMP threads spin by default, which starves the working one if a core is busy.
     os.environ.setdefault("GOMP_SPINCOUNT", "3000")
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     try:
         if command in ("-h", "--help", "help"):
             print(_overview())

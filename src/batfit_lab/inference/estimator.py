@@ -88,11 +88,11 @@ class Estimator:
             for first in range(0, len(curves), n_curves):
                 rows = slice(first, first + n_curves)
                 t_end_s, voltage_v = as_tensors(curves[rows])
-                posterior = self.network(t_end_s, voltage_v.clamp(-MAX_VOLTS, MAX_VOLTS))
+                context = self.network.encoder(t_end_s, voltage_v.clamp(-MAX_VOLTS, MAX_VOLTS))
                 for start in range(0, n_samples, SAMPLES_AT_ONCE):
                     size = min(SAMPLES_AT_ONCE, n_samples - start)
                     # A wild curve can overflow. It has been warned of; keep its samples finite.
-                    drawn = posterior.sample((size,)).nan_to_num().transpose(0, 1)
+                    drawn = self.network.head.draw(context, size).nan_to_num()
                     samples[rows, start : start + size] = self.network.theta(drawn.double().numpy())
         return samples
 

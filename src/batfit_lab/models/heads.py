@@ -14,6 +14,7 @@ from zuko.transforms import ComposedTransform, MonotonicAffineTransform, Monoton
 
 from batfit_lab.base.settings import Settings
 from batfit_lab.models.encoders import Depth, Width
+from batfit_lab.models.uncoupling import uncouple_
 
 MAX_LOG_SCALE = 10.0
 
@@ -26,17 +27,23 @@ def _diagonal_normal(mean: Tensor, sd: Tensor) -> Distribution:
     return Independent(Normal(mean, sd, validate_args=False), 1, validate_args=False)
 
 
+class Head(nn.Module):
+    def draw(self, context: Tensor, n_samples: int) -> Tensor:
+        """[n, n_samples, d]."""
+        return self(context).sample((n_samples,)).transpose(0, 1)
+
+
 class GaussianSettings(Settings):
     name: Literal["gaussian"]
     layers: Depth
     width: Width
     stays_in_prior: ClassVar[bool] = False
 
-    def build(self, in_features: int, d: int) -> nn.Module:
+    def build(self, in_features: int, d: int) -> Head:
         return GaussianHead(self, in_features, d)
 
 
-class GaussianHead(nn.Module):
+class GaussianHead(Head):
     """The published head: two tanh networks, for an independent Gaussian's mean and sd."""
 
     def __init__(self, settings: GaussianSettings, in_features: int, d: int) -> None:
@@ -52,7 +59,7 @@ class CorrelatedSettings(Settings):
     name: Literal["correlated"]
     stays_in_prior: ClassVar[bool] = True
 
-    def build(self, in_features: int, d: int) -> nn.Module:
+    def build(self, in_features: int, d: int) -> Head:
         return CorrelatedHead(in_features, d)
 
 
@@ -70,7 +77,7 @@ class Whiten(Transform):
         return (self.unit_lower * (x - self.mean)[..., None, :]).sum(-1) * self.log_scale.exp()
 
     def _inverse(self, y: Tensor) -> Tensor:
-        identity = torch.eye(y.shape[-1], device=y.device)
+        identity = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
         inverse = torch.linalg.solve_triangular(self.unit_lower, identity, upper=False)
         return self.mean + torch.einsum("nij,...nj->...ni", inverse, y / self.log_scale.exp())
 
@@ -78,7 +85,7 @@ class Whiten(Transform):
         return self.log_scale.sum(-1).expand(x.shape[:-1])
 
 
-class CorrelatedHead(nn.Module):
+class CorrelatedHead(Head):
     """A Gaussian with a full covariance."""
 
     def __init__(self, in_features: int, d: int) -> None:
@@ -90,7 +97,7 @@ class CorrelatedHead(nn.Module):
     def transforms(self, context: Tensor) -> list[Transform]:
         d, outputs = self.d, self.moments(context)
         rows, columns = torch.tril_indices(d, d, -1, device=context.device)
-        unit_lower = torch.eye(d, device=context.device).repeat(len(context), 1, 1)
+        unit_lower = torch.diag_embed(context.new_ones(len(context), d))
         unit_lower[:, rows, columns] = outputs[:, 2 * d :]
         return [Whiten(outputs[:, :d], _bounded_log_scale(outputs[:, d : 2 * d]), unit_lower)]
 
@@ -109,7 +116,7 @@ class FlowSettings(Settings):
     width: Width
     stays_in_prior: ClassVar[bool] = True
 
-    def build(self, in_features: int, d: int) -> nn.Module:
+    def build(self, in_features: int, d: int) -> Head:
         return FlowHead(self, in_features, d)
 
 
@@ -140,6 +147,16 @@ class FlowHead(CorrelatedHead):
     def transforms(self, context: Tensor) -> list[Transform]:
         summary = self.summary(context)
         return super().transforms(context) + [layer(summary) for layer in self.couplings]
+
+    def draw(self, context: Tensor, n_samples: int) -> Tensor:
+        if self.d == 1:  # nothing to couple
+            return super().draw(context, n_samples)
+        values = context.new_empty(n_samples, len(context), self.d).normal_()
+        values, summary = values.permute(2, 1, 0).contiguous(), self.summary(context)
+        for layer in reversed(self.couplings):
+            uncouple_(layer, summary, values)
+        (whiten,) = super().transforms(context)
+        return whiten.inv(values.permute(2, 1, 0)).transpose(0, 1)
 
 
 def _start_at_zero(layer: nn.Module) -> None:
