@@ -17,13 +17,13 @@ def read_with(task: object, name: str, file: object, *training: str) -> tuple[pd
     return pd.read_csv(out / "results.csv"), metrics_of(run)["training_s"]
 
 
-def sibling(regime: str, *more: str) -> dict[str, object]:
+def sibling(regime: str) -> dict[str, object]:
     tables = [f"{side}={path}" for side, path in own_tables("nmc532").items()]
     file = measured_file("virtual/nmc532/cycles.csv.gz")
     task = batfit("diagnose", "nmc532_life", file, *tables, done="task.yaml") / "task.yaml"
     folder = measured_file("virtual/nmc532_sibling")
     found, seconds = read_with(
-        task, f"nmc532_{regime}", folder / "cycles.csv.gz", f"regime={regime}", *more
+        task, f"nmc532_{regime}", folder / "cycles.csv.gz", f"regime={regime}"
     )
     return scored(found, pd.read_csv(folder / "truth.csv")) | {"training_s": seconds}
 
@@ -52,5 +52,5 @@ def camp() -> dict[str, object]:
 
 
 if __name__ == "__main__":
-    results = {"quick": sibling("quick"), "standard": sibling("standard", "model.steps=12000")}
+    results = {"quick": sibling("quick"), "standard": sibling("standard")}
     record("cell_types", results | {"camp": camp()})

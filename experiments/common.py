@@ -1,10 +1,12 @@
 """What the studies share. Each skips the runs that it finds finished, so it can be restarted."""
 
+import io
 import json
 import os
 import shutil
 import subprocess
 import sys
+import tarfile
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +16,7 @@ HERE = Path(__file__).parent
 RUNS = Path(os.environ.get("BATFIT_LAB_RUNS", HERE.parent / "outputs" / "experiments"))
 DATA = Path(os.environ.get("BATFIT_LAB_DATA", HERE.parents[1] / "shared" / "data"))
 FIGURES = HERE.parent / "docs" / "figures"
+FIRST_RELEASE = "ed3c377"
 
 
 def batfit(command: str, name: str, *words: object, done: str = "metrics.json") -> Path:
@@ -33,6 +36,16 @@ def measured_file(name: str) -> Path:
     if not (DATA / name).exists():
         sys.exit(f"{DATA / name} is missing. docs/results.md says where to get it.")
     return DATA / name
+
+
+def first_release() -> dict[str, str]:
+    """The environment in which Python imports this project as it was at its first release."""
+    folder = RUNS / "first_release"
+    if not folder.exists():
+        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE], cwd=HERE.parent)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    return {"PYTHONPATH": str(folder / "src")}
 
 
 def keep_figure(source: Path, name: str) -> None:

@@ -1,58 +1,83 @@
 """Wall time and peak memory of whole commands. Run it on an idle machine."""
 
+import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import pandas as pd
-from common import RUNS, batfit, measured_file, metrics_of, record
-
-from batfit_lab.base.files import write_json
+from common import RUNS, batfit, first_release, measured_file, record
 
 LIVES = 10
+CAMP, XCEL = measured_file("camp/b10a_cell3.csv.gz"), measured_file("xcel/p492-13-raw.csv")
 
 
-def timed(command: str, name: str, *words: object, cold: bool = True) -> dict[str, float]:
-    """A cold command finds no data set and no compiled kernel."""
-    out = RUNS / "timed" / name
-    if not (out / "timing" / "metrics.json").exists():
-        if out.exists():
-            sys.exit(f"{out} is unfinished, and resuming it would flatter its time. Delete it.")
+def timed(command: str, *words: object, **environment: str) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        out, began = Path(folder) / "out", time.perf_counter()
         arguments = [sys.executable, "-m", "batfit_lab", command, *map(str, words), f"out={out}"]
-        with tempfile.TemporaryDirectory() as empty:
-            caches = {"BATFIT_LAB_CACHE": empty, "NUMBA_CACHE_DIR": empty} if cold else {}
-            began = time.perf_counter()
-            _, status, usage = os.wait4(subprocess.Popen(arguments, env=os.environ | caches).pid, 0)
-            if status:
-                sys.exit(f"{' '.join(arguments)} failed.")
-            found = {"wall_s": time.perf_counter() - began, "peak_gb": usage.ru_maxrss / 1e6}
+        process = subprocess.Popen(arguments, env=os.environ | environment)
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            sys.exit(f"{' '.join(arguments)} failed.")
+        found = {"wall_s": time.perf_counter() - began, "peak_gb": usage.ru_maxrss / 1e6}
         if command == "train":
-            found |= {key: metrics_of(out)[key] for key in ("pe", "ce", "ve_mv")}
-        write_json(out / "timing" / "metrics.json", found)
-    return metrics_of(out / "timing")
+            found["training_s"] = json.loads((out / "metrics.json").read_text())["training_s"]
+        else:
+            found["report_mb"] = (out / "report.html").stat().st_size / 1e6
+    print(command, found, flush=True)
+    return found
 
 
-def camp_timings() -> dict[str, dict[str, float]]:
-    file, longer = measured_file("camp/b10a_cell3.csv.gz"), RUNS / "camp_ten_lives.csv.gz"
-    estimator = batfit("train", "camp", "data=camp", "model.steps=10000")
-    life = pd.read_csv(file)
+def demo() -> dict[str, object]:
+    with tempfile.TemporaryDirectory() as data, tempfile.TemporaryDirectory() as kernels:
+        cold = timed("demo", BATFIT_LAB_CACHE=data, NUMBA_CACHE_DIR=kernels)
+    return {"with_nothing_compiled": cold}
+
+
+def diagnose() -> dict[str, object]:
+    short, longer = measured_file("virtual/nmc532/cycles.csv.gz"), RUNS / "camp_ten_lives.csv.gz"
+    life = pd.read_csv(CAMP)
     spans = life[["test_time", "cycle_number"]].max() + 1
     pd.concat(
         life.assign(**{key: life[key] + k * span for key, span in spans.items()})
         for k in range(LIVES)
     ).to_csv(longer, index=False)
-    return {
-        name: timed("infer", name, path, f"estimator={estimator}", cold=False)
-        for name, path in (("camp", file), ("camp_ten_lives", longer))
-    }
+    batfit("diagnose", "warm_up", short, done="report.html")  # compiles the kernels
+    files = {"30_cycles": short, "camp": CAMP, "camp_ten_lives": longer}
+    return {name: timed("diagnose", file) for name, file in files.items()}
 
 
-dual = ("model=cnpe_dual", "data=xcel")
-results = {
-    "demo": timed("demo", "demo"),
-    "cnpe_dual_quick": timed("train", "cnpe_dual_quick", *dual, "regime=quick"),
-    "cnpe_dual": timed("train", "cnpe_dual", *dual),
-}
-record("timings", results | camp_timings())
+def infer() -> dict[str, object]:
+    """Beside the first release, which also trains the estimator so that both can read it."""
+    camp, found = RUNS / "camp_first_release", {}
+    if not (camp / "metrics.json").exists():
+        words = ["train", "data=camp", "regime=quick", f"out={camp}"]
+        environment = os.environ | first_release()
+        subprocess.run([sys.executable, "-m", "batfit_lab", *words], env=environment, check=True)
+    for environment in ({}, first_release()):  # compiles the kernels
+        timed("infer", XCEL, "estimator=xcel_discharge", **environment)
+    for name, file, estimator in (("one_cycle", XCEL, "xcel_discharge"), ("camp", CAMP, camp)):
+        words = (file, f"estimator={estimator}")
+        now, then = timed("infer", *words), timed("infer", *words, **first_release())
+        found[name] = now | {"first_release_over_now": then["wall_s"] / now["wall_s"]}
+    return found
+
+
+def busy_core() -> dict[str, object]:
+    words = ("regime=quick", "model.steps=600", "data.n_test=100")
+    idle = timed("train", *words)
+    with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as spinner:
+        try:
+            busy = timed("train", *words)
+        finally:
+            spinner.kill()
+    return {f"{key}_over_idle": busy[key] / idle[key] for key in ("training_s", "wall_s")}
+
+
+PARTS = {each.__name__: each for each in (demo, diagnose, infer, busy_core)}
+results = {name: PARTS[name]() for name in sys.argv[1:] or PARTS}
+record("timings", results, keep=not sys.argv[1:])

@@ -10,6 +10,8 @@ from batfit_lab.cyclers.cycles import find_whole_cycles
 from batfit_lab.cyclers.reader import from_table
 from batfit_lab.diagnosis import simulated_life
 from batfit_lab.diagnosis.ageing import MAIN_MODES
+from batfit_lab.reports.report import finding
+from batfit_lab.studies.config import load_config
 
 KNOWN = {"anode": "graphite", "cathode": "nmc811"}
 
@@ -81,6 +83,13 @@ def test_one_cycle_and_files_with_ages(lives, tmp_path):
     assert_holds(aged, lives[0].truth, 0.01)
 
 
+def test_the_finding_leaves_out_a_last_cycle_that_was_cut_short(lives):
+    log = lives[0].log.query("cycle <= 6")
+    last = log[log["cycle"] == 6]
+    life = bl.diagnose(log.drop(last.index[last["current_a"].lt(0).cumsum() > 20]), **KNOWN)
+    assert finding(life.fits[0].findings).startswith("From cycle 1 to 5 ")
+
+
 @pytest.mark.parametrize("numbering", ["none", "constant", "each step", "restarting"])
 def test_cycles_are_found_whatever_their_numbers(lives, numbering):
     log = lives[0].log
@@ -145,6 +154,7 @@ def test_a_moved_task_trains_an_estimator_that_reads_its_own_type_alone(two_live
         "model.batch_size=128",
         "model/head=correlated",
     )
+    assert load_config("train", [f"data={task}"])["model"]["steps"] == 12_000
     assert cli("train", *TINY, *sizes, f"data={task}", f"out={tmp_path / 'run'}") == 0
     estimator = bl.load(tmp_path / "run")
     assert [str(step).split()[0] for step in estimator.task.simulator.protocol] == [

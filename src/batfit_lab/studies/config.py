@@ -86,7 +86,9 @@ def _register_task(content: dict[str, Any], path: Path) -> str:
         if isinstance(values, dict):
             values = _register(group, values, path.stem, path.resolve())
         defaults.append({f"override /{group}": values})
-    return _register("data", {"defaults": defaults}, path.stem, path.resolve())
+    # A whole cycle makes each step dearer, so fewer of them fit in a regime's time.
+    preset = {"defaults": defaults, "regime": {"flow": {"steps": "${regime.flow.cycle_steps}"}}}
+    return _register("data", preset, path.stem, path.resolve())
 
 
 def _register(group: str, content: dict[str, Any], stem: str, identity: object) -> str:
