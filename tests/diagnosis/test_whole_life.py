@@ -86,7 +86,8 @@ def test_one_cycle_and_files_with_ages(lives, tmp_path):
 def test_the_finding_leaves_out_a_last_cycle_that_was_cut_short(lives):
     log = lives[0].log.query("cycle <= 6")
     last = log[log["cycle"] == 6]
-    life = bl.diagnose(log.drop(last.index[last["current_a"].lt(0).cumsum() > 20]), **KNOWN)
+    life = bl.diagnose(log.loc[: last.index[len(last) // 5]], **KNOWN)
+    assert list(life.results["verdict"]) == ["ok"] * 6
     assert finding(life.fits[0].findings).startswith("From cycle 1 to 5 ")
 
 
