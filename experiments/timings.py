@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 import pandas as pd
-from common import RUNS, batfit, first_release, measured_file, record
+from common import RUNS, batfit, first_release, keep_figure, measured_file, record
 
 LIVES = 10
 CAMP, XCEL = measured_file("camp/b10a_cell3.csv.gz"), measured_file("xcel/p492-13-raw.csv")
@@ -28,6 +28,8 @@ def timed(command: str, *words: object, **environment: str) -> dict[str, float]:
             found["training_s"] = json.loads((out / "metrics.json").read_text())["training_s"]
         else:
             found["report_mb"] = (out / "report.html").stat().st_size / 1e6
+        if command == "demo":
+            keep_figure(out / "figures" / "modes.png", "demo")
     print(command, found, flush=True)
     return found
 
