@@ -60,7 +60,13 @@ def virtual() -> dict[str, object]:
 
 
 def built_in() -> dict[str, object]:
-    return {name: virtual_life(name) for name in LIVES if "sibling" not in name}
+    """Chosen by the fit, and then named as a user would name them."""
+    found = {}
+    for name, (anode, cathode) in LIVES.items():
+        if "sibling" not in name:
+            found[name] = virtual_life(name)
+            found[f"{name} named"] = virtual_life(name, anode=anode, cathode=cathode)
+    return found
 
 
 def wrong() -> dict[str, object]:

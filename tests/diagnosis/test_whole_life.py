@@ -194,3 +194,14 @@ def test_a_simulated_life_of_another_solver(shared_data):
     tables = {side: folder / f"{side}.csv" for side in KNOWN}
     results = bl.diagnose([folder / "checkups.csv.gz"], **tables).results
     assert_holds(results, pd.read_csv(folder / "truth.csv"), 0.01)
+
+
+def test_every_cycle_finds_its_starting_charge_on_a_flat_cathode(shared_data):
+    folder = shared_data / "virtual/lfp"
+    results = bl.diagnose(folder / "cycles.csv.gz", anode="graphite", cathode="lfp").results
+    assert set(results["verdict"]) == {"ok"}
+    assert set(results["lam_pe_status"][1:]) == {"unresolved"}
+    true = pd.read_csv(folder / "truth.csv", index_col="cycle").loc[results["cycle"]]
+    for mode in MAIN_MODES:
+        is_held = results[f"{mode}_low"].le(true[mode].to_numpy() + 1e-9)
+        assert (is_held & results[f"{mode}_high"].ge(true[mode].to_numpy())).mean() >= 0.9

@@ -55,7 +55,8 @@ def losses(ensemble: Ensemble, own: Array, ages: Array, first: int, seed: int) -
 
         samples = lost(np.concatenate([each[mode] for each in sampled if mode in each]))
         noise = CYCLE_SD * (1e3 * main.error_v) ** 0.5 * rng.standard_normal(samples.shape[1])
-        samples += noise * (np.arange(len(ages)) != first)[:, None]
+        noises = np.outer(np.arange(len(ages)) != first, noise)
+        samples += noises
         # Good starts all count, although only the best of them was varied.
         by_start = lost(starts[mode])
         best = np.median(lost(variants[mode]), axis=1) - by_start[:, 0] + by_start @ weights
@@ -65,12 +66,8 @@ def losses(ensemble: Ensemble, own: Array, ages: Array, first: int, seed: int) -
         prior_sd = LIFE_SD * np.sqrt(np.maximum(apart[:, 0], 0.05))
         learnt = samples.std(axis=1) <= ageing.MAX_PRIOR_SHARE * prior_sd
         if mode == "lam_pe" and ensemble.is_flat[1]:
-            samples += (
-                np.sign(ages - ages[first])[:, None]
-                * apart
-                * rng.uniform(*FLAT_LOSS, samples.shape[1])
-                * (rng.random(samples.shape[1]) < 0.8)
-            )
+            unknown = np.outer(ages - ages[first], rng.uniform(*FLAT_LOSS, samples.shape[1]))
+            samples = np.where(rng.random(samples.shape[1]) < 0.8, unknown + noises, samples)
             learnt[:] = False
         learnt[first] = learnt.sum() > learnt[first] or len(ages) == 1
         results[mode] = Loss.of(samples, learnt, float(stock[first]) * main.model.capacity_ah, best)

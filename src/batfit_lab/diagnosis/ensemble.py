@@ -121,9 +121,31 @@ def _held(fit: Fit, sides: tuple[int, ...]) -> Fit:
     for side in sides:
         columns, losses[side] = SIZES + np.flatnonzero(fit.model.side_of == side), HELD
         own[:, columns] = own[0, columns]
-    own[:, START] = [fit.model.placed(*each) for each in zip(own, fit.batch.records, strict=True)]
-    variant = replace(fit.variant, losses=(losses[0], losses[1]))
-    return replace(fit, variant=variant, values=fit.values._replace(own=own), simulated=None)
+    return _moved(replace(fit, variant=replace(fit.variant, losses=(losses[0], losses[1]))), own)
+
+
+def _moved(fit: Fit, own: Array) -> Fit:
+    """With other own values, and each cycle's start to suit them."""
+    before, (then, now) = (
+        fit.values.own[:, START],
+        (_placed(fit, each, fit.batch) for each in (fit.values.own, own)),
+    )
+    moved = replace(fit, values=fit.values._replace(own=own))
+    return _best_started(moved, np.array([now, before + now - then, before]))
+
+
+def _placed(fit: Fit, own: Array, batch: Batch) -> Array:
+    return np.array([fit.model.placed(*each) for each in zip(own, batch.records, strict=True)])
+
+
+def _best_started(fit: Fit, starts: Array) -> Fit:
+    """Each cycle at the best of starts [n, cycles]. From a poor one it may never find its way."""
+    problem, own, costs = Problem(fit), fit.values.own.copy(), []
+    for own[:, START] in starts:
+        simulated = fit.model.simulate(fit.values._replace(own=own), fit.batch, False)
+        costs.append(np.bincount(fit.batch.cycle, np.log1p(problem.misfit(simulated) ** 2)))
+    own[:, START] = np.choose(np.nan_to_num(costs, nan=np.inf).argmin(axis=0), starts)
+    return replace(fit, values=fit.values._replace(own=own), simulated=None)
 
 
 def _cost_as(fit: Fit, judge: Fit) -> float:
@@ -147,15 +169,17 @@ def follow(history: History, main: Fit, each: Map) -> list[Fit]:
     n = len(history.records)
     edges = spread(n + 1, -(-n // CYCLES_AT_ONCE) + 1) if n > 60 else np.array([0, n])
     counts = main.badness * np.ones(len(main.batch.age)) < 4 * np.median(main.badness)
+    misses = (main.values.own[:, START] - _placed(main, main.values.own, main.batch))[:, None]
 
     def part(k: int) -> Fit:
         records = history.records[edges[k] : edges[k + 1]]
         batch = Batch.of(records)
         guide = along(main.batch.age[counts], main.values.own[counts], batch.age)
-        guide[:, START] = [main.model.placed(*pair) for pair in zip(guide, records, strict=True)]
+        placed, missed = _placed(main, guide, batch), along(main.batch.age, misses, batch.age)[:, 0]
         fit = replace(
-            main, batch=batch, values=Values(guide, main.values.shared), guide=guide, simulated=None
+            main, batch=batch, values=Values(guide, main.values.shared), guide=guide, badness=1.0
         )
+        fit = _best_started(fit, np.array([placed, placed + missed, guide[:, START]]))
         unknown = np.array([1e3 if record.fault else 1.0 for record in records])
         fit = rescaled(improve(replace(fit, badness=2 * unknown), 5))
         return improve(replace(fit, badness=fit.badness * unknown), 6)
