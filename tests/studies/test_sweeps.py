@@ -8,7 +8,7 @@ from helpers import cli, kill_when, run_apart
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
-from batfit_lab.evaluation.scaling import size_needed, trend
+from batfit_lab.evaluation.scaling import scaling_study, scores_by_size, size_needed, trend
 from batfit_lab.models.recipe import parse_recipe
 from batfit_lab.studies.config import CONF, resolve
 from batfit_lab.studies.definition import as_overrides, read_sweep
@@ -163,3 +163,25 @@ def test_the_size_within_five_per_cent_and_the_trend():
     assert size_needed(sizes, 10 + 1e4 / sizes) == pytest.approx(1e4 / 0.5105, rel=0.02)
     line = trend(np.array([6, 16, 27]), np.array([7e3, 17e3, 28e3]))
     assert line == pytest.approx({"intercept": 1e3, "slope": 1e3, "band_factor": 1.0})
+
+
+def test_seeds_give_intervals_that_resolve_a_trend_only_if_there_is_one():
+    rng = np.random.default_rng(0)
+
+    def study(draws_per_factor, seeds):
+        rows = [
+            {"n_factors": d, "data.use_train": n, "seed": seed}
+            | {"pe": 10 + (1e4 + draws_per_factor * d) / n, "ce": rng.normal(0, 0.03)}
+            for d in (6, 16, 27)
+            for n in np.geomspace(1e3, 1e6, 7)
+            for seed in seeds
+        ]
+        table = pd.DataFrame(rows[1:]).assign(state="complete", val_score=0.0)
+        return scaling_study(scores_by_size(table))
+
+    growing, level = study(1e3, range(3)), study(0, range(3))
+    low, high = growing["size_interval"][16]
+    assert low < 2.6e4 / 0.5273 < high
+    assert growing["trend"]["slope_interval"][0] > 0
+    assert level["trend"]["slope_interval"][0] < 0 < level["trend"]["slope_interval"][1]
+    assert "size_interval" not in study(1e3, [0])

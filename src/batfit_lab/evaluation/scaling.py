@@ -9,6 +9,7 @@ from scipy.interpolate import PchipInterpolator
 from batfit_lab.base.arrays import Array
 
 WITHIN = 0.05
+N_RESAMPLES = 400
 
 
 def spline(sizes: Array, scores: Array) -> tuple[Array, Array]:
@@ -32,21 +33,40 @@ def trend(dimensions: Array, needed: Array) -> dict[str, float]:
 
 
 def scores_by_size(table: pd.DataFrame) -> dict[int, tuple[Array, Array]]:
-    """By number of factors: sizes and test PE + CE. Validation picks among a size's trials."""
+    """By number of factors: sizes, and test PE + CE [sizes, seeds], which is NaN where not run.
+
+    Validation picks among the trials of one size and seed.
+    """
     done = table[table["state"] == "complete"].sort_values("val_score")
-    done = done.drop_duplicates(["n_factors", "data.use_train"]).sort_values("data.use_train")
-    return {
-        int(dimension): (
-            rows["data.use_train"].to_numpy(float),
-            (rows["pe"] + rows["ce"]).to_numpy(),
-        )
-        for dimension, rows in done.groupby("n_factors")
-    }
+    done = done.assign(score=done["pe"] + done["ce"], seed=done.get("seed", 0))
+    found = {}
+    for dimension, rows in done.groupby("n_factors"):
+        scores = rows.pivot_table("score", "data.use_train", "seed", aggfunc="first")
+        found[int(dimension)] = (scores.index.to_numpy(float), scores.to_numpy())
+    return found
 
 
 def scaling_study(scores: dict[int, tuple[Array, Array]]) -> dict[str, Any]:
-    needed = {d: size_needed(*each) for d, each in scores.items() if len(each[0]) > 1}
+    """With several seeds, also 95 % intervals, from drawing one seed's score for each size."""
+    scores = {d: each for d, each in scores.items() if len(each[0]) > 1}
+    needed = {d: size_needed(sizes, np.nanmean(s, axis=1)) for d, (sizes, s) in scores.items()}
     found: dict[str, Any] = {"size_within_5_percent": needed}
+    dimensions, rng = np.array(list(needed)), np.random.default_rng(0)
     if len(needed) > 1:
-        found["trend"] = trend(np.array(list(needed)), np.array(list(needed.values())))
+        found["trend"] = trend(dimensions, np.array(list(needed.values())))
+    if any(each.shape[1] > 1 for _, each in scores.values()):
+        redrawn = np.array([_redrawn_sizes(*each, rng) for each in scores.values()])
+        found["size_interval"] = dict(zip(needed, map(_interval, redrawn), strict=True))
+        if len(needed) > 1:
+            slopes = [trend(dimensions, each)["slope"] for each in redrawn.T]
+            found["trend"]["slope_interval"] = _interval(np.array(slopes))
     return found
+
+
+def _redrawn_sizes(sizes: Array, scores: Array, rng: np.random.Generator) -> list[float]:
+    drawn = np.array([rng.choice(row[np.isfinite(row)], N_RESAMPLES) for row in scores])
+    return [size_needed(sizes, each) for each in drawn.T]
+
+
+def _interval(values: Array) -> list[float]:
+    return np.quantile(values, [0.025, 0.975]).tolist()

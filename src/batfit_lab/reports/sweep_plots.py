@@ -66,13 +66,16 @@ def score_by_setting(table: pd.DataFrame, search: Mapping[str, Any]) -> Figure:
 def scaling(scores: dict[int, tuple[Array, Array]], found: dict[str, Any]) -> Figure:
     figure, ((left, right),) = grid(1, 2, (4.6, 3.5))
     needed = found["size_within_5_percent"]
-    for k, (dimension, points) in enumerate(scores.items()):
+    for k, (dimension, (sizes, by_seed)) in enumerate(scores.items()):
         colour = COLOURS[k % len(COLOURS)]
-        left.plot(*points, "o", color=colour, label=f"{dimension} factors")
+        dots = left.plot(sizes, by_seed, "o", color=colour, ms=4)
+        dots[0].set_label(f"{dimension} factors")
         if dimension in needed:
-            left.plot(*spline(*points), color=colour)
+            left.plot(*spline(sizes, np.nanmean(by_seed, axis=1)), color=colour)
             left.axvline(needed[dimension], color=colour, ls=":")
             right.plot(dimension, needed[dimension], "o", color=colour, zorder=3)
+        if interval := found.get("size_interval", {}).get(dimension):
+            right.vlines(dimension, *interval, color=colour)
     left.set(xscale="log", xlabel="training draws", ylabel="PE + CE", ylim=(0, None))
     left.legend(frameon=False)
     if line := found.get("trend"):
