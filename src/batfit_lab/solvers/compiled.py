@@ -13,6 +13,7 @@ import numba
 import numpy as np
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 
+from batfit_lab.base.arrays import Array
 from batfit_lab.base.files import PACKAGE
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -73,6 +74,14 @@ def inner(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     return _compile(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+
+
+@allocating
+def aligned_zeros(size: int) -> Array:
+    """From the start of a cache line, so that no vector is split between two."""
+    spare = np.zeros(size + 8)
+    first = -np.int64(spare.ctypes.data) % 64 // 8
+    return spare[first : first + size]
 
 
 @inlined

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.solvers.compiled import allocating, inlined, inner
+from batfit_lab.solvers.compiled import aligned_zeros, allocating, inlined, inner
 from batfit_lab.solvers.lookup import locate
 
 GRADING = 2.0
@@ -30,9 +30,10 @@ class Particles(NamedTuple):
 @allocating
 def make_particles(mesh: Array, n_lanes: int) -> Particles:
     n_shells = mesh.shape[1]
-    flat = np.zeros((5, n_shells * n_lanes))
+    flat = aligned_zeros(5 * n_shells * n_lanes).reshape((5, n_shells * n_lanes))
     x, x_before, diffusivity, offset, gain = flat.reshape((5, n_shells, n_lanes))
-    carry, table_rows = np.zeros((2, n_lanes)), np.zeros(n_shells * n_lanes, np.uint32)
+    carry = aligned_zeros(2 * n_lanes).reshape((2, n_lanes))
+    table_rows = np.zeros(n_shells * n_lanes, np.uint32)
     return Particles(x, x_before, diffusivity, offset, gain, carry, flat, table_rows, mesh)
 
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from batfit_lab.cells.constants import ANODE, CATHODE, FARADAY_C_KMOL, SEPARATOR
 from batfit_lab.cells.tables import Tables
-from batfit_lab.solvers.compiled import inlined, inner, kernel, vector_log
+from batfit_lab.solvers.blocks import Stack, solve_blocks
+from batfit_lab.solvers.compiled import aligned_zeros, inlined, inner, kernel, vector_log
 from batfit_lab.solvers.lookup import interpolate, locate
 
 MAX_LAYER_CELLS = 256
@@ -39,11 +40,10 @@ STACK = np.dtype(
     [("n", "i8"), ("n_electrode", "i8"), ("padding", "i8", 6)]
     + [(row, "f8", 3 * MAX_LAYER_CELLS + 8) for rows in _ROWS.values() for row in rows.split()]
 )
-Stack = Any  # a record of STACK
 
 
 def make_stack(n_electrode: int, n_separator: int) -> Stack:
-    stack = np.zeros(1, STACK)[0]
+    stack = aligned_zeros(STACK.itemsize // 8).view(STACK)[0]
     stack["n"], stack["n_electrode"] = 2 * n_electrode + n_separator, n_electrode
     return stack
 
@@ -212,30 +212,6 @@ def assemble(s: Stack, draw: Any, tables: Tables, tau_s: float) -> float:
 
 
 @inner
-def _solve_blocks(s: Stack) -> None:
-    """Block Thomas algorithm, in place."""
-    g00 = g01 = g10 = g11 = y0 = y1 = 0.0
-    for k in range(s.n):
-        d00 = s.d00[k] - s.l00[k] * g00 - s.l01[k] * g10
-        d01 = s.d01[k] - s.l00[k] * g01 - s.l01[k] * g11
-        d10, d11 = s.d10[k] - s.l11[k] * g10, s.d11[k] - s.l11[k] * g11
-        r0 = s.ce_residual[k] - s.l00[k] * y0 - s.l01[k] * y1
-        r1 = s.current_residual[k + 1] - s.l11[k] * y1
-        inverse = 1.0 / (d00 * d11 - d01 * d10)
-        g00, g01 = (d11 * s.u00[k] - d01 * s.u10[k]) * inverse, -d01 * s.u11[k] * inverse
-        g10, g11 = (d00 * s.u10[k] - d10 * s.u00[k]) * inverse, d00 * s.u11[k] * inverse
-        y0, y1 = (d11 * r0 - d01 * r1) * inverse, (d00 * r1 - d10 * r0) * inverse
-        s.d00[k], s.d01[k], s.d10[k], s.d11[k] = g00, g01, g10, g11
-        s.ce_residual[k], s.current_residual[k + 1] = y0, y1
-    for k in range(s.n - 2, -1, -1):
-        y0, y1 = (
-            s.ce_residual[k] - s.d00[k] * y0 - s.d01[k] * y1,
-            s.current_residual[k + 1] - s.d10[k] * y0 - s.d11[k] * y1,
-        )
-        s.ce_residual[k], s.current_residual[k + 1] = y0, y1
-
-
-@inner
 def _size_update(s: Stack, thermal_v: float) -> tuple[float, float, float]:
     """The update's largest effect on a potential, its safe share, and the polarisation's fall."""
     fall_v = 0.0
@@ -265,7 +241,7 @@ def newton(s: Stack, draw: Any, tables: Tables, tau_s: float, tolerance_v: float
         return np.nan
     for _ in range(MAX_ITERATIONS if tau_s > 0.0 else 10 * MAX_ITERATIONS):
         polarisation_v = assemble(s, draw, tables, tau_s)
-        _solve_blocks(s)
+        solve_blocks(s)
         effect_v, share, fall_v = _size_update(s, draw.thermal_v)
         for k in range(s.n):
             s.ce[k] -= share * s.ce_residual[k]
