@@ -121,17 +121,9 @@ def _held(fit: Fit, sides: tuple[int, ...]) -> Fit:
     for side in sides:
         columns, losses[side] = SIZES + np.flatnonzero(fit.model.side_of == side), HELD
         own[:, columns] = own[0, columns]
-    return _moved(replace(fit, variant=replace(fit.variant, losses=(losses[0], losses[1]))), own)
-
-
-def _moved(fit: Fit, own: Array) -> Fit:
-    """With other own values, and each cycle's start to suit them."""
-    before, (then, now) = (
-        fit.values.own[:, START],
-        (_placed(fit, each, fit.batch) for each in (fit.values.own, own)),
-    )
-    moved = replace(fit, values=fit.values._replace(own=own))
-    return _best_started(moved, np.array([now, before + now - then, before]))
+    own[:, START] = _placed(fit, own, fit.batch)
+    variant = replace(fit.variant, losses=(losses[0], losses[1]))
+    return replace(fit, variant=variant, values=fit.values._replace(own=own), simulated=None)
 
 
 def _placed(fit: Fit, own: Array, batch: Batch) -> Array:
