@@ -24,5 +24,5 @@ for task in TASKS:
             m: metrics_of(network(m, task))["training_s"] for m in ("cnpe", "flow", "surrogate")
         },
     }
-record("comparison", results)
-keep_figure(evaluation("flow", "discharge") / "figures" / "corner_mcmc_0.png", "corner")
+    record("comparison", results)
+    keep_figure(evaluation("flow", "discharge") / "figures" / "corner_mcmc_0.png", "corner")
