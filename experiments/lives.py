@@ -86,7 +86,7 @@ def wrong() -> dict[str, object]:
 
 
 def less() -> dict[str, object]:
-    """Check-ups alone, discharges alone, and the upper part of each cycle alone."""
+    """Check-ups alone, discharges alone, and the upper part of each discharge or charge alone."""
     found = {}
     for name in ("nmc532", "nmc811_silicon"):
         log = bl.read_cycler(measured_file(f"virtual/{name}/cycles.csv.gz"))
@@ -96,6 +96,7 @@ def less() -> dict[str, object]:
             "checkups": "checkups",
             "discharges": log[log["current_a"] < 0],
             "partial": log[upper & (log["current_a"] <= 0)],
+            "top_ups": log[(log["current_a"] > 0) & (log["voltage_v"] > 3.75)],
         }
         found |= {
             f"{name} {key}": virtual_life(name, s, **own_tables(name)) for key, s in sources.items()

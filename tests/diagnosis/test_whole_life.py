@@ -71,6 +71,14 @@ def test_discharges_alone_have_wider_bands_and_a_wrong_cathode_is_named(lives, t
     assert set(wrong["lli_status"]) == {"untrusted"}
 
 
+def test_top_ups_alone_leave_the_lithium_unresolved(lives):
+    log = lives[0].log
+    results = bl.diagnose(log.query("current_a > 0 and voltage_v > 3.85"), **KNOWN).results
+    assert_holds(results, lives[0].truth, 0.1)
+    assert results["lli_status"].iloc[-1] == "unresolved"
+    assert "A full cycle would settle it" in results["reason"].iloc[-1]
+
+
 def test_one_cycle_and_files_with_ages(lives, tmp_path):
     log = lives[0].log
     one = bl.diagnose(log[log["cycle"] == 1], **KNOWN)

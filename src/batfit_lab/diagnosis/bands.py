@@ -19,6 +19,9 @@ CYCLE_SD = 0.002  # of a loss, for each mV of unexplained error: what differs fr
 # built-in cathode the band also reaches the LLI of those who count it.
 KEPT_LITHIUM, KEPT_SHARE = (0.25, 0.55), 0.1
 GAIN_DOUBT = 0.25
+# Cycles that stop short of the anode's steep, empty end place it by its faint steps alone, so it
+# can slide unnoticed. The sd of a loss over a life, once this share of the anode is never seen:
+UNSEEN_SHARE, UNSEEN_SD, UNSEEN_CATHODE_SD = 0.25, 0.1, 0.04
 FLAT_LOSS = (-0.02, 0.35)  # all that is known of a flat electrode's loss over a life
 
 
@@ -44,6 +47,7 @@ def losses(ensemble: Ensemble, own: Array, ages: Array, first: int, seed: int) -
     )
     weights = ensemble.start_weights
     apart = np.abs(ages - ages[first])[:, None]
+    blindness = (ages - ages[first]) * min(ensemble.unseen_anode / UNSEEN_SHARE, 1.0)
     results = {}
     for mode, stock in found.items():
 
@@ -56,7 +60,8 @@ def losses(ensemble: Ensemble, own: Array, ages: Array, first: int, seed: int) -
         samples = lost(np.concatenate([each[mode] for each in sampled if mode in each]))
         noise = CYCLE_SD * (1e3 * main.error_v) ** 0.5 * rng.standard_normal(samples.shape[1])
         noises = np.outer(np.arange(len(ages)) != first, noise)
-        samples += noises
+        unseen_sd = UNSEEN_CATHODE_SD if mode == "lam_pe" else UNSEEN_SD
+        samples += noises + np.outer(blindness, rng.normal(0, unseen_sd, samples.shape[1]))
         # Good starts all count, although only the best of them was varied.
         by_start = lost(starts[mode])
         best = np.median(lost(variants[mode]), axis=1) - by_start[:, 0] + by_start @ weights

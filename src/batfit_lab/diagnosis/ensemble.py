@@ -29,6 +29,7 @@ HELD = 0.03  # of its usual freedom, for an electrode that is supposed not to ag
 AS_GOOD = 1.15  # a fit whose error is within this ratio of the best's cannot be ruled out
 COST_DOUBT = 10.0  # differences in cost below this come and go with the variants
 FLAT_V = 0.04  # over the middle of its range: such an electrode's size hardly shows
+STEEP_ANODE_X = 0.1  # below this content, an anode's potential rises fast
 CYCLES_AT_ONCE = 250
 
 
@@ -47,6 +48,12 @@ class Ensemble:
         """Of the main fit and its seconds."""
         costs = np.array([_cost_as(fit, self.main) for fit in (self.main, *self.seconds)])
         return softmax(-costs / COST_DOUBT)
+
+    @property
+    def unseen_anode(self) -> float:
+        """The share of the anode that lies between its steep end and the deepest discharge."""
+        assert self.main.simulated is not None
+        return max(float(self.main.simulated.x[0].min()) - STEEP_ANODE_X, 0.0)
 
     @property
     def loosest(self) -> Fit:

@@ -174,11 +174,11 @@ def _why_unresolved(mode: str, history: History, ensemble: Ensemble) -> str:
     if mode == "lam_pe" and ensemble.is_flat[1]:
         why = "the cathode's potential is flat, so its size does not show"
         cure = "A half-cell of the aged cathode"
+    elif ensemble.unseen_anode > 0.05 or np.ptp(history.voltage_range_v) < 0.6:
+        why, cure = "the cycles cover too little of the window", "A full cycle"
     elif not any(each.min() < 0 < each.max() for each in c_rates):
         why = "one direction alone cannot tell a smaller electrode from a slower one"
         cure = "A charge and a discharge"
-    elif np.ptp(history.voltage_range_v) < 0.6:
-        why, cure = "the cycles cover too little of the window", "A full cycle"
     elif min(np.abs(each).max() for each in c_rates) > 0.15:
         cure = "A C/20 cycle, early and late in life,"
     else:
