@@ -17,6 +17,7 @@ RUNS = Path(os.environ.get("BATFIT_LAB_RUNS", HERE.parent / "outputs" / "experim
 DATA = Path(os.environ.get("BATFIT_LAB_DATA", HERE.parents[1] / "shared" / "data"))
 FIGURES = HERE.parent / "docs" / "figures"
 FIRST_RELEASE = "ed3c377"
+RUNS.mkdir(parents=True, exist_ok=True)
 
 
 def batfit(command: str, name: str, *words: object, done: str = "metrics.json") -> Path:
