@@ -65,4 +65,4 @@ def _rounded(value: Any) -> Any:
 def record(name: str, results: dict[str, Any], keep: bool = True) -> None:
     if keep:
         write_json(HERE / "results" / f"{name}.json", _rounded(results))
-    print(json.dumps(_rounded(results)))
+    print(json.dumps(_rounded(results)), flush=True)

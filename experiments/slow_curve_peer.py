@@ -56,7 +56,6 @@ def compare(charges: list[pd.DataFrame], tables: dict[str, str], truth: object =
         found[name] = {"percent": modes, "core_s": time.process_time() - began}
         if truth is not None:
             found[name]["error_points"] = np.abs(modes - 100 * truth)
-    print(found, flush=True)
     return found | {"time_ratio": found["pydma"]["core_s"] / found["batfit_lab"]["core_s"]}
 
 
@@ -73,5 +72,7 @@ threadpool_limits(1)
 p45b = [bl.read_cycler(measured_file(f"p45b/charge_{age}.csv.gz")) for age in ("000", "800")]
 p45b_tables = {side: str(measured_file(f"p45b/{side}.csv")) for side in ("anode", "cathode")}
 own(p45b, p45b_tables)  # loads the kernels
-results = {name: virtual(name) for name in ("nmc532", "nmc811_silicon", "lfp", "nco_drive")}
-record("slow_curve_peer", results | {"p45b": compare(p45b, p45b_tables)})
+results = {}
+for life in ("p45b", "nmc532", "nmc811_silicon", "lfp", "nco_drive"):
+    results[life] = compare(p45b, p45b_tables) if life == "p45b" else virtual(life)
+    record("slow_curve_peer", results)

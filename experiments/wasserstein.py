@@ -46,4 +46,4 @@ for task in TASKS:
         "from_nuts": {name: each["wasserstein"] for name, each in compared.items()},
         "from_exact": from_exact(task),
     }
-record("wasserstein", results)
+    record("wasserstein", results)
