@@ -204,9 +204,11 @@ def test_a_simulated_life_of_another_solver(shared_data):
     assert_holds(results, pd.read_csv(folder / "truth.csv"), 0.01)
 
 
-def test_every_cycle_finds_its_starting_charge_on_a_flat_cathode(shared_data):
+def test_an_lfp_life_is_read_unnamed_though_a_blend_fits_three_of_its_cycles_better(shared_data):
     folder = shared_data / "virtual/lfp"
-    results = bl.diagnose(folder / "cycles.csv.gz", anode="graphite", cathode="lfp").results
+    life = bl.diagnose(folder / "cycles.csv.gz")
+    results = life.results
+    assert str(life.fits[0].ensemble.candidate) == "graphite | lfp"
     assert set(results["verdict"]) == {"ok"}
     assert set(results["lam_pe_status"][1:]) == {"unresolved"}
     true = pd.read_csv(folder / "truth.csv", index_col="cycle").loc[results["cycle"]]

@@ -36,6 +36,10 @@ class Candidate:
     def __str__(self) -> str:
         return " | ".join(self.names)
 
+    def is_part_of(self, blend: "Candidate") -> bool:
+        """As `graphite | lfp` is of `graphite_silicon | lfp`."""
+        return blend.names[0].startswith(f"{self.names[0]}_") and blend.names[1] == self.names[1]
+
     def start(self, history: History, rows: list[int], variant: Variant = Variant()) -> Fit:  # noqa: B008
         """From the potentials alone, at the widest of the early cycles, and then cycle by cycle."""
         model, records = self.model, [history.records[k] for k in rows]
@@ -53,6 +57,7 @@ class Choice:
     best: Candidate
     rivals: list[Candidate]
     better: Candidate | None = None  # one that fits far better than what was asked for
+    stand_ins: tuple[Candidate, ...] = ()  # the rivals that are also what was asked for
 
 
 def describe(history: History, electrodes: tuple[Any, Any]) -> dict[str, Any]:
@@ -112,9 +117,15 @@ def choose(history: History, given: tuple[Any, Any], each: Map) -> Choice:
 
     ranked = sorted(zip(each(trial_cost, tried), tried, strict=True))
     own_cost, best = next((cost, k) for cost, k in ranked if is_allowed[k])
-    rivals = [candidates[k] for cost, k in ranked if k != best and cost < CLOSE * own_cost + 2]
+    close = [k for cost, k in ranked if k != best and cost < CLOSE * own_cost + 2]
     better = candidates[ranked[0][1]] if ranked[0][0] < own_cost / CLOSE**2 - 2 else None
-    return Choice(candidates[best], rivals[:N_RIVALS], better)
+    # Over three cycles, a second material can pass for whatever else the model lacks.
+    plainer = [
+        k for k, one in enumerate(candidates) if is_allowed[k] and one.is_part_of(candidates[best])
+    ]
+    rivals = list(dict.fromkeys([*close[:N_RIVALS], *plainer]))
+    stand_ins = tuple(candidates[k] for k in rivals if is_allowed[k])
+    return Choice(candidates[best], [candidates[k] for k in rivals], better, stand_ins)
 
 
 def _refuse_what_no_pair_explains(

@@ -84,6 +84,11 @@ def explore(history: History, choice: Choice, each: Map) -> Ensemble:
         before, main = main.cost, main if main.has_converged else improve(main, FIRST_ROUNDS[-1])
         if has_converged := before - main.cost < STILL_FALLING:
             break
+    costs = {str(c): _cost_as(fit, main) for c, fit in zip(choice.rivals, rivals, strict=True)}
+    heir = min(choice.stand_ins, key=lambda one: costs[str(one)], default=None)
+    if heir is not None and CLOSE * costs[str(heir)] < main.cost:  # the whole life overrules
+        others = [one for one in (choice.best, *choice.rivals) if one is not heir]
+        return explore(history, Choice(heir, others), each)
 
     def vary(job: dict[str, float] | int) -> Fit:
         if isinstance(job, dict):
@@ -97,9 +102,9 @@ def explore(history: History, choice: Choice, each: Map) -> Ensemble:
         return [fit for fit in alike if _error_as(fit, main) < AS_GOOD * _error_as(main, main)]
 
     close = {
-        str(candidate): fit
-        for candidate, fit in zip(choice.rivals, rivals, strict=True)
-        if _cost_as(fit, main) < CLOSE * main.cost
+        name: fit
+        for name, fit in zip(map(str, choice.rivals), rivals, strict=True)
+        if costs[name] < CLOSE * main.cost
     }
     variants = [*varied[: len(VARIANTS)], *as_good(varied[len(VARIANTS) :])]
     return Ensemble(choice.best, main, as_good(seconds), variants, close, is_flat, has_converged)

@@ -85,7 +85,7 @@ def fit_life(
         for row in dict.fromkeys((first, last))
         for w in _windows(history, ensemble.main, values, row)
     ]
-    notes = _notes(ensemble, choice, lost["lli"].first_ah, history)
+    notes = _notes(ensemble, lost["lli"].first_ah, history)
     return LifeFit(
         history,
         ensemble,
@@ -131,18 +131,18 @@ def _judge(
     if choice.better is not None:
         whole = (
             findings.WRONG_CHEMISTRY,
-            f"{choice.better} fits far better than {choice.best}: use that, or {remedy}",
+            f"{choice.better} fits far better than {ensemble.candidate}: use that, or {remedy}",
         )
     elif correction_v > MAX_CORRECTION_V:
         whole = (
             findings.WRONG_CHEMISTRY,
-            f"the potentials of {choice.best} had to be bent "
+            f"the potentials of {ensemble.candidate} had to be bent "
             f"by {1e3 * correction_v:.0f} mV: {remedy}",
         )
     elif strict_mv > max(LEAST_UNLIKE_MV, MAX_LOOSE_GAIN * loose_mv):
         whole = (
             findings.WRONG_CHEMISTRY,
-            f"bending the potentials of {choice.best} takes the fit "
+            f"bending the potentials of {ensemble.candidate} takes the fit "
             f"from {strict_mv:.0f} to {loose_mv:.0f} mV: {remedy}",
         )
     elif not ensemble.has_converged:
@@ -203,14 +203,14 @@ def _windows(history: History, main: Fit, values: Values, row: int) -> list[Wind
     ]  # fmt: skip
 
 
-def _notes(ensemble: Ensemble, choice: Choice, lithium_ah: float, history: History) -> list[str]:
+def _notes(ensemble: Ensemble, lithium_ah: float, history: History) -> list[str]:
     rivals = " and ".join(ensemble.rivals)
     low_v, high_v = history.voltage_range_v
     counted = "as the cathode's table counts it"
-    if choice.best.is_built_in[1]:
+    if ensemble.candidate.is_built_in[1]:
         counted = "down to the cathode's 4.3 V; its band also reaches the share of all the lithium"
     return [
-        f"Electrodes: {choice.best}."
+        f"Electrodes: {ensemble.candidate}."
         + f" The bands also hold {rivals}, which fit about as well." * bool(rivals),
         *ensemble.main.model.cell.notes,
         f"LLI is a share of {lithium_ah:.4g} Ah of lithium, {counted}.",
