@@ -1,11 +1,13 @@
 """The runs of the published comparison, which three studies read."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
 from common import batfit
 
-TASKS = ("discharge", "charge")
+# A task costs most of a core hour, so a study may be given one: `comparison.py charge`.
+TASKS = tuple(sys.argv[1:]) or ("discharge", "charge")
 NUTS_BUDGET = ("n_curves=20", "chains=4", "warm_up=200", "kept=400", "max_tree_depth=6")
 SHOWN = (
     "pe",

@@ -62,6 +62,12 @@ def _rounded(value: Any) -> Any:
     return float(f"{value:.4g}") if isinstance(value, float) else value
 
 
+def recorded(name: str) -> dict[str, Any]:
+    """What a study found before, for a run that redoes only part of it."""
+    path = HERE / "results" / f"{name}.json"
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
 def record(name: str, results: dict[str, Any], keep: bool = True) -> None:
     if keep:
         write_json(HERE / "results" / f"{name}.json", _rounded(results))

@@ -1,9 +1,9 @@
 """The comparison table: CNPE, MCMC, the flow and the refined flow, on both tasks."""
 
 from baselines import TASKS, brief, evaluation, network, nuts
-from common import keep_figure, metrics_of, record
+from common import keep_figure, metrics_of, record, recorded
 
-results = {}
+results = recorded("comparison")
 for task in TASKS:
     flow = metrics_of(evaluation("flow", task))
     results[task] = {
@@ -25,4 +25,5 @@ for task in TASKS:
         },
     }
     record("comparison", results)
-    keep_figure(evaluation("flow", "discharge") / "figures" / "corner_mcmc_0.png", "corner")
+    if task == "discharge":
+        keep_figure(evaluation("flow", task) / "figures" / "corner_mcmc_0.png", "corner")

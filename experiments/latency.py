@@ -51,7 +51,7 @@ def main() -> None:
         for environment in ({}, first_release())
     )
     ratios = {key: then[key] / now[key] for key in now}
-    refined = refining(str(network("flow", "discharge")))
+    refined = refining(str(network("flow", "charge")))
     record("latency", now | {"first_release_over_now": ratios, "refine": refined})
 
 

@@ -5,7 +5,7 @@ The exact one is a long run of the ensemble sampler on the simulator itself, on 
 
 import numpy as np
 from baselines import TASKS, evaluation, network, nuts
-from common import metrics_of, record
+from common import metrics_of, record, recorded
 
 import batfit_lab as bl
 from batfit_lab.evaluation.comparison import Baseline
@@ -38,7 +38,7 @@ def from_exact(task: str) -> dict[str, object]:
     return found
 
 
-results = {}
+results = recorded("wasserstein")
 for task in TASKS:
     cnpe, flow = (metrics_of(evaluation(model, task))["comparison"] for model in ("cnpe", "flow"))
     compared = {"cnpe": cnpe["network"], "flow": flow["network"], "refined": flow["refined"]}
