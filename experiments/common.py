@@ -62,13 +62,13 @@ def _rounded(value: Any) -> Any:
     return float(f"{value:.4g}") if isinstance(value, float) else value
 
 
-def recorded(name: str) -> dict[str, Any]:
-    """What a study found before, for a run that redoes only part of it."""
-    path = HERE / "results" / f"{name}.json"
-    return json.loads(path.read_text()) if path.exists() else {}
-
-
 def record(name: str, results: dict[str, Any], keep: bool = True) -> None:
     if keep:
         write_json(HERE / "results" / f"{name}.json", _rounded(results))
     print(json.dumps(_rounded(results)), flush=True)
+
+
+def record_part(name: str, part: str, results: dict[str, Any]) -> None:
+    """Replace one part of a study's results, so that its tasks can be run apart."""
+    path = HERE / "results" / f"{name}.json"
+    record(name, (json.loads(path.read_text()) if path.exists() else {}) | {part: results})

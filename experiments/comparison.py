@@ -1,12 +1,11 @@
 """The comparison table: CNPE, MCMC, the flow and the refined flow, on both tasks."""
 
 from baselines import TASKS, brief, evaluation, network, nuts
-from common import keep_figure, metrics_of, record, recorded
+from common import keep_figure, metrics_of, record_part
 
-results = recorded("comparison")
 for task in TASKS:
     flow = metrics_of(evaluation("flow", task))
-    results[task] = {
+    results = {
         "cnpe": brief(metrics_of(evaluation("cnpe", task))),
         "mcmc": brief(
             metrics_of(nuts(task)),
@@ -24,6 +23,6 @@ for task in TASKS:
             m: metrics_of(network(m, task))["training_s"] for m in ("cnpe", "flow", "surrogate")
         },
     }
-    record("comparison", results)
+    record_part("comparison", task, results)
     if task == "discharge":
         keep_figure(evaluation("flow", task) / "figures" / "corner_mcmc_0.png", "corner")

@@ -5,7 +5,7 @@ The exact one is a long run of the ensemble sampler on the simulator itself, on 
 
 import numpy as np
 from baselines import TASKS, evaluation, network, nuts
-from common import metrics_of, record, recorded
+from common import metrics_of, record_part
 
 import batfit_lab as bl
 from batfit_lab.evaluation.comparison import Baseline
@@ -38,12 +38,11 @@ def from_exact(task: str) -> dict[str, object]:
     return found
 
 
-results = recorded("wasserstein")
 for task in TASKS:
     cnpe, flow = (metrics_of(evaluation(model, task))["comparison"] for model in ("cnpe", "flow"))
     compared = {"cnpe": cnpe["network"], "flow": flow["network"], "refined": flow["refined"]}
-    results[task] = {
+    results = {
         "from_nuts": {name: each["wasserstein"] for name, each in compared.items()},
         "from_exact": from_exact(task),
     }
-    record("wasserstein", results)
+    record_part("wasserstein", task, results)
