@@ -1,4 +1,4 @@
-"""The runs of the published comparison, which three studies read."""
+"""The runs of the published comparison, which several studies read."""
 
 import sys
 from pathlib import Path

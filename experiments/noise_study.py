@@ -1,6 +1,6 @@
-"""The published noise study: CNPE and MCMC at 4 and 8 times the noise, and the `quick` flow."""
+"""The published noise study: CNPE at 4 and 8 times the noise, and the `quick` flow beside it."""
 
-from baselines import TASKS, brief, network, nuts
+from baselines import TASKS, brief, network
 from common import metrics_of, record_part
 
 for task in TASKS:
@@ -10,7 +10,6 @@ for task in TASKS:
         runs = {
             "cnpe": network("cnpe", task, noise=noise),
             "quick_flow": network("flow", task, "quick", noise),
-            "mcmc": nuts(task, noise),
         }
-        results = {name: brief(metrics_of(run), "r_hat_median") for name, run in runs.items()}
+        results = {name: brief(metrics_of(run)) for name, run in runs.items()}
         record_part("noise_study", f"{noise} {task}", results)
