@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.cells.constants import ANODE, CATHODE, FARADAY_C_KMOL, SEPARATOR
+from batfit_lab.cells.constants import CATHODE, FARADAY_C_KMOL
 from batfit_lab.cells.tables import Tables
-from batfit_lab.solvers.compiled import inlined, inner, vector_log
+from batfit_lab.solvers.compiled import inner, vector_log
 from batfit_lab.solvers.lookup import locate
-from batfit_lab.solvers.porous import MAX_LAYER_CELLS
+from batfit_lab.solvers.porous import MAX_LAYER_CELLS, layer_and_width_m
 from batfit_lab.solvers.port import LANES
 
 DEPLETED = 1e-3  # kmol/m³, at which a concentration is held for the logarithm's sake
@@ -41,13 +41,6 @@ def make_liquid(n_electrode: int, n_separator: int) -> Liquid:
     return liquid
 
 
-@inlined
-def _width_m(e: Liquid, draw: Any, k: int) -> tuple[int, float]:
-    m = e.n_electrode
-    layer = ANODE if k < m else CATHODE if k >= e.n - m else SEPARATOR
-    return layer, draw.thickness_m[layer] / (e.n - 2 * m if layer == SEPARATOR else m)
-
-
 @inner
 def fill_lane(e: Liquid, draw: Any, lane: int) -> None:
     e.solid_ohm_m2[lane], e.liquid_ohm_m2[lane] = draw.series_ohm_m2, 0.0
@@ -55,8 +48,8 @@ def fill_lane(e: Liquid, draw: Any, lane: int) -> None:
     for column in range(4):
         e.scale[column, lane] = draw.electrolyte_scale[column]
     for k in range(e.n):
-        layer, width_m = _width_m(e, draw, k)
-        next_width_m = _width_m(e, draw, k + 1)[1]
+        layer, width_m = layer_and_width_m(e, draw, k)
+        next_width_m = layer_and_width_m(e, draw, k + 1)[1]
         e.w_left[k, lane] = width_m / (width_m + next_width_m)
         e.per_distance[k, lane] = 2.0 / (width_m + next_width_m)
         e.transport[k, lane] = draw.transport[layer]

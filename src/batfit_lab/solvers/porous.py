@@ -54,7 +54,8 @@ def first_cell(s: Stack, side: int) -> int:
 
 
 @inlined
-def _layer_and_width_m(s: Stack, draw: Any, k: int) -> tuple[int, float]:
+def layer_and_width_m(s: Any, draw: Any, k: int) -> tuple[int, float]:
+    """Of volume k, in any workspace that counts its volumes in `n` and `n_electrode`."""
     m = s.n_electrode
     layer = ANODE if k < m else CATHODE if k >= s.n - m else SEPARATOR
     return layer, draw.thickness_m[layer] / (s.n - 2 * m if layer == SEPARATOR else m)
@@ -65,8 +66,8 @@ def start(s: Stack, draw: Any) -> None:
     """Lay out the mesh, and begin from rest with an even reaction as the first guess."""
     m = s.n_electrode
     for k in range(s.n):
-        layer, width_m = _layer_and_width_m(s, draw, k)
-        next_layer, next_width_m = _layer_and_width_m(s, draw, k + 1)
+        layer, width_m = layer_and_width_m(s, draw, k)
+        next_layer, next_width_m = layer_and_width_m(s, draw, k + 1)
         side, reacts = min(layer, CATHODE), layer != SEPARATOR
         s.w_left[k] = width_m / (width_m + next_width_m)
         s.per_distance[k] = 2.0 / (width_m + next_width_m)
