@@ -22,6 +22,18 @@ def test_editing_a_shared_file_renews_the_kernels_that_call_it(tmp_path):
     assert run(tmp_path) == ["2", "0"]
 
 
+def test_a_kernel_that_another_process_has_listed_but_not_yet_written_is_not_used(tmp_path):
+    (tmp_path / "caller.py").write_text(CALLER)
+    (tmp_path / "shared.py").write_text(SHARED.format(1))
+    run(tmp_path)
+    older = {path: path.read_bytes() for path in tmp_path.rglob("*.nbc")}
+    (tmp_path / "shared.py").write_text(SHARED.format(2))
+    run(tmp_path)
+    for path, code in older.items():
+        path.write_bytes(code)
+    assert (run(tmp_path), run(tmp_path)) == (["2", "0"], ["2", "1"])
+
+
 def test_kernels_run_where_no_folder_can_be_written(tmp_path):
     (tmp_path / "caller.py").write_text(CALLER)
     (tmp_path / "shared.py").write_text(SHARED.format(1))

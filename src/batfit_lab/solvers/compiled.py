@@ -32,13 +32,31 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+class _LabelledFiles(IndexDataCacheFile):
+    """Each file says what it was compiled from, and is used for nothing else.
+
+    Numba numbers its files, and lists one before writing it. A process that starts beside another
+    could so run the kernel of an older release, or one for other types or another processor.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, (self._label(key), data))
+
+    def load(self, key: Any) -> Any:
+        found = super().load(key)
+        return found[1] if found and found[0] == self._label(key) else None
+
+    def _label(self, key: Any) -> tuple[Any, ...]:
+        return self._version, self._source_stamp, key
+
+
 class _SharedCache(FunctionCache):
     """Goes stale when any kernel's file changes. Numba's own looks at the function's file alone."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         stamp = _sources_digest(Path(function.__code__.co_filename).parent)
-        self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
+        self._cache_file = _LabelledFiles(self.cache_path, self._impl.filename_base, stamp)
 
 
 @cache
