@@ -23,7 +23,7 @@ from batfit_lab.data.noisy import TRAIN_STREAM, observe
 from batfit_lab.studies.config import load_config
 from batfit_lab.studies.run import Plan
 
-WORDS = ("model=flow", "data=comparison_discharge", "model.steps=7000")
+WORDS = ("model=flow", "data=comparison_discharge", "model.steps=3000")
 N_CURVES, N_SAMPLES = 2000, 200
 # The density, how many whitened principal components it reads, the batch and the learning rate.
 SETTINGS = {
