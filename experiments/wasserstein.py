@@ -24,15 +24,17 @@ def from_exact(task: str) -> dict[str, object]:
         theta, chains = sample_posterior(flow.task, curves[row], candidates, LONG, rng, 1)
         exact.append(rng.permutation(theta)[:1000])
         is_mixed.append(chains.r_hat().max() <= MAX_R_HAT)
+    refined, diagnostics = flow.refine(curves, 500, 1, return_diagnostics=True)
+    converged = {"refined": diagnostics.converged, "mcmc": baseline.converged}
     sets = {
         "cnpe": cnpe.draw(curves, 500, 1),
         "flow": flow.draw(curves, 500, 1),
-        "refined": flow.refine(curves, 500, 1),
+        "refined": refined,
         "mcmc": rng.permutation(baseline.samples, axis=1),
     }
     found = {}
     for name, samples in sets.items():
-        used = np.array(is_mixed) & (baseline.converged | (name != "mcmc"))
+        used = np.array(is_mixed) & converged.get(name, True)
         ratios = wasserstein_ratios(np.array(exact)[used], samples[used], flow.task.prior, 0)
         found[name] = ratios | {"n_curves": used.sum()}
     return found

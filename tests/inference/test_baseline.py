@@ -6,6 +6,9 @@ import pytest
 from helpers import cli, run_apart
 
 import batfit_lab as bl
+from batfit_lab.data.fresh import noisy_test_draws
+from batfit_lab.evaluation import testing
+from batfit_lab.evaluation.comparison import Baseline, Evaluation
 from batfit_lab.inference.export import import_arviz
 from batfit_lab.inference.nuts import jax_surrogate
 from batfit_lab.inference.ridge import fit_ridge, to_free, to_shares
@@ -47,6 +50,19 @@ def test_mcmc_and_its_comparison_with_a_network(surrogate_run, flow_run, tmp_pat
 
     assert cli("evaluate", f"estimator={flow_run}", f"out={flow_run}") == 2
     assert "metrics would be lost" in capsys.readouterr().err
+
+
+def test_a_curve_that_refinement_flags_is_left_out_of_its_distance(flow_run):
+    flow = bl.load(flow_run)
+    test = noisy_test_draws(flow.task, 3, 0)
+    samples = flow.draw(test.curves, 50, 0)
+    test.curves.voltage_v[0] += 0.3 * (-1) ** np.arange(256)  # far outside the training data
+    evaluation = Evaluation(flow, None, testing.Testing(n_samples=50), 0)
+    evaluation.beside(Baseline(test, samples, np.ones(3, bool)), with_refined=True)
+    found = evaluation.found["comparison"]
+    assert found["network"]["wasserstein"]["n_curves"] == 3
+    assert found["refined"]["wasserstein"]["n_curves"] == 2
+    assert found["refined"]["converged_share"] == pytest.approx(2 / 3)
 
 
 def test_the_ridge_map_straightens_inverts_and_knows_its_jacobian():

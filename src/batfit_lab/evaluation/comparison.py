@@ -100,7 +100,12 @@ class Evaluation:
         return samples
 
     def refined(self, test: Split) -> None:
-        samples, facts = self._refine(test.curves)
+        began = time.perf_counter()
+        samples, converged = self._refine(test.curves)
+        facts = {
+            "converged_share": float(converged.mean()),
+            "seconds_per_curve": (time.perf_counter() - began) / len(test),
+        }
         found, scores = self._score(test, samples)
         plain = self.estimator.draw(test.curves, self.testing.n_samples, self.seed)
         self.found["refined"] = found | facts | {"network": self._score(test, plain)[0]}
@@ -113,16 +118,19 @@ class Evaluation:
             "network": self.estimator.draw(observed.curves, self.testing.n_samples, self.seed),
             "mcmc": baseline.samples,
         }
+        converged = {"mcmc": baseline.converged}
         if with_refined:
-            sets["refined"] = self._refine(observed.curves)[0]
+            sets["refined"], converged["refined"] = self._refine(observed.curves)
         compared = {name: self._score(observed, samples)[0] for name, samples in sets.items()}
-        compared["mcmc"]["converged_share"] = baseline.converged.mean()
-        used = baseline.converged if baseline.converged.any() else ~baseline.converged
+        for name, each in converged.items():
+            compared[name]["converged_share"] = each.mean()
         for name in sets.keys() - {"mcmc"}:
+            both = baseline.converged & converged.get(name, True)
+            used = both if both.any() else ~both
             distances = wasserstein_ratios(sets["mcmc"][used], sets[name][used], prior, self.seed)
             compared[name]["wasserstein"] = distances | {
                 "n_curves": used.sum(),
-                "from_converged_chains": baseline.converged.any(),
+                "from_converged_chains": both.any(),
             }
         self.found["comparison"] = compared
         self._keep_examples("corner_mcmc", sets, observed)
@@ -130,8 +138,9 @@ class Evaluation:
     def _score(self, observed: Split, samples: Array) -> tuple[dict[str, Any], metrics.Scores]:
         return score_samples(self.estimator.task, observed, samples, self.surrogate, self.seed)
 
-    def _refine(self, curves: Curves) -> tuple[Array, dict[str, float]]:
-        began, parts = time.perf_counter(), []
+    def _refine(self, curves: Curves) -> tuple[Array, Array]:
+        """Samples, and whether each curve's converged."""
+        parts = []
         with console.progress("Refining", len(curves)) as advance:
             for first in range(0, len(curves), REFINED_AT_ONCE):
                 some = curves[first : first + REFINED_AT_ONCE]
@@ -139,11 +148,8 @@ class Evaluation:
                     refine(self.estimator, some, self.testing.n_samples, self.seed + first)
                 )
                 advance(len(some))
-        facts = {
-            "converged_share": float(np.concatenate([each.converged for _, each in parts]).mean()),
-            "seconds_per_curve": (time.perf_counter() - began) / len(curves),
-        }
-        return np.concatenate([samples for samples, _ in parts]), facts
+        converged = np.concatenate([each.converged for _, each in parts])
+        return np.concatenate([samples for samples, _ in parts]), converged
 
     def _keep_examples(self, name: str, sets: dict[str, Array], observed: Split) -> None:
         for row, truth in enumerate(observed.theta[:N_EXAMPLES]):
