@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
-from scipy.optimize import isotonic_regression
+import scipy  # loads a subpackage on first use; these two take a twentieth of a cold start
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError, TrustWarning
@@ -37,7 +36,7 @@ class HalfCell:
     def potential(self) -> Property:
         """A smooth curve that never rises, because the solvers need one voltage for each state."""
         grid, falling_v = _falling(self.x, self.potential_v, self.source)
-        return extended(PchipInterpolator(grid, falling_v), grid, falling_v)
+        return extended(scipy.interpolate.PchipInterpolator(grid, falling_v), grid, falling_v)
 
 
 def extended(inside: Property, grid: Array, values_v: Array) -> Property:
@@ -137,11 +136,11 @@ def _as_lithium_content(amount: Array, potential_v: Array, column: Column) -> tu
 def _falling(x: Array, potential_v: Array, source: str) -> tuple[Array, Array]:
     """The nearest falling curve. Noise may be in the potential, or in the amount."""
     grid, mean_v = _averaged(x, potential_v)
-    falling_v = isotonic_regression(mean_v, increasing=False).x
+    falling_v = scipy.optimize.isotonic_regression(mean_v, increasing=False).x
     scatter = np.abs(np.interp(x, grid, falling_v) - potential_v)
     if np.abs(falling_v - mean_v).max() > MAX_SCATTER:
         levels_v, mean_x = _averaged(potential_v, x)
-        falling_x = isotonic_regression(mean_x, increasing=False).x
+        falling_x = scipy.optimize.isotonic_regression(mean_x, increasing=False).x
         across = np.abs(np.interp(potential_v, levels_v, falling_x) - x)
         if across.mean() < scatter.mean():
             (grid, falling_v), scatter = _averaged(falling_x, levels_v), across

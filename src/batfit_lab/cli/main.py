@@ -1,5 +1,6 @@
 """`batfit-lab COMMAND ...`. Only the chosen command's module is imported."""
 
+import atexit
 import gc
 import importlib
 import os
@@ -45,6 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # Idle OpenMP threads spin by default, which starves the working one if a core is busy.
     os.environ.setdefault("GOMP_SPINCOUNT", "3000")
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # or Python searches all of torch for garbage as it leaves
     try:
         if command in ("-h", "--help", "help"):
             print(_overview())
