@@ -10,7 +10,7 @@ import tarfile
 from pathlib import Path
 from typing import Any
 
-from batfit_lab.base.files import write_json
+from batfit_lab.base.files import write_json, write_text
 
 HERE = Path(__file__).parent
 RUNS = Path(os.environ.get("BATFIT_LAB_RUNS", HERE.parent / "outputs" / "experiments"))
@@ -26,6 +26,13 @@ def batfit(command: str, name: str, *words: object, done: str = "metrics.json") 
     if not (out / done).exists():
         arguments = [sys.executable, "-m", "batfit_lab", command, *map(str, words), f"out={out}"]
         subprocess.run(arguments, check=True)
+    return out
+
+
+def sweep(name: str) -> Path:
+    """Run a sweep, and keep its table of trials."""
+    out = batfit("train", name, "-m", f"sweep={name}", done="best.yaml")
+    write_text(HERE / "results" / f"{name}_trials.csv", (out / "trials.csv").read_text())
     return out
 
 
