@@ -8,19 +8,14 @@ import numpy as np
 from baselines import TASKS
 from common import record_part
 
-from batfit_lab.data.task import Task, build_task
+from batfit_lab.data.task import build_task
+from batfit_lab.inference.support import as_features
 from batfit_lab.studies.config import load_config
 
 N_DRAWS, N_LINEARISED = 20_000, 2000
 NUDGE = 1e-3  # of the prior's width
 COMPONENTS = (48, 96, 160, 257)
 NOISES = {"paper": 1, "paper_x4": 4, "paper_x8": 8}
-
-
-def features(task: Task, theta: np.ndarray) -> np.ndarray:
-    """As the flow's encoder has them."""
-    curves = task.simulate(theta)
-    return np.column_stack([10 * np.log(curves.t_end_s), curves.voltage_v[:, 0]])
 
 
 def expected_pe(slopes_in_sd: np.ndarray) -> float:
@@ -33,10 +28,10 @@ def expected_pe(slopes_in_sd: np.ndarray) -> float:
 for name in TASKS:
     task = build_task(load_config("simulate", [f"data=comparison_{name}"]))
     theta = task.prior.sample(N_DRAWS, np.random.default_rng(0))
-    clean, some = features(task, theta), theta[:N_LINEARISED]
+    clean, some = as_features(task.simulate(theta)), theta[:N_LINEARISED]
     axes = np.linalg.eigh(np.cov(clean[np.isfinite(clean).all(axis=1)].T))[1][:, ::-1]
     rises = [
-        features(task, some + nudge) - features(task, some - nudge)
+        as_features(task.simulate(some + nudge)) - as_features(task.simulate(some - nudge))
         for nudge in np.diag(NUDGE * task.prior.width)
     ]
     slopes = np.stack(rises, axis=2) / (2 * NUDGE * task.noise.white_sd_v)

@@ -13,7 +13,8 @@ QUANTILE = 0.9995
 MARGIN = 1.25
 
 
-def _features(curves: Curves) -> Array:
+def as_features(curves: Curves) -> Array:
+    """[n, features]: durations and voltages, weighted as in the flow's encoder."""
     voltage_v = curves.voltage_v.reshape(len(curves), np.prod(curves.voltage_v.shape[1:]))
     return np.concatenate([10 * np.log(curves.t_end_s), voltage_v], axis=1)
 
@@ -30,7 +31,7 @@ class Support:
 
     @classmethod
     def fit(cls, noisy: Curves) -> "Support":
-        features = _features(noisy)
+        features = as_features(noisy)
         mean = features.mean(axis=0)
         centred = features - mean
         variances, vectors = np.linalg.eigh(centred.T @ centred / len(centred))
@@ -42,7 +43,7 @@ class Support:
         return cls(*parts, np.maximum(reach, 1e-6), t_end_range_s)
 
     def _distances(self, curves: Curves) -> Array:
-        centred = _features(curves) - self.mean
+        centred = as_features(curves) - self.mean
         # einsum keeps BLAS's threads asleep; awake, they would compete with torch's.
         scores = np.einsum("nf,fk->nk", centred, self.components)
         away = np.sqrt(np.maximum((centred**2).sum(axis=1) - (scores**2).sum(axis=1), 0))
