@@ -45,17 +45,3 @@ def test_a_head_learns_a_posterior_known_in_closed_form(settings):
 
 def test_the_published_schedule():
     assert [exponential(100, step) for step in (0, 75, 100)] == pytest.approx([1, 0.01, 0.01])
-
-
-@pytest.mark.parametrize("d", [1, 2, 7])
-def test_the_fast_draws_of_a_flow_are_zukos(d):
-    torch.manual_seed(d)
-    head = TypeAdapter(HeadSettings).validate_python(HEADS[-1]).build(3, d).double()
-    context = torch.randn(5, 3).double()
-    with torch.no_grad():
-        for weights in head.parameters():
-            weights.normal_(std=0.4)
-        torch.manual_seed(0)
-        expected = head(context).sample((4000,)).transpose(0, 1)
-        torch.manual_seed(0)
-        np.testing.assert_allclose(head.draw(context, 4000), expected, rtol=1e-6, atol=1e-6)

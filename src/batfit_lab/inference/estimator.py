@@ -1,21 +1,27 @@
 """A trained network with the task that it was trained for."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError, TrustWarning
 from batfit_lab.data.noisy import as_tensors
 from batfit_lab.data.task import Task
 from batfit_lab.inference.export import to_arviz
+from batfit_lab.inference.fast.encoder import FastEncoder
+from batfit_lab.inference.fast.flow import FastFlow
 from batfit_lab.inference.refinement import Diagnostics, refine
 from batfit_lab.inference.support import Support
+from batfit_lab.models.encoders import WhitenedEncoder
+from batfit_lab.models.heads import FlowHead
 from batfit_lab.models.posterior import PosteriorNetwork
 from batfit_lab.models.surrogate import SurrogateNetwork
 from batfit_lab.solvers.curves import Curves
@@ -88,13 +94,24 @@ class Estimator:
             for first in range(0, len(curves), n_curves):
                 rows = slice(first, first + n_curves)
                 t_end_s, voltage_v = as_tensors(curves[rows])
-                context = self.network.encoder(t_end_s, voltage_v.clamp(-MAX_VOLTS, MAX_VOLTS))
+                context = self._encode(t_end_s, voltage_v.clamp(-MAX_VOLTS, MAX_VOLTS))
                 for start in range(0, n_samples, SAMPLES_AT_ONCE):
                     size = min(SAMPLES_AT_ONCE, n_samples - start)
                     # A wild curve can overflow. It has been warned of; keep its samples finite.
-                    drawn = self.network.head.draw(context, size).nan_to_num()
+                    drawn = self._draw_from(context, size).nan_to_num()
                     samples[rows, start : start + size] = self.network.theta(drawn.double().numpy())
         return samples
+
+    @cached_property
+    def _encode(self) -> Callable[[Tensor, Tensor], Tensor]:
+        encoder = self.network.encoder
+        return FastEncoder(encoder) if isinstance(encoder, WhitenedEncoder) else encoder
+
+    @cached_property
+    def _draw_from(self) -> Callable[[Tensor, int], Tensor]:
+        head = self.network.head
+        is_coupled = isinstance(head, FlowHead) and head.d > 1 and len(head.couplings) > 0
+        return FastFlow(cast(FlowHead, head)) if is_coupled else head.draw
 
     def _checked(self, curves: Curves, n_samples: int) -> Curves:
         if not isinstance(curves, Curves):

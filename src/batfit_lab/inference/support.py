@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from batfit_lab.base.arrays import Array
+from batfit_lab.models.encoders import DURATION_WEIGHT
 from batfit_lab.solvers.curves import Curves
 
 N_COMPONENTS = 24
@@ -16,7 +17,7 @@ MARGIN = 1.25
 def as_features(curves: Curves) -> Array:
     """[n, features]: durations and voltages, weighted as in the flow's encoder."""
     voltage_v = curves.voltage_v.reshape(len(curves), np.prod(curves.voltage_v.shape[1:]))
-    return np.concatenate([10 * np.log(curves.t_end_s), voltage_v], axis=1)
+    return np.concatenate([DURATION_WEIGHT * np.log(curves.t_end_s), voltage_v], axis=1)
 
 
 @dataclass(frozen=True)

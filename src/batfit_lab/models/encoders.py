@@ -9,6 +9,9 @@ from torch import Tensor, nn
 from batfit_lab.base.settings import Settings
 from batfit_lab.solvers.compiled import N_POINTS
 
+DURATION_WEIGHT = 10  # keeps the log of the end time among the leading components
+TAIL_SD = 3  # whitened components are squeezed beyond this
+
 Width = Annotated[int, Field(ge=1, le=16384)]
 Depth = Annotated[int, Field(ge=1, le=64)]
 
@@ -83,6 +86,10 @@ class WhitenedSettings(Settings):
         return WhitenedEncoder(self, n_obs)
 
 
+def flatten_curves(t_end_s: Tensor, voltage_v: Tensor) -> Tensor:
+    return torch.cat([DURATION_WEIGHT * t_end_s.log(), voltage_v.flatten(1)], dim=1)
+
+
 class GatedBlock(nn.Module):
     """Products of features suit the physics, in which factors multiply, better than sums do."""
 
@@ -113,13 +120,8 @@ class WhitenedEncoder(Encoder):
         self.first = nn.Linear(n_components, width)
         self.blocks = nn.Sequential(*(GatedBlock(width) for _ in range(settings.blocks)))
 
-    @staticmethod
-    def _flatten(t_end_s: Tensor, voltage_v: Tensor) -> Tensor:
-        # Weighted so that the end time is always among the leading components.
-        return torch.cat([10 * t_end_s.log(), voltage_v.flatten(1)], dim=1)
-
     def fit(self, t_end_s: Tensor, voltage_v: Tensor) -> None:
-        flat = self._flatten(t_end_s, voltage_v).double()
+        flat = flatten_curves(t_end_s, voltage_v).double()
         variances, vectors = torch.linalg.eigh(torch.cov(flat.T, correction=0))
         leading = slice(-self.projection.shape[1], None)
         self.mean = flat.mean(0).float()
@@ -127,9 +129,9 @@ class WhitenedEncoder(Encoder):
 
     def forward(self, t_end_s: Tensor, voltage_v: Tensor) -> Tensor:
         with torch.autocast(voltage_v.device.type, enabled=False):  # half precision is 2 mV
-            whitened = (self._flatten(t_end_s, voltage_v) - self.mean) @ self.projection
+            whitened = (flatten_curves(t_end_s, voltage_v) - self.mean) @ self.projection
         # The minor components have long tails, which would otherwise rule the gradients.
-        return self.blocks(self.first(whitened * (1 + (whitened / 3) ** 2).sqrt().rsqrt()))
+        return self.blocks(self.first(whitened * (1 + (whitened / TAIL_SD) ** 2).sqrt().rsqrt()))
 
 
 EncoderSettings = Annotated[ConvSettings | WhitenedSettings, Field(discriminator="name")]

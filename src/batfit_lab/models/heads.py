@@ -14,7 +14,6 @@ from zuko.transforms import ComposedTransform, MonotonicAffineTransform, Monoton
 
 from batfit_lab.base.settings import Settings
 from batfit_lab.models.encoders import Depth, Width
-from batfit_lab.models.uncoupling import uncouple_
 
 MAX_LOG_SCALE = 10.0
 
@@ -147,16 +146,6 @@ class FlowHead(CorrelatedHead):
     def transforms(self, context: Tensor) -> list[Transform]:
         summary = self.summary(context)
         return super().transforms(context) + [layer(summary) for layer in self.couplings]
-
-    def draw(self, context: Tensor, n_samples: int) -> Tensor:
-        if self.d == 1:  # nothing to couple
-            return super().draw(context, n_samples)
-        values = context.new_empty(n_samples, len(context), self.d).normal_()
-        values, summary = values.permute(2, 1, 0).contiguous(), self.summary(context)
-        for layer in reversed(self.couplings):
-            uncouple_(layer, summary, values)
-        (whiten,) = super().transforms(context)
-        return whiten.inv(values.permute(2, 1, 0)).transpose(0, 1)
 
 
 def _start_at_zero(layer: nn.Module) -> None:

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+import torch
+
+from batfit_lab.inference.fast.encoder import FastEncoder
+from batfit_lab.inference.fast.flow import FastFlow
+from batfit_lab.models.encoders import WhitenedSettings
+from batfit_lab.models.heads import FlowSettings
+
+
+@pytest.fixture(autouse=True)
+def three_threads_and_no_gradients():
+    usual = torch.get_num_threads()
+    torch.set_num_threads(3)
+    with torch.no_grad():
+        yield
+    torch.set_num_threads(usual)
+
+
+def randomised(module, sd):
+    for weights in module.parameters():
+        weights.normal_(std=sd)
+    return module
+
+
+@pytest.mark.parametrize(("n_curves", "n_samples"), [(1, 1), (1, 4001), (2, 1000), (50, 65)])
+@pytest.mark.parametrize("d", [2, 7])
+def test_the_flow_draws_what_zukos_does(d, n_curves, n_samples):
+    torch.manual_seed(d)
+    settings = FlowSettings(
+        name="flow", affine_layers=3, spline_layers=2, bins=4, context=4, width=16
+    )
+    head, context = randomised(settings.build(3, d), 0.2), torch.randn(n_curves, 3)
+    torch.manual_seed(0)
+    expected = head.draw(context, n_samples)
+    torch.manual_seed(0)
+    np.testing.assert_allclose(FastFlow(head)(context, n_samples), expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("n_obs", [1, 2])
+def test_the_encoder_gives_torchs_context(n_obs):
+    torch.manual_seed(0)
+    settings = WhitenedSettings(name="whitened", components=5, width=19, blocks=4)
+    encoder = randomised(settings.build(n_obs), 0.4)
+    t_end_s, voltage_v = 500 + 100 * torch.rand(40, n_obs), 3 + torch.rand(40, n_obs, 256)
+    encoder.fit(t_end_s, voltage_v)
+    voltage_v[0] += 20  # far into the squeezed tails
+    expected = encoder(t_end_s, voltage_v)
+    np.testing.assert_allclose(FastEncoder(encoder)(t_end_s, voltage_v), expected, atol=1e-3)
