@@ -105,9 +105,11 @@ def _invert_coupling(layer: Coupling, summary: Array, blocks: Array) -> None:
     hidden = np.empty((2, len(from_summary), BLOCK), float32)
     raw, per_coordinate = np.empty((n_raw, BLOCK), float32), n_raw // len(layer.moved)
     for b in range(len(blocks)):
-        _activate(np.dot(layer.from_values, blocks[b], hidden[0]), from_summary)
-        _activate(np.dot(layer.middle.weight, hidden[0], hidden[1]), layer.middle.bias)
-        np.dot(layer.last.weight, hidden[1], raw)
+        _thin_product(layer.from_values, blocks[b], hidden[0])
+        _activate(hidden[0], from_summary)
+        np.dot(layer.middle.weight, hidden[0], hidden[1])
+        _activate(hidden[1], layer.middle.bias)
+        _thin_product(layer.last.weight, hidden[1], raw)
         for j in range(n_raw):
             shift = layer.last.bias[j]
             for s in range(BLOCK):
@@ -136,6 +138,19 @@ def _invert_whitening(moments: Array, blocks: Array) -> None:
         for k in range(d):
             for s in range(BLOCK):
                 blocks[b, k, s] += moments[k]
+
+
+@inner
+def _thin_product(weight: Array, inputs: Array, outputs: Array) -> None:
+    """As np.dot, which is half as fast with few inputs or few outputs."""
+    for j in range(len(outputs)):
+        for s in range(BLOCK):
+            outputs[j, s] = 0
+        for k in range(len(inputs)):
+            each = weight[j, k]
+            if each != 0:
+                for s in range(BLOCK):
+                    outputs[j, s] += each * inputs[k, s]
 
 
 @inner
