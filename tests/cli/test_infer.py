@@ -1,11 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import TINY, cli
+from helpers import TINY, cli, make_task
 
 import batfit_lab as bl
 from batfit_lab.data.noisy import observe
-from batfit_lab.diagnosis import simulated_cell
+from batfit_lab.diagnosis import each_cycle, simulated_cell
 
 
 def write_cell(path, task, curves):
@@ -71,6 +71,16 @@ def test_verdicts_and_the_choice_of_the_first_cycle(tmp_path):
     strict = infer(tmp_path, *words, "first_cycle=21", "max_fit_error_mv=0.01")
     assert strict["lli"][2] == 0 > strict["lli"][1]
     assert strict["verdict"][1] == "poor fit"
+
+
+def test_the_fit_takes_a_coarse_mesh_only_where_that_is_near_enough():
+    gentle, harsh = (make_task(f"data={name}") for name in ("camp", "p2d_27"))
+    assert each_cycle._for_fitting(harsh) is harsh
+    coarse = each_cycle._for_fitting(gentle)
+    assert coarse.simulator.physics.n_electrode < gentle.simulator.physics.n_electrode
+    theta = gentle.prior.sample(16, np.random.default_rng(1))
+    gaps_v = np.abs(coarse.simulate(theta).voltage_v - gentle.simulate(theta).voltage_v)
+    assert gaps_v.mean(axis=(1, 2)).max() < 2.5e-4
 
 
 def test_preview_tells_a_prior_that_covers_from_one_that_does_not(tmp_path, capsys):

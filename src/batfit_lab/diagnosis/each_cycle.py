@@ -1,7 +1,7 @@
 """From the cycles found in files to posteriors, fits, verdicts and ageing modes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated
 
 import numpy as np
@@ -27,6 +27,8 @@ from batfit_lab.solvers.draws import make_draws
 
 # The fit is the median curve of this many samples: more where there are few cycles to simulate.
 MIN_FIT_SAMPLES, MAX_FIT_SAMPLES, FIT_BUDGET = 5, 128, 1024
+# A coarser P2D mesh gives the fit 2.5 times as fast, where it is this near on prior draws.
+FIT_MESH, FIT_MESH_DRAWS, FIT_MESH_ERROR_V = {"n_electrode": 8, "n_separator": 4}, 32, 2.5e-4
 CYCLES_AT_ONCE, REFINED_AT_ONCE = 64, 8
 
 
@@ -67,12 +69,13 @@ def diagnose(
     limit_mv = options.max_fit_error_mv or verdicts.fit_limit_mv(task)
     at_once = REFINED_AT_ONCE if options.refine else CYCLES_AT_ONCE
     n_fit = int(np.clip(FIT_BUDGET // len(cycles), MIN_FIT_SAMPLES, MAX_FIT_SAMPLES))
+    fitting = _for_fitting(task)
     judged, fitted_v = [], np.empty((len(cycles), task.n_obs, N_POINTS))
     with console.progress("Refining" if options.refine else "Inferring", len(cycles)) as advance:
         for start in range(0, len(cycles), at_once):
             rows = slice(start, start + at_once)
             samples[rows], fitted_v[rows], found = _infer(
-                estimator, cycles[rows], options, start, limit_mv, n_fit
+                estimator, fitting, cycles[rows], options, start, limit_mv, n_fit
             )
             judged.append(found)
             advance(len(found))
@@ -116,8 +119,22 @@ def _cells(results: pd.DataFrame, options: Diagnosing) -> dict[str, slice]:
     return cells
 
 
+def _for_fitting(task: Task) -> Task:
+    physics = task.simulator.physics
+    if physics.name != "p2d":
+        return task
+    mesh = {name: min(cells, getattr(physics, name)) for name, cells in FIT_MESH.items()}
+    simulator = replace(task.simulator, physics=physics.model_copy(update=mesh))
+    coarse = replace(task, simulator=simulator)
+    theta = task.prior.sample(FIT_MESH_DRAWS, np.random.default_rng(0))
+    exact = task.simulate(theta)
+    error_v = np.abs(coarse.simulate(theta).voltage_v - exact.voltage_v)[exact.ok].mean(axis=(1, 2))
+    return coarse if exact.ok.any() and error_v.max() <= FIT_MESH_ERROR_V else task
+
+
 def _infer(
     estimator: Estimator,
+    fitting: Task,
     cycles: list[Cycle],
     options: Diagnosing,
     start: int,
@@ -132,7 +149,7 @@ def _infer(
         more = {"r_hat": diagnostics.r_hat, "effective_size": diagnostics.effective_size}
     else:
         samples = estimator.draw(curves, options.n_samples, seed)
-    replayed_v = np.ma.masked_invalid(estimator.task.voltages_at(curves, samples[:, :n_fit]))
+    replayed_v = np.ma.masked_invalid(fitting.voltages_at(curves, samples[:, :n_fit]))
     fitted_v = np.ma.median(replayed_v, axis=1).filled(np.nan)
     fit_mv = 1e3 * np.abs(fitted_v - curves.voltage_v).mean(axis=(1, 2))
     judged = [

@@ -39,13 +39,16 @@ class Attributions:
         return total - (self.prediction - self.baseline)
 
 
+def check_factor(estimator: Estimator, factor: str) -> None:
+    if factor not in estimator.names:
+        raise unknown_name("factor", factor, estimator.names)
+
+
 class PosteriorMean(nn.Module):
     """Durations and voltages [n, n_obs, 257] to [n]. It is smooth, as its noise is fixed."""
 
     def __init__(self, estimator: Estimator, factor: str) -> None:
         super().__init__()
-        if factor not in estimator.names:
-            raise unknown_name("factor", factor, estimator.names)
         self.network, self.at = estimator.network, estimator.names.index(factor)
         half = qmc.MultivariateNormalQMC(np.zeros(self.network.n_coordinates), seed=0).random(
             N_NOISE
@@ -90,6 +93,7 @@ class AlongPaths(nn.Module):
 
 
 def explain(estimator: Estimator, factor: str, curves: Curves, background: Curves) -> Attributions:
+    check_factor(estimator, factor)
     shap = require("shap", "shap")
     mean = PosteriorMean(estimator, factor)
     inputs, references = _as_inputs(curves), _as_inputs(background)

@@ -1,5 +1,6 @@
 """One offline HTML page about a diagnosis, and its main figures as PNG."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from html import escape
@@ -148,8 +149,8 @@ def _in_words(cell: Findings, n_cells: int) -> dict[str, Any]:
 
 def _numbers(values: Any, digits: int = 4) -> list[float | None]:
     return [
-        float(f"{each:.{digits}g}") if np.isfinite(each) else None
-        for each in np.asarray(values, float)
+        float(f"{each:.{digits}g}") if math.isfinite(each) else None
+        for each in np.asarray(values, float).tolist()
     ]
 
 
@@ -210,7 +211,7 @@ def _trace(trace: Trace, row: Any, thinning: float) -> dict[str, Any]:
         f"fit {row['voltage_mae_mv']:.1f} mV, {row['verdict']}",
         "unit": float(unit_ah),
         **{
-            key: [round(v) if np.isfinite(v) else None for v in each[points].tolist()]
+            key: [round(v) if math.isfinite(v) else None for v in each[points].tolist()]
             for key, each in columns.items()
         },
     }
