@@ -1,5 +1,8 @@
-import subprocess
+import multiprocessing
+import os
+import signal
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -25,22 +28,54 @@ def command(*words):
     return [sys.executable, "-m", "batfit_lab", *map(str, words)]
 
 
-def run_apart(*words):
-    done = subprocess.run(command(*words), capture_output=True, text=True, timeout=400)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
+def _command_in(environment, output, words):
+    os.environ.clear()
+    os.environ.update(environment)
+    with open(output, "a") as file:
+        for stream in (1, 2):
+            os.dup2(file.fileno(), stream)
+    sys.exit(cli(*words))
+
+
+class Apart:
+    """A command in a process of its own, forked from one that has made the slow imports."""
+
+    def __init__(self, *words):
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload(["batfit_lab.cli.train", "batfit_lab.studies.run"])
+        self.output = tempfile.NamedTemporaryFile("r", encoding="utf-8")  # noqa: SIM115
+        arguments = dict(os.environ), self.output.name, words
+        self.process = context.Process(target=_command_in, args=arguments)
+        self.process.start()
+
+    def wait_until(self, condition):
+        deadline = time.monotonic() + 300
+        while not condition():
+            assert self.process.is_alive(), self.output.read()
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+        assert self.process.is_alive()
+
+    def finish(self, code=0):
+        """Returns all that it printed."""
+        self.process.join(400)
+        self.process.kill()
+        with self.output:
+            printed = self.output.read()
+        assert self.process.exitcode == code, printed
+        return printed
+
+
+def run_apart(*words, code=0):
+    return Apart(*words).finish(code)
 
 
 def kill_when(condition, *words):
     """Start a command, and kill it without warning once the condition holds."""
-    with subprocess.Popen(command(*words), stdout=subprocess.DEVNULL) as process:
-        deadline = time.monotonic() + 300
-        while not condition() and process.poll() is None and time.monotonic() < deadline:
-            time.sleep(0.01)
-        was_running = process.poll() is None
-        process.kill()
-    assert was_running
-    assert condition()
+    apart = Apart(*words)
+    apart.wait_until(condition)
+    apart.process.kill()
+    apart.finish(-signal.SIGKILL)
 
 
 def make_task(*words):

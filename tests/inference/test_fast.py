@@ -1,3 +1,6 @@
+import multiprocessing
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -6,6 +9,8 @@ from batfit_lab.inference.fast.encoder import FastEncoder
 from batfit_lab.inference.fast.flow import FastFlow
 from batfit_lab.models.encoders import WhitenedSettings
 from batfit_lab.models.heads import FlowSettings
+
+FLOW = FlowSettings(name="flow", affine_layers=3, spline_layers=2, bins=4, context=4, width=16)
 
 
 @pytest.fixture(autouse=True)
@@ -27,10 +32,7 @@ def randomised(module, sd):
 @pytest.mark.parametrize("d", [2, 7])
 def test_the_flow_draws_what_zukos_does(d, n_curves, n_samples):
     torch.manual_seed(d)
-    settings = FlowSettings(
-        name="flow", affine_layers=3, spline_layers=2, bins=4, context=4, width=16
-    )
-    head, context = randomised(settings.build(3, d), 0.2), torch.randn(n_curves, 3)
+    head, context = randomised(FLOW.build(3, d), 0.2), torch.randn(n_curves, 3)
     torch.manual_seed(0)
     expected = head.draw(context, n_samples)
     torch.manual_seed(0)
@@ -47,3 +49,12 @@ def test_the_encoder_gives_torchs_context(n_obs):
     voltage_v[0] += 20  # far into the squeezed tails
     expected = encoder(t_end_s, voltage_v)
     np.testing.assert_allclose(FastEncoder(encoder)(t_end_s, voltage_v), expected, atol=1e-3)
+
+
+def test_a_forked_process_samples_after_its_parent_has():
+    draw = partial(FastFlow(FLOW.build(3, 2)), torch.zeros(1, 3), 1000)
+    draw()
+    child = multiprocessing.get_context("fork").Process(target=draw, daemon=True)
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0

@@ -3,7 +3,6 @@
 import json
 import os
 import signal
-import subprocess
 import sys
 import time
 from pathlib import Path
@@ -11,19 +10,11 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import yaml
-from helpers import TINY, cli, command
+from helpers import TINY, Apart, cli, run_apart
 
 from batfit_lab.studies.definition import read_sweep
 
 SMALL = (*TINY, "model/head=correlated", "model.encoder.blocks=1", "model.encoder.width=16")
-
-
-def wait_for(path, process):
-    deadline = time.monotonic() + 300
-    while not path.exists():
-        assert process.poll() is None
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 @pytest.fixture
@@ -46,16 +37,15 @@ def sweep(tmp_path, search, fixed=(), **more):
 
 def test_a_dead_job_fails_alone_and_a_preempted_one_is_queued_again(slurm, tmp_path):
     words = sweep(tmp_path, {"model.learning_rate": [0.001, 0.002]}, {"model.steps": 600})
-    words = command(*words, "hydra/launcher=slurm", "hydra.sweeper.parallel=2")
-    with subprocess.Popen(words) as leader:
-        wait_for(slurm / "100_0.pid", leader)
-        time.sleep(0.2)
-        os.kill(int((slurm / "100_0.pid").read_text()), signal.SIGKILL)
-        wait_for(tmp_path / "out/trial_001/checkpoints/last.ckpt", leader)
-        for number in (signal.SIGTERM, signal.SIGUSR2):
-            os.kill(int((slurm / "100_1.pid").read_text()), number)
-            time.sleep(0.5 if number == signal.SIGTERM else 0)
-    assert leader.returncode == 0
+    leader = Apart(*words, "hydra/launcher=slurm", "hydra.sweeper.parallel=2")
+    leader.wait_until((slurm / "100_0.pid").exists)
+    time.sleep(0.2)
+    os.kill(int((slurm / "100_0.pid").read_text()), signal.SIGKILL)
+    leader.wait_until((tmp_path / "out/trial_001/checkpoints/last.ckpt").exists)
+    for number in (signal.SIGTERM, signal.SIGUSR2):
+        os.kill(int((slurm / "100_1.pid").read_text()), number)
+        time.sleep(0.5 if number == signal.SIGTERM else 0)
+    leader.finish()
     assert (slurm / "100_1.requeued").exists()
     assert list(pd.read_csv(tmp_path / "out/trials.csv")["state"]) == ["failed", "complete"]
     assert "Resuming from step" in next(tmp_path.rglob("100_1_0_log.out")).read_text()
@@ -77,10 +67,10 @@ def test_a_launcher_without_a_multirun_is_refused(tmp_path, capsys):
 def test_sigterm_saves_exits_non_zero_and_resumes_to_the_same_weights(tmp_path, capsys):
     words = ("train", *SMALL, "model.steps=600")
     ended, whole = tmp_path / "ended", tmp_path / "whole"
-    with subprocess.Popen(command(*words, f"out={ended}")) as process:
-        wait_for(ended / "checkpoints/last.ckpt", process)
-        process.terminate()
-    assert process.returncode == 143
+    apart = Apart(*words, f"out={ended}")
+    apart.wait_until((ended / "checkpoints/last.ckpt").exists)
+    apart.process.terminate()
+    apart.finish(143)
     assert cli(*words, f"out={ended}") == cli(*words, f"out={whole}") == 0
     assert "1 of 600" in capsys.readouterr().out  # within a round, where it was stopped
     one, other = (run / "estimator/weights.safetensors" for run in (ended, whole))
@@ -89,11 +79,10 @@ def test_sigterm_saves_exits_non_zero_and_resumes_to_the_same_weights(tmp_path, 
 
 def test_two_ranks_are_terminated_and_one_finishes_the_same_length(tmp_path, capsys):
     words = ("train", *SMALL, "model.epochs=100", f"out={tmp_path}")
-    with subprocess.Popen(command(*words, "trainer.devices=2"), stderr=subprocess.PIPE) as process:
-        wait_for(tmp_path / "checkpoints/last.ckpt", process)
-        process.terminate()
-        assert b"Traceback" not in process.communicate()[1]
-    assert process.returncode == 143
+    apart = Apart(*words, "trainer.devices=2")
+    apart.wait_until((tmp_path / "checkpoints/last.ckpt").exists)
+    apart.process.terminate()
+    assert "Traceback" not in apart.finish(143)
     assert cli(*words) == 0
     assert "Training on 1 × CPU" in capsys.readouterr().out
     assert json.loads((tmp_path / "metrics.json").read_text())["steps"] == 400
@@ -101,10 +90,9 @@ def test_two_ranks_are_terminated_and_one_finishes_the_same_length(tmp_path, cap
 
 def test_divergence_on_two_ranks_is_one_line(tmp_path):
     words = ("train", *SMALL, "trainer.devices=2", "model.learning_rate=1e30", f"out={tmp_path}")
-    done = subprocess.run(command(*words), capture_output=True, text=True)
-    assert done.returncode == 2
-    assert "diverged" in done.stderr
-    assert "Traceback" not in done.stderr
+    printed = run_apart(*words, code=2)
+    assert "diverged" in printed
+    assert "Traceback" not in printed
 
 
 @pytest.mark.parametrize("step", [{}, {"SLURM_STEP_ID": "4294967290"}])
@@ -161,7 +149,7 @@ def test_precision_does_not_cost_the_surrogate_and_true_half_is_refused(tmp_path
 
 
 def test_each_offline_part_of_a_run_has_its_own_id(tmp_path):
-    words = command("train", *SMALL, "logger=wandb", "logger.mode=offline", f"out={tmp_path}")
+    words = ("train", *SMALL, "logger=wandb", "logger.mode=offline", f"out={tmp_path}")
     for _ in range(2):
-        subprocess.run(words, check=True)
+        run_apart(*words)
     assert len({path.name for path in tmp_path.glob("wandb/offline-run-*/*.wandb")}) == 2
