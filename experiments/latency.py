@@ -14,6 +14,8 @@ import numpy as np
 import batfit_lab as bl
 from batfit_lab.data.fresh import noisy_test_draws
 
+ROUNDS = 5  # of each release in turn, as a shared machine's speed wanders
+
 
 def median_s(action: object, repeats: int) -> float:
     return float(np.median(timeit.repeat(action, number=1, repeat=repeats)))
@@ -25,7 +27,7 @@ def sampling(run: str) -> dict[str, float]:
     one = curves[0]
     return {
         "one_curve_1000_samples_ms": 1e3 * median_s(lambda: estimator.sample(one, 1000), 500),
-        "10000_curves_100_samples_s": median_s(lambda: estimator.sample(curves, 100), 3),
+        "10000_curves_100_samples_s": median_s(lambda: estimator.sample(curves, 100), 1),
     }
 
 
@@ -42,15 +44,13 @@ def main() -> None:
     from baselines import network
     from common import first_release, record
 
-    now, then = (
-        json.loads(
-            subprocess.check_output(
-                [sys.executable, __file__, "xcel_discharge"], env=os.environ | environment
-            )
-        )
-        for environment in ({}, first_release())
-    )
-    ratios = {key: then[key] / now[key] for key in now}
+    def apart(environment: dict[str, str]) -> dict[str, float]:
+        words = [sys.executable, __file__, "xcel_discharge"]
+        return json.loads(subprocess.check_output(words, env=os.environ | environment))
+
+    rounds = [(apart({}), apart(first_release())) for _ in range(ROUNDS)]
+    now = {key: np.median([own[key] for own, _ in rounds]) for key in rounds[0][0]}
+    ratios = {key: np.median([then[key] / own[key] for own, then in rounds]) for key in now}
     refined = refining(str(network("flow", "charge")))
     record("latency", now | {"first_release_over_now": ratios, "refine": refined})
 

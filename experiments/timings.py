@@ -7,11 +7,13 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 
 import pandas as pd
-from common import RUNS, batfit, first_release, keep_figure, measured_file, record
+from common import RUNS, batfit, first_release, keep_figure, measured_file, record_part
 
 LIVES = 10
+ROUNDS = 3  # of each release in turn, as a shared machine's speed wanders
 CAMP, XCEL = measured_file("camp/b10a_cell3.csv.gz"), measured_file("xcel/p492-13-raw.csv")
 
 
@@ -64,8 +66,13 @@ def infer() -> dict[str, object]:
         timed("infer", XCEL, "estimator=xcel_discharge", **environment)
     for name, file, estimator in (("one_cycle", XCEL, "xcel_discharge"), ("camp", CAMP, camp)):
         words = (file, f"estimator={estimator}")
-        now, then = timed("infer", *words), timed("infer", *words, **first_release())
-        found[name] = now | {"first_release_over_now": then["wall_s"] / now["wall_s"]}
+        rounds = [
+            (timed("infer", *words), timed("infer", *words, **first_release()))
+            for _ in range(ROUNDS)
+        ]
+        ratio = median(then["wall_s"] / now["wall_s"] for now, then in rounds)
+        found[name] = {key: median(now[key] for now, _ in rounds) for key in rounds[0][0]}
+        found[name]["first_release_over_now"] = ratio
     return found
 
 
@@ -81,5 +88,5 @@ def busy_core() -> dict[str, object]:
 
 
 PARTS = {each.__name__: each for each in (demo, diagnose, infer, busy_core)}
-results = {name: PARTS[name]() for name in sys.argv[1:] or PARTS}
-record("timings", results, keep=not sys.argv[1:])
+for name in sys.argv[1:] or PARTS:
+    record_part("timings", name, PARTS[name]())
