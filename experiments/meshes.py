@@ -1,4 +1,4 @@
-"""What coarser P2D meshes save and cost, on the curves that BATMODS-lite solved. Use an idle core."""
+"""What coarser P2D meshes save and cost, beside BATMODS-lite's curves. Use an idle machine."""
 
 import timeit
 from functools import partial

@@ -7,7 +7,24 @@ for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 
 import pytest  # noqa: E402
 from filelock import FileLock  # noqa: E402
-from helpers import SHARED_DATA, TINY, cli  # noqa: E402
+from helpers import SHARED_DATA, TINY, cli, without_panels  # noqa: E402
+
+# Slow files go first, so that the test processes end together. The first two need other kernels.
+SLOWEST = (
+    "test_infer", "test_clusters", "test_whole_life", "test_sweeps", "test_training",
+    "test_baseline", "test_attribution", "test_own_cells", "test_commands",
+)  # fmt: skip
+
+
+def pytest_collection_modifyitems(items):
+    rank = {name: k for k, name in enumerate(SLOWEST)}
+    items.sort(key=lambda item: rank.get(item.path.stem, len(rank)))
+
+
+@pytest.fixture
+def no_panels():
+    with without_panels():
+        yield
 
 
 @pytest.fixture(scope="session")

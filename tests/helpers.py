@@ -5,6 +5,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ TINY = (
     "regime=quick", "data.n_train=512", "data.n_val=64", "data.n_test=64", "model.steps=100",
     "model.batch_size=64", "test.n_samples=100", "test.ve_curves=8",
 )  # fmt: skip
+SMALL = (*TINY, "model/head=correlated", "model.encoder.blocks=1", "model.encoder.width=16")
 
 
 def cli(*words):
@@ -28,13 +30,19 @@ def command(*words):
     return [sys.executable, "-m", "batfit_lab", *map(str, words)]
 
 
+def without_panels():
+    """A panel for each factor takes as long as a tiny training. `flow_run` still draws them."""
+    return mock.patch("batfit_lab.reports.calibration_plots.of_training", side_effect=lambda *_: {})
+
+
 def _command_in(environment, output, words):
     os.environ.clear()
     os.environ.update(environment)
     with open(output, "a") as file:
         for stream in (1, 2):
             os.dup2(file.fileno(), stream)
-    sys.exit(cli(*words))
+    with without_panels():
+        sys.exit(cli(*words))
 
 
 class Apart:

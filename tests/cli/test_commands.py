@@ -5,7 +5,7 @@ import zipfile
 
 import pytest
 from hatchling.builders.wheel import WheelBuilder
-from helpers import ROOT, TINY, cli, steps_table
+from helpers import ROOT, SMALL, cli, steps_table
 
 from batfit_lab.cli.main import COMMANDS
 from batfit_lab.studies.config import CONF, load_config
@@ -92,9 +92,9 @@ def test_the_wheel_trains_and_carries_its_files_outside_the_checkout(tmp_path):
         "import sys, batfit_lab as bl; from batfit_lab.cli.main import main;"
         "from batfit_lab.studies.definition import read_sweep;"
         "assert 'site' in bl.__file__; read_sweep('smoke'); bl.load('xcel_discharge');"
-        f"sys.exit(main(['train', *{TINY}, 'out=run']))"
+        f"sys.exit(main(['train', *{SMALL}, 'out=run']))"
     )
-    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site"), "NUMBA_OPT": "0"}
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)
     assert (tmp_path / "run/estimator/estimator.json").exists()
     for name in ("batfit_lab/reports/report.html.jinja", "hydra_plugins/batfit_lab_sweeper.py"):

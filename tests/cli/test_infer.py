@@ -109,10 +109,11 @@ def test_another_cell_is_refused(shared_data, tmp_path, capsys):
     assert not (tmp_path / "out").exists()
 
 
-def test_the_demo_labels_its_cell_as_simulated(tmp_path):
+def test_the_demo_labels_its_cell_as_simulated(tmp_path, monkeypatch, no_panels):
+    monkeypatch.setattr("batfit_lab.cli.demo.N_CYCLES", 8)
     task = ("data=xcel", "physics=spm", "prior=li_conserving", "noise=measured")
     quoted = ",".join(f"'{word}'" for word in (*TINY, *task))
     assert cli("demo", f"training=[{quoted}]", f"out={tmp_path}") == 0
     assert "Simulated data" in (tmp_path / "report.html").read_text()
-    assert len(pd.read_csv(tmp_path / "results.csv")) == 40
-    assert len(pd.read_csv(tmp_path / "second_cell/results.csv")) == 40
+    assert len(pd.read_csv(tmp_path / "results.csv")) == 8
+    assert len(pd.read_csv(tmp_path / "second_cell/results.csv")) == 8

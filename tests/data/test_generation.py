@@ -12,7 +12,8 @@ from batfit_lab.data.generation import ensure_data_set
 from batfit_lab.data.store import DataSettings, Store
 
 SIZES = {"n_train": 60_000, "n_val": 100, "n_test": 100}
-WORDS = [f"data.{key}={n}" for key, n in SIZES.items()]
+COARSE = ("physics.n_shells=5", "solver.spm_steps=20")
+WORDS = [*COARSE, *(f"data.{key}={n}" for key, n in SIZES.items())]
 
 
 def contents(store):
@@ -47,7 +48,7 @@ def test_a_killed_run_resumes_and_is_not_trained_on(expected, tmp_path):
     third = store / "train/outcome/c/2/0"
     kill_when(third.exists, "simulate", *WORDS, "threads=1", f"out={store}")
     with pytest.raises(InputError, match="incomplete"):
-        Store(store, DataSettings(**SIZES).key(make_task())).load("train")
+        Store(store, DataSettings(**SIZES).key(make_task(*COARSE))).load("train")
     written_ns = third.stat().st_mtime_ns
     assert cli("simulate", *WORDS, f"out={store}") == 0
     assert third.stat().st_mtime_ns == written_ns

@@ -4,11 +4,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from helpers import TINY, cli, kill_when, make_task, run_apart
+from helpers import SMALL, TINY, cli, kill_when, make_task, run_apart
 
 import batfit_lab as bl
 from batfit_lab.data.fresh import simulate_test_draws
 from batfit_lab.data.module import NoisyCurves
+
+pytestmark = pytest.mark.usefixtures("no_panels")
 
 
 def weights(run):
@@ -48,7 +50,7 @@ def test_heads_and_encoders_combine(tmp_path, words):
 
 
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path, capsys):
-    words = ("train", *TINY, "model.steps=300", "model/head=correlated")
+    words = ("train", *SMALL, "model.steps=300")
     killed, whole = tmp_path / "killed", tmp_path / "whole"
     kill_when((killed / "checkpoints/last.ckpt").exists, *words, f"out={killed}")
     assert not (killed / "estimator").exists()
@@ -74,7 +76,7 @@ def test_noise_is_new_at_each_step_and_rank_and_fixed_in_validation():
 
 
 def test_two_cpu_ranks_under_ddp_in_a_multirun(tmp_path):
-    words = (*TINY, "model/head=correlated", "trainer.accelerator=cpu")
+    words = (*SMALL, "trainer.accelerator=cpu")
     run_apart("train", "-m", *words, "trainer.devices=2,1", f"out={tmp_path}")
     two, one = (json.loads((tmp_path / job / "metrics.json").read_text()) for job in "01")
     assert two["steps"] == one["steps"] == 100

@@ -10,11 +10,11 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import yaml
-from helpers import TINY, Apart, cli, run_apart
+from helpers import SMALL, TINY, Apart, cli, run_apart
 
 from batfit_lab.studies.definition import read_sweep
 
-SMALL = (*TINY, "model/head=correlated", "model.encoder.blocks=1", "model.encoder.width=16")
+pytestmark = pytest.mark.usefixtures("no_panels")
 
 
 @pytest.fixture
@@ -65,14 +65,14 @@ def test_a_launcher_without_a_multirun_is_refused(tmp_path, capsys):
 
 
 def test_sigterm_saves_exits_non_zero_and_resumes_to_the_same_weights(tmp_path, capsys):
-    words = ("train", *SMALL, "model.steps=600")
+    words = ("train", *SMALL, "model.steps=300")
     ended, whole = tmp_path / "ended", tmp_path / "whole"
     apart = Apart(*words, f"out={ended}")
     apart.wait_until((ended / "checkpoints/last.ckpt").exists)
     apart.process.terminate()
     apart.finish(143)
     assert cli(*words, f"out={ended}") == cli(*words, f"out={whole}") == 0
-    assert "1 of 600" in capsys.readouterr().out  # within a round, where it was stopped
+    assert "1 of 300" in capsys.readouterr().out  # within a round, where it was stopped
     one, other = (run / "estimator/weights.safetensors" for run in (ended, whole))
     assert one.read_bytes() == other.read_bytes()
 

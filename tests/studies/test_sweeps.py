@@ -14,6 +14,8 @@ from batfit_lab.studies.config import CONF, resolve
 from batfit_lab.studies.definition import as_overrides, read_sweep
 from batfit_lab.studies.run import Plan
 
+pytestmark = pytest.mark.usefixtures("no_panels")
+
 
 def own_sweep(tmp_path, search, **more):
     definition = {
