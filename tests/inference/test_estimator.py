@@ -1,8 +1,10 @@
+import hashlib
 import json
 import shutil
 
 import numpy as np
 import pytest
+import safetensors.numpy
 
 import batfit_lab as bl
 from batfit_lab.data.fresh import noisy_test_draws
@@ -70,6 +72,18 @@ def test_damage_is_named(flow_run, tmp_path, damage, message):
     damage(shutil.copytree(flow_run / "estimator", tmp_path / "copy"))
     with pytest.raises(bl.InputError, match=message):
         bl.load(tmp_path / "copy")
+
+
+def test_a_mask_that_does_not_fit_is_refused_though_the_checksum_does(tmp_path):
+    folder = shutil.copytree(SHIPPED / "xcel_discharge", tmp_path / "copy")
+    weights, description = folder / "weights.safetensors", folder / "estimator.json"
+    arrays = safetensors.numpy.load(weights.read_bytes())
+    arrays["network.head.couplings.0.mask"] = np.ones(6, bool)
+    weights.write_bytes(safetensors.numpy.save(arrays))
+    checksum = {"weights_sha256": hashlib.sha256(weights.read_bytes()).hexdigest()}
+    description.write_text(json.dumps(json.loads(description.read_text()) | checksum))
+    with pytest.raises(bl.InputError, match="mask does not fit"):
+        bl.load(folder)
 
 
 def test_the_shipped_estimator_is_small_and_reads_a_known_cell():

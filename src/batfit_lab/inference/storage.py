@@ -126,6 +126,10 @@ def _read(folder: Path) -> Estimator | Surrogate:
         _check_size(description["architecture"], n_stored)
         with torch.random.fork_rng(devices=[]):  # loading must not move the user's random stream
             network = kind(*arguments)
+        # The compiled sampler does not check bounds, and its loops follow these masks.
+        for name, built in network.named_buffers():
+            if built.dtype == torch.bool and built.tolist() != groups["network"][name].tolist():
+                raise ValueError(f"its {name} does not fit its architecture")
         network.load_state_dict({k: torch.tensor(v) for k, v in groups["network"].items()})
         return network.eval().requires_grad_(False)
 

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import torch
 from numpy import float32
 from torch import Tensor
 
@@ -23,7 +22,7 @@ class FastEncoder:
         self.layers = Linear(axes, np.zeros(len(axes), float32)), Linear.of(encoder.first), blocks
 
     def __call__(self, t_end_s: Tensor, voltage_v: Tensor) -> Tensor:
-        context = torch.empty(len(t_end_s), self.width)
+        context = voltage_v.new_empty(len(t_end_s), self.width)
         centred = flatten_curves(t_end_s, voltage_v).numpy() - self.mean
         _encode(*self.layers, centred, context.numpy())
         return context

@@ -59,7 +59,8 @@ class FastFlow:
 
     def __call__(self, context: Tensor, n_samples: int) -> Tensor:
         n_curves, contexts = len(context), context.numpy()
-        values = torch.randn(n_samples, n_curves, self.d).numpy().transpose(1, 0, 2).copy()
+        noise = context.new_empty(n_samples, n_curves, self.d).normal_()
+        values = noise.numpy().transpose(1, 0, 2).copy()
         n_parts = max(min(torch.get_num_threads(), n_curves * n_samples // WORTH_A_THREAD), 1)
         if n_curves == 1:
             parts = [(contexts, some) for some in np.array_split(values, n_parts, axis=1)]
