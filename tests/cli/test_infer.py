@@ -75,8 +75,8 @@ def test_verdicts_and_the_choice_of_the_first_cycle(tmp_path):
 
 def test_the_fit_takes_a_coarse_mesh_only_where_that_is_near_enough():
     gentle, harsh = (make_task(f"data={name}") for name in ("camp", "p2d_27"))
-    assert each_cycle._for_fitting(harsh) is harsh
-    coarse = each_cycle._for_fitting(gentle)
+    assert each_cycle._for_fitting(harsh, *each_cycle._prior_draws(harsh)) is harsh
+    coarse = each_cycle._for_fitting(gentle, *each_cycle._prior_draws(gentle))
     assert coarse.simulator.physics.n_electrode < gentle.simulator.physics.n_electrode
     theta = gentle.prior.sample(16, np.random.default_rng(1))
     gaps_v = np.abs(coarse.simulate(theta).voltage_v - gentle.simulate(theta).voltage_v)
@@ -109,11 +109,10 @@ def test_another_cell_is_refused(shared_data, tmp_path, capsys):
     assert not (tmp_path / "out").exists()
 
 
-def test_the_demo_labels_its_cell_as_simulated(tmp_path, monkeypatch, no_panels):
-    monkeypatch.setattr("batfit_lab.cli.demo.N_CYCLES", 8)
+def test_the_demo_labels_its_cell_as_simulated(tmp_path, no_panels):
     task = ("data=xcel", "physics=spm", "prior=li_conserving", "noise=measured")
     quoted = ",".join(f"'{word}'" for word in (*TINY, *task))
     assert cli("demo", f"training=[{quoted}]", f"out={tmp_path}") == 0
     assert "Simulated data" in (tmp_path / "report.html").read_text()
-    assert len(pd.read_csv(tmp_path / "results.csv")) == 8
-    assert len(pd.read_csv(tmp_path / "second_cell/results.csv")) == 8
+    assert len(pd.read_csv(tmp_path / "results.csv")) == 40
+    assert len(pd.read_csv(tmp_path / "second_cell/results.csv")) == 40

@@ -23,12 +23,14 @@ from batfit_lab.diagnosis.findings import Findings, Trace, Window
 from batfit_lab.inference.estimator import MAX_SAMPLE_VALUES, Estimator
 from batfit_lab.inference.refinement import refine
 from batfit_lab.solvers.compiled import N_POINTS
+from batfit_lab.solvers.curves import Curves
 from batfit_lab.solvers.draws import make_draws
 
 # The fit is the median curve of this many samples: more where there are few cycles to simulate.
 MIN_FIT_SAMPLES, MAX_FIT_SAMPLES, FIT_BUDGET = 5, 128, 1024
 # A coarser P2D mesh gives the fit 2.5 times as fast, where it is this near on prior draws.
-FIT_MESH, FIT_MESH_DRAWS, FIT_MESH_ERROR_V = {"n_electrode": 8, "n_separator": 4}, 32, 2.5e-4
+FIT_MESH, FIT_MESH_ERROR_V = {"n_electrode": 8, "n_separator": 4}, 2.5e-4
+PRIOR_DRAWS = 32  # that set the limit on the fit, and try that mesh
 CYCLES_AT_ONCE, REFINED_AT_ONCE = 64, 8
 
 
@@ -66,10 +68,11 @@ def diagnose(
             f"{MAX_SAMPLE_VALUES:,} values. Lower n_samples, or give fewer files at a time."
         )
     samples = np.empty((len(cycles), options.n_samples, len(names)))
-    limit_mv = options.max_fit_error_mv or verdicts.fit_limit_mv(task)
+    theta, clean = _prior_draws(task)
+    limit_mv = options.max_fit_error_mv or verdicts.fit_limit_mv(task, clean)
     at_once = REFINED_AT_ONCE if options.refine else CYCLES_AT_ONCE
     n_fit = int(np.clip(FIT_BUDGET // len(cycles), MIN_FIT_SAMPLES, MAX_FIT_SAMPLES))
-    fitting = _for_fitting(task)
+    fitting = _for_fitting(task, theta, clean)
     judged, fitted_v = [], np.empty((len(cycles), task.n_obs, N_POINTS))
     with console.progress("Refining" if options.refine else "Inferring", len(cycles)) as advance:
         for start in range(0, len(cycles), at_once):
@@ -119,15 +122,18 @@ def _cells(results: pd.DataFrame, options: Diagnosing) -> dict[str, slice]:
     return cells
 
 
-def _for_fitting(task: Task) -> Task:
+def _prior_draws(task: Task) -> tuple[Array, Curves]:
+    theta = task.prior.sample(PRIOR_DRAWS, np.random.default_rng(0))
+    return theta, task.simulate(theta)
+
+
+def _for_fitting(task: Task, theta: Array, exact: Curves) -> Task:
     physics = task.simulator.physics
     if physics.name != "p2d":
         return task
     mesh = {name: min(cells, getattr(physics, name)) for name, cells in FIT_MESH.items()}
     simulator = replace(task.simulator, physics=physics.model_copy(update=mesh))
     coarse = replace(task, simulator=simulator)
-    theta = task.prior.sample(FIT_MESH_DRAWS, np.random.default_rng(0))
-    exact = task.simulate(theta)
     error_v = np.abs(coarse.simulate(theta).voltage_v - exact.voltage_v)[exact.ok].mean(axis=(1, 2))
     return coarse if exact.ok.any() and error_v.max() <= FIT_MESH_ERROR_V else task
 

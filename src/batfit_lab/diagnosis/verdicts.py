@@ -13,6 +13,7 @@ from batfit_lab.data.prior import Prior
 from batfit_lab.data.task import Task
 from batfit_lab.diagnosis.findings import EDGE, OK, OUTSIDE, POOR_FIT, UNCONVERGED
 from batfit_lab.solvers.compiled import N_POINTS
+from batfit_lab.solvers.curves import Curves
 
 EDGE_SHARE = 0.02
 NETWORK_ALLOWANCE_MV = 2.0
@@ -29,9 +30,8 @@ class Evidence:
     converged: bool = True
 
 
-def fit_limit_mv(task: Task) -> float:
+def fit_limit_mv(task: Task, clean: Curves) -> float:
     """The mean error that nine in ten noisy curves stay within, and a little for the network."""
-    clean = task.simulate(task.prior.sample(32, np.random.default_rng(0)))
     clean = clean[np.resize(np.flatnonzero(clean.ok), 512)]
     error_v = observe(task, clean, 0, VAL_STREAM).voltage_v - clean.voltage_v
     return 1e3 * float(np.quantile(np.abs(error_v).mean(axis=(1, 2)), 0.9)) + NETWORK_ALLOWANCE_MV

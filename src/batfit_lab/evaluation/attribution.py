@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from batfit_lab.base import console
 from batfit_lab.base.arrays import Array
-from batfit_lab.base.errors import require, unknown_name
+from batfit_lab.base.errors import require
 from batfit_lab.data.noisy import as_tensors
 from batfit_lab.inference.estimator import Estimator
 from batfit_lab.solvers.compiled import N_POINTS
@@ -37,11 +37,6 @@ class Attributions:
         """[n]: by how much the values miss the prediction less the baseline."""
         total = self.voltage.sum(axis=(1, 2)) + self.duration.sum(axis=1)
         return total - (self.prediction - self.baseline)
-
-
-def check_factor(estimator: Estimator, factor: str) -> None:
-    if factor not in estimator.names:
-        raise unknown_name("factor", factor, estimator.names)
 
 
 class PosteriorMean(nn.Module):
@@ -93,7 +88,6 @@ class AlongPaths(nn.Module):
 
 
 def explain(estimator: Estimator, factor: str, curves: Curves, background: Curves) -> Attributions:
-    check_factor(estimator, factor)
     shap = require("shap", "shap")
     mean = PosteriorMean(estimator, factor)
     inputs, references = _as_inputs(curves), _as_inputs(background)

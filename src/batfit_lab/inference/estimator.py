@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -110,8 +110,9 @@ class Estimator:
     @cached_property
     def _draw_from(self) -> Callable[[Tensor, int], Tensor]:
         head = self.network.head
-        is_coupled = isinstance(head, FlowHead) and head.d > 1 and len(head.couplings) > 0
-        return FastFlow(cast(FlowHead, head)) if is_coupled else head.draw
+        if isinstance(head, FlowHead) and head.d > 1 and len(head.couplings) > 0:
+            return FastFlow(head)
+        return head.draw
 
     def _checked(self, curves: Curves, n_samples: int) -> Curves:
         if not isinstance(curves, Curves):

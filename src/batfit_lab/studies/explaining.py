@@ -7,14 +7,14 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from batfit_lab.base.errors import InputError, TrustWarning
+from batfit_lab.base.errors import InputError, TrustWarning, unknown_name
 from batfit_lab.base.files import atomic, write_json
 from batfit_lab.base.outputs import output_folder
 from batfit_lab.base.settings import Seed, Settings
 from batfit_lab.cyclers.finding import find_cycles
 from batfit_lab.cyclers.matching import as_curves
 from batfit_lab.data.fresh import noisy_test_draws
-from batfit_lab.evaluation.attribution import TOLERANCE, check_factor, explain
+from batfit_lab.evaluation.attribution import TOLERANCE, explain
 from batfit_lab.inference.estimator import Estimator
 from batfit_lab.inference.storage import load_posterior
 from batfit_lab.reports import attribution_plots, drawing
@@ -33,7 +33,8 @@ class Options(Settings):
 def write_explanation(config: dict[str, Any], files: list[Path]) -> dict[str, Any]:
     options, out = Options.pick(config), output_folder(config, ["shap.json"], files)
     estimator = load_posterior(options.estimator)
-    check_factor(estimator, options.factor)
+    if options.factor not in estimator.names:
+        raise unknown_name("factor", options.factor, estimator.names)
     task, protocol = estimator.task, estimator.task.simulator.protocol
     if files:
         curves = _measured(files, config, estimator, options)
