@@ -5,6 +5,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -35,11 +36,11 @@ def without_panels():
     return mock.patch("batfit_lab.reports.calibration_plots.of_training", side_effect=lambda *_: {})
 
 
-def _command_in(environment, output, words):
+def _command_in(environment, outputs, words):
     os.environ.clear()
     os.environ.update(environment)
-    with open(output, "a") as file:
-        for stream in (1, 2):
+    for stream, output in enumerate(outputs, 1):
+        with open(output, "a") as file:
             os.dup2(file.fileno(), stream)
     with without_panels():
         sys.exit(cli(*words))
@@ -51,31 +52,30 @@ class Apart:
     def __init__(self, *words):
         context = multiprocessing.get_context("forkserver")
         context.set_forkserver_preload(["batfit_lab.cli.train", "batfit_lab.studies.run"])
-        self.output = tempfile.NamedTemporaryFile("r", encoding="utf-8")  # noqa: SIM115
-        arguments = dict(os.environ), self.output.name, words
+        self.outputs = [tempfile.NamedTemporaryFile("r") for _ in range(2)]  # noqa: SIM115
+        arguments = dict(os.environ), [each.name for each in self.outputs], words
         self.process = context.Process(target=_command_in, args=arguments)
         self.process.start()
 
     def wait_until(self, condition):
         deadline = time.monotonic() + 300
         while not condition():
-            assert self.process.is_alive(), self.output.read()
+            assert self.process.is_alive(), [each.read() for each in self.outputs]
             assert time.monotonic() < deadline
             time.sleep(0.01)
         assert self.process.is_alive()
 
     def finish(self, code=0):
-        """Returns all that it printed."""
         self.process.join(400)
         self.process.kill()
-        with self.output:
-            printed = self.output.read()
+        with self.outputs[0] as stdout, self.outputs[1] as stderr:
+            printed = SimpleNamespace(stdout=stdout.read(), stderr=stderr.read())
         assert self.process.exitcode == code, printed
         return printed
 
 
-def run_apart(*words, code=0):
-    return Apart(*words).finish(code)
+def run_apart(*words):
+    return Apart(*words).finish().stdout
 
 
 def kill_when(condition, *words):

@@ -65,14 +65,14 @@ def test_a_launcher_without_a_multirun_is_refused(tmp_path, capsys):
 
 
 def test_sigterm_saves_exits_non_zero_and_resumes_to_the_same_weights(tmp_path, capsys):
-    words = ("train", *SMALL, "model.steps=300")
+    words = ("train", *SMALL, "model.steps=600")
     ended, whole = tmp_path / "ended", tmp_path / "whole"
     apart = Apart(*words, f"out={ended}")
     apart.wait_until((ended / "checkpoints/last.ckpt").exists)
     apart.process.terminate()
     apart.finish(143)
     assert cli(*words, f"out={ended}") == cli(*words, f"out={whole}") == 0
-    assert "1 of 300" in capsys.readouterr().out  # within a round, where it was stopped
+    assert "1 of 600" in capsys.readouterr().out  # within a round, where it was stopped
     one, other = (run / "estimator/weights.safetensors" for run in (ended, whole))
     assert one.read_bytes() == other.read_bytes()
 
@@ -82,7 +82,7 @@ def test_two_ranks_are_terminated_and_one_finishes_the_same_length(tmp_path, cap
     apart = Apart(*words, "trainer.devices=2")
     apart.wait_until((tmp_path / "checkpoints/last.ckpt").exists)
     apart.process.terminate()
-    assert "Traceback" not in apart.finish(143)
+    assert "Traceback" not in apart.finish(143).stderr
     assert cli(*words) == 0
     assert "Training on 1 × CPU" in capsys.readouterr().out
     assert json.loads((tmp_path / "metrics.json").read_text())["steps"] == 400
@@ -90,9 +90,9 @@ def test_two_ranks_are_terminated_and_one_finishes_the_same_length(tmp_path, cap
 
 def test_divergence_on_two_ranks_is_one_line(tmp_path):
     words = ("train", *SMALL, "trainer.devices=2", "model.learning_rate=1e30", f"out={tmp_path}")
-    printed = run_apart(*words, code=2)
-    assert "diverged" in printed
-    assert "Traceback" not in printed
+    done = Apart(*words).finish(2)
+    assert "diverged" in done.stderr
+    assert "Traceback" not in done.stderr
 
 
 @pytest.mark.parametrize("step", [{}, {"SLURM_STEP_ID": "4294967290"}])
