@@ -1,4 +1,4 @@
-"""version_1.tar.xz was written by commit ed3c377. Never write it again: add a new archive."""
+"""Commit ed3c377 wrote version_1.tar.xz, and c562d9c version_2.tar.xz. Never write them again."""
 
 import json
 import tarfile
@@ -8,17 +8,26 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from helpers import TINY, cli
+from helpers import SMALL, TINY, cli, make_task
 
 import batfit_lab as bl
 
 
+def unpack(name, folder, monkeypatch):
+    with tarfile.open(Path(__file__).with_name(name)) as archive:
+        archive.extractall(folder, filter="data")
+    monkeypatch.chdir(folder)
+    return dict(np.load("expected.npz"))
+
+
 @pytest.fixture
 def stored(tmp_path, monkeypatch):
-    with tarfile.open(Path(__file__).with_name("version_1.tar.xz")) as archive:
-        archive.extractall(tmp_path, filter="data")
-    monkeypatch.chdir(tmp_path)
-    return dict(np.load("expected.npz"))
+    return unpack("version_1.tar.xz", tmp_path, monkeypatch)
+
+
+@pytest.fixture
+def second(tmp_path, monkeypatch):
+    return unpack("version_2.tar.xz", tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("name", ["flow", "cnpe_dual", "surrogate"])
@@ -66,3 +75,27 @@ def test_shap_values_are_written_as_they_were(stored):
     old, new = np.load("shap.npz"), np.load("now/shap.npz")
     for key in ("format_version", "voltage", "duration", "prediction", "baseline"):
         np.testing.assert_allclose(new[key], old[key], atol=1e-3)
+
+
+def test_an_estimator_of_a_blend_in_chained_steps_gives_the_numbers_that_it_gave(second):
+    estimator = bl.load("chained")
+    curves = bl.Curves(second["t_end_s"], second["voltage_v"], current_a=second["current_a"])
+    assert estimator.names == list(second["names"])
+    np.testing.assert_allclose(estimator.sample(curves, 20, 1), second["output"], 1e-3, 1e-4)
+
+
+@pytest.mark.parametrize("source", ["estimator", "task.yaml"])
+def test_a_diagnosed_task_simulates_as_it_did(second, source):
+    task = bl.load("chained").task if source == "estimator" else make_task("data=task/task.yaml")
+    curves = task.simulator.run(task.prior.columns(second["theta"]))
+    np.testing.assert_allclose(curves.t_end_s, second["t_end_s"], rtol=1e-4)
+    assert np.abs(curves.voltage_v - second["voltage_v"]).mean() < 2e-5
+
+
+def test_a_data_set_of_chained_steps_is_trained_on_and_left_as_it_was(second, no_panels):
+    sizes = ("data.n_train=24", "data.n_val=8", "data.n_test=8", "model.batch_size=8")
+    words = ("data=task/task.yaml", "data.path=data_set.zarr", "model.encoder.components=4")
+    assert cli("train", *SMALL, *sizes, *words, "model.steps=10", "out=run") == 0
+    train = zarr.open_group("data_set.zarr", mode="r")["train"]
+    np.testing.assert_array_equal(train["theta"][:], second["data_set.theta"])
+    np.testing.assert_allclose(train["voltage_v"][:].mean(axis=(1, 2)), second["data_set.mean_v"])
