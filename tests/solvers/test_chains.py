@@ -10,6 +10,9 @@ from batfit_lab.api import make_simulator
 from batfit_lab.cells import chemistries
 from batfit_lab.cells.equilibrium import Equilibrium
 from batfit_lab.cells.factors import quantities
+from batfit_lab.diagnosis.fit.records import PACE
+from batfit_lab.solvers import replay
+from batfit_lab.solvers.draws import make_draws
 
 SMALL_P2D = {"name": "p2d", "n_shells": 10, "n_electrode": 5, "n_separator": 3}
 PLAIN = {"anode": "graphite", "cathode": "nmc622", "capacity_ah": 2.0}
@@ -18,9 +21,9 @@ CYCLE = [
     "Charge at C/2 until 4.2 V", "Hold at 4.2 V until C/20", "Rest for 10 minutes",
     "Discharge at 1C until 3.0 V",
 ]  # fmt: skip
-MODELS = [("spm", PLAIN), ("spme", PLAIN), ("spme", BLEND), (SMALL_P2D, PLAIN)]
+MODELS = [("spm", PLAIN), ("spme", PLAIN), ("spme", BLEND), ("zones", BLEND), (SMALL_P2D, PLAIN)]
 each_model = pytest.mark.parametrize(
-    ("physics", "cell"), MODELS, ids=["spm", "spme", "blend", "p2d"]
+    ("physics", "cell"), MODELS, ids=["spm", "spme", "blend", "zones", "p2d"]
 )
 few = settings(max_examples=4, derandomize=True, deadline=None, database=None)
 
@@ -68,7 +71,9 @@ def test_a_step_cut_in_two_gives_the_same_curve(physics, cell, rate, seconds):
     assert error_mv(np.interp(whole[0], halves[0], halves[2]), whole[2]) < 0.1
 
 
-@pytest.mark.parametrize("physics", [{"name": "spme"}, SMALL_P2D], ids=["spme", "p2d"])
+@pytest.mark.parametrize(
+    "physics", [{"name": "spme"}, {"name": "zones"}, SMALL_P2D], ids=["spme", "zones", "p2d"]
+)
 @few
 @given(st.floats(0.8, 1.1), st.floats(3.7, 4.0))
 def test_lithium_is_conserved_and_a_long_rest_ends_on_the_open_circuit_voltage(
@@ -108,10 +113,53 @@ def test_the_spme_is_far_nearer_to_the_p2d_than_the_spm_is():
     assert error_mv(spme, p2d) < min(1.0, 0.3 * error_mv(spm, p2d))
 
 
-def test_a_draw_does_not_depend_on_its_neighbours():
+@pytest.mark.parametrize("cell", ["xcel", PLAIN], ids=["xcel", "typical"])
+@pytest.mark.parametrize("rate", ["C/2", "2C"])
+def test_a_few_zones_are_near_the_full_p2d_in_voltage_and_at_the_separator(cell, rate):
+    steps = [
+        f"Charge at {rate} until 4.1 V",
+        "Hold at 4.1 V until C/5",
+        f"Discharge at {rate} until 3.2 V",
+    ]
+    full_p2d = {"name": "p2d", "graded_shells": True}
+    zones, even, full = (
+        bl.simulate(physics=each, cell=cell, protocol=steps) for each in ("zones", "spme", full_p2d)
+    )
+    assert error_mv(zones.voltage_v[:, ::2], full.voltage_v[:, ::2]) < 2
+    assert np.abs(zones.anode_v - full.anode_v)[:, :2].max() < 0.005
+    assert error_mv(zones.anode_v, full.anode_v) < error_mv(even.anode_v, full.anode_v)
+
+
+def test_the_anodes_potential_at_rest_is_that_of_its_material():
+    curves = bl.simulate(
+        {"x0_a": [0.8, 0.5]}, protocol=["Discharge at C/1000 for 1 second"], cell=PLAIN
+    )
+    cell = make_simulator(cell=PLAIN).cell
+    x = cell.design.anode.x_charged * np.array([0.8, 0.5])
+    expected_v = np.interp(x, np.linspace(0, 1, 8193), cell.tables.surface[0, :, 0])
+    np.testing.assert_allclose(curves.anode_v[:, 0, 0], expected_v, atol=1e-4)
+    np.testing.assert_array_equal(curves[1].anode_v, curves.anode_v[1:])
+
+
+def test_coarse_steps_pass_the_charge_of_a_current_that_bends():
+    simulator = make_simulator("zones", ["Charge at 1C for 1 second"], PLAIN)
+    time_s, current_a = (
+        np.array([0, 900, 1e3, 1500, 3e3, 3e3, 4e4]),
+        np.array([2, 2, 1, 0.3, 0.1, 0, 0.0]),
+    )
+    draws = make_draws(simulator.cell, {}, 2, simulator.protocol, simulator.protocol[0])
+    plans = [replay.plan_steps(time_s, current_a, 0 * time_s, 2.0, p) for p in (replay.EXACT, PACE)]
+    found = replay.replay_draws(simulator.cell, simulator.physics, draws, plans, np.arange(2))
+    exact_v, coarse_v = found.traces.reshape(2, -1)
+    assert len(plans[1]) < len(plans[0]) / 4
+    assert coarse_v[-1] == pytest.approx(exact_v[-1], abs=3e-5)
+
+
+@pytest.mark.parametrize("physics", ["spme", "zones"])
+def test_a_draw_does_not_depend_on_its_neighbours(physics):
     amounts = np.linspace(0.3, 1.2, 21)
     together, alone = (
-        bl.simulate({"eps_am_silicon": each}, physics="spme", cell=BLEND, protocol=CYCLE)
+        bl.simulate({"eps_am_silicon": each}, physics=physics, cell=BLEND, protocol=CYCLE)
         for each in (amounts, amounts[18])
     )
     np.testing.assert_array_equal(together.voltage_v[18], alone.voltage_v[0])

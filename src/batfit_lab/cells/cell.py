@@ -1,6 +1,6 @@
 """A cell: its dimensions, and its materials tabulated at its temperature."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Self, TypeVar
 
@@ -79,7 +79,7 @@ class Design(Settings):
     one_c_a: Positive | None = None  # the current called 1C, where that is not the capacity
     area_m2: Positive
     temperature_k: Temperature = 298.15
-    series_resistance_ohm: float = 0.0  # a calibrated cell's may be negative, to offset the rest
+    series_resistance_ohm: float = 0.0
     electrolyte_kmol_m3: Annotated[float, Field(gt=0, le=10)]
     anode: Electrode
     separator: Layer
@@ -92,9 +92,20 @@ class Design(Settings):
     @property
     def materials(self) -> tuple[tuple[str, Particle], ...]:
         """Each with its electrode's name, in the order of the tables."""
-        return tuple(in_table_order(*(
-            [(side, each) for each in getattr(self, side).particles] for side in ELECTRODES
-        )))  # fmt: skip
+        anode = [("anode", each) for each in self.anode.particles]
+        cathode = [("cathode", each) for each in self.cathode.particles]
+        return tuple(in_table_order(anode, cathode))
+
+    def with_materials(self, changes: Sequence[Mapping[str, float]]) -> Self:
+        """With some numbers of each material replaced, in the order of the tables."""
+        electrodes = {}
+        for side in ELECTRODES:
+            pairs = zip(self.materials, changes, strict=True)
+            own = [each.model_copy(update=new) for (at, each), new in pairs if at == side]
+            first = own[0].model_dump(exclude={"name", "share"})
+            blend = tuple(own) if len(own) > 1 else ()
+            electrodes[side] = getattr(self, side).model_copy(update=first | {"blend": blend})
+        return self.model_copy(update=electrodes)
 
 
 def in_table_order(anode: Sequence[Item], cathode: Sequence[Item]) -> list[Item]:

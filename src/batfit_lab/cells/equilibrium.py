@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from batfit_lab.base.arrays import Array
+from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.tables import Tables
 
 BISECTIONS = 40
@@ -59,15 +60,22 @@ class Equilibrium:
         return self.content(anode_v, anode_v + voltage_v)
 
     def holding(self, capacities_ah: Array, anode_ah: Any, cathode_ah: Any) -> Array:
-        """With this much lithium in each electrode."""
-        potentials_v = []
-        for own, wanted_ah in ((self.is_anode, anode_ah), (~self.is_anode, cathode_ah)):
+        """With this much lithium in each electrode. Too little or much puts x outside 0 to 1."""
+        x = np.zeros(np.shape(capacities_ah))
+        for first, wanted_ah in enumerate((anode_ah, cathode_ah)):
+            own = np.flatnonzero(self.is_anode == self.is_anode[first])
+
+            def contents(at_v: Array, own: Array = own) -> Array:
+                each = [np.interp(-at_v, self._rising[m], self._grid) for m in own]
+                return np.clip(each, EDGE, 1 - EDGE)
 
             def held_ah(at_v: Array, own: Array = own) -> Array:
-                return (capacities_ah * self.content(at_v, at_v))[own].sum(axis=0)
+                return (capacities_ah[own] * contents(at_v, own)).sum(axis=0)
 
-            potentials_v.append(self._bisect(held_ah, wanted_ah + 0 * capacities_ah[0]))
-        return self.content(*potentials_v)
+            if len(own) > 1:
+                x[own] = contents(self._bisect(held_ah, wanted_ah + 0 * capacities_ah[0]))
+            x[first] += (wanted_ah - (capacities_ah * x)[own].sum(axis=0)) / capacities_ah[first]
+        return x
 
     @staticmethod
     def _bisect(held_ah: Any, wanted_ah: Array) -> Array:
@@ -85,3 +93,14 @@ class Equilibrium:
 def branches(sides: Sequence[str], charged: float) -> Array:
     """Each material's place between lithiation (-1) and delithiation (1)."""
     return charged * np.where(np.array(sides) == "anode", -1.0, 1.0)
+
+
+def electrode_potentials_v(cell: Cell, capacities_ah: Array, charged: float, x: Array) -> Array:
+    """[(anode, cathode), x]: at rest, against the share of the whole electrode that is full."""
+    rest = Equilibrium.of(cell.tables, [side for side, _ in cell.design.materials], charged)
+    found = []
+    for own in (rest.is_anode, ~rest.is_anode):
+        levels_v = np.sort(rest.potentials_v[own].ravel())[::-1]
+        held_ah = capacities_ah[own] @ rest.content(levels_v, levels_v)[own]
+        found.append(np.interp(x, held_ah / capacities_ah[own].sum(), levels_v))
+    return np.array(found)

@@ -66,8 +66,13 @@ FACTORS = _Factors({
     "r_series_ohm_cm2": Factor("series_ohm_cm2", "added series resistance, Ω cm²", additive=True),
     "lithium": Factor("lithium", "lithium in both electrodes"),
     "ocv0": Factor("ocv0", "open-circuit voltage at the start"),
+    "li_a0": Factor("li_a0", "share of the lithium in the anode at the start", additive=True),
 })  # fmt: skip
-AT_REST = {"lithium", "ocv0"}  # with these, the start is the equilibrium that they describe
+AT_REST = {
+    "lithium",
+    "ocv0",
+    "li_a0",
+}  # with these, the start is the equilibrium that they describe
 
 
 def check_factors(names: Iterable[str], cell: Cell, protocol: Protocol, physics: str) -> None:
@@ -93,6 +98,8 @@ def check_factors(names: Iterable[str], cell: Cell, protocol: Protocol, physics:
             )
         if ".x0" in factor.quantity and AT_REST & set(names):
             raise InputError(f"'{name}' sets the start, as lithium and ocv0 do. Keep one kind.")
+        if name == "ocv0" and "li_a0" in names:
+            raise InputError("ocv0 and li_a0 both set the state of charge. Keep one.")
         if not factor.additive and not reference[factor.quantity]:
             raise InputError(f"'{name}' has no effect: the {factor.meaning} is zero. Drop it.")
 
@@ -106,7 +113,9 @@ def quantities(design: Design, factors: Values, protocol: Protocol, step: Step) 
         "area_m2": design.area_m2,
         "electrolyte_kmol_m3": design.electrolyte_kmol_m3,
         "series_ohm_cm2": 0.0,
-        **dict.fromkeys(AT_REST, 1.0),
+        "lithium": 1.0,
+        "ocv0": 1.0,
+        "li_a0": 0.0,
         **{f"electrolyte.{name}": 1.0 for name in ELECTROLYTE_COLUMNS},
     }
     materials, start = (

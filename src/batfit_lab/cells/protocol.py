@@ -128,3 +128,8 @@ def starts_charged(protocol: Protocol, step: Step) -> bool:
 def has_both_directions(protocol: Protocol) -> bool:
     """Whether a charge and a discharge each have a start of their own."""
     return not is_chain(protocol) and len({step.is_charge for step in protocol}) == 2
+
+
+def starting(came_from: float) -> Protocol:
+    """A protocol that starts where a charge (1) or a discharge (-1) has left the cell."""
+    return (Step(name="", current_a=-came_from, cutoff_v=None, time_limit_s=1.0, is_chained=True),)

@@ -9,7 +9,7 @@ from batfit_lab.evaluation import metrics
 from batfit_lab.inference.estimator import Estimator, Surrogate
 
 # The default number of curves whose samples go back through the physics for VE.
-VE_CURVES = {"spm": 1000, "spme": 200, "p2d": 40}
+VE_CURVES = {"spm": 1000, "spme": 200, "zones": 100, "p2d": 40}
 SELECTION_CURVES = 4000
 
 

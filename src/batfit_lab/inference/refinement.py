@@ -31,6 +31,7 @@ class Budget:
 BUDGETS = {
     "spm": Budget(128, 24, 36, 3),
     "spme": Budget(96, 24, 36, 4),
+    "zones": Budget(96, 24, 36, 4),
     "p2d": Budget(64, 24, 36, 4),
 }
 CANDIDATES_PER_WALKER = 8

@@ -1,6 +1,8 @@
 """Voltage curves: an end time and 256 voltages, equally spaced from 0 to that time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,9 +23,15 @@ class Curves:
     voltage_v: Array  # [n, n_obs, 256]; NaN where a simulated step has no curve
     outcome: Array | None  # [n, n_obs] of Outcome, for simulated curves
     current_a: Array | None  # as voltage_v, positive on charge; an estimator needs it for a hold
+    _anode_v: Array | Callable[[], Array] | None
 
     def __init__(
-        self, t_end_s: Any, voltage_v: Any, outcome: Array | None = None, current_a: Any = None
+        self,
+        t_end_s: Any,
+        voltage_v: Any,
+        outcome: Array | None = None,
+        current_a: Any = None,
+        anode_v: Array | Callable[[], Array] | None = None,
     ) -> None:
         times, voltages = _as_floats(t_end_s, "t_end_s"), _as_floats(voltage_v, "voltage_v")
         if times.ndim > 2 or voltages.shape != (*times.shape, N_POINTS):
@@ -42,6 +50,12 @@ class Curves:
                 raise InputError(f"current_a must have the shape of voltage_v, {voltages.shape}.")
             current_a = current_a.reshape(*shape, N_POINTS)
         object.__setattr__(self, "current_a", current_a)
+        object.__setattr__(self, "_anode_v", anode_v)
+
+    @cached_property
+    def anode_v(self) -> Array | None:
+        """As voltage_v: the anode against lithium at the separator. It is solved on first use."""
+        return self._anode_v() if callable(self._anode_v) else self._anode_v
 
     @property
     def ok(self) -> Array:
@@ -62,7 +76,12 @@ class Curves:
         rows = [rows] if isinstance(rows, int | np.integer) else rows
         outcome = None if self.outcome is None else self.outcome[rows]
         current_a = None if self.current_a is None else self.current_a[rows]
-        return Curves(self.t_end_s[rows], self.voltage_v[rows], outcome, current_a)
+        anode_v = None if self._anode_v is None else partial(_anode_rows, self, rows)
+        return Curves(self.t_end_s[rows], self.voltage_v[rows], outcome, current_a, anode_v)
+
+
+def _anode_rows(curves: Curves, rows: Any) -> Array:
+    return np.asarray(curves.anode_v)[rows]
 
 
 def count_outcomes(outcome: Array) -> dict[str, int]:

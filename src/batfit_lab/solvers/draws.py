@@ -28,8 +28,7 @@ DRAW = np.dtype(
         ("flux_scale", "f8", MAX_MATERIALS),  # 1 / (F c_max radius): from A/m² to x per second
         ("branch0", "f8", MAX_MATERIALS),  # from -1, lithiation, to 1, delithiation
         ("hysteresis_rate", "f8", MAX_MATERIALS),
-        # Rows of the tables for (kinetics, diffusivity). A fit gives draws rows of their own.
-        ("table_rows", "i4", (MAX_MATERIALS, 2)),
+        ("table_rows", "i8", MAX_MATERIALS),  # a fit gives its draws tables of their own
         ("activation_k", "f8", (MAX_MATERIALS + 1, 2)),  # E/R; the last is the electrolyte's
         ("solid_ohm_m2", "f8", 2),
         ("thickness_m", "f8", 3),
@@ -122,6 +121,10 @@ def _start(
         return rest.at_voltage(capacities_ah, total_ah, described_v * values["ocv0"])
 
     has_room = total_ah < capacities_ah.sum(axis=0)
+    if "li_a0" in factors:
+        anode_ah, rest = values["li_a0"] * total_ah, Equilibrium.of(cell.tables, sides, charged)
+        x0 = rest.holding(capacities_ah, anode_ah, total_ah - anode_ah)
+        return x0, branches(sides, charged), has_room & (x0 > 0).all(axis=0)
     if charge is None:
         return at_end(charged), branches(sides, charged), has_room
     rest = Equilibrium.of(cell.tables, sides, 2 * charge - 1)

@@ -1,4 +1,8 @@
-"""The SPMe's electrolyte: the P2D's equations under an even reaction, which makes them linear."""
+"""The electrolyte under known currents, which makes the P2D's equations for it linear.
+
+Face k lies to the left of cell k, and the anode's collector is face 0. Currents through the
+faces are positive from anode to cathode.
+"""
 
 from typing import Any
 
@@ -13,52 +17,63 @@ from batfit_lab.solvers.porous import MAX_LAYER_CELLS, layer_and_width_m
 from batfit_lab.solvers.port import LANES
 
 DEPLETED = 1e-3  # kmol/m³, at which a concentration is held for the logarithm's sake
-_BY_CELL = (
-    "w_left per_distance transport per_pore_m now before ce log_ce de kappa t_plus gamma "
-    "coupling carried junction ohm_m2 free gain forward"  # ce = free + gain * current
-)
-_BY_LANE = "solid_ohm_m2 liquid_ohm_m2 thermal_v"
+_ROWS = {
+    "cells": "per_pore_m now before ce log_ce de kappa t_plus gamma",
+    # A face's property is left * that of the cell to its left + right * that to its right.
+    "faces": "w_left left_per_m right_per_m current coupling carried junction ohm_m2 solid_ohm_m2",
+    # The rise in the liquid's potential across a face, and the fall in the solid's.
+    "potentials": "rise_v solid_drop_v",
+    "Thomas's algorithm": "history rate inverse backward forward",
+}
+_BY_LANE = "series_ohm_m2 thermal_v faster_conduction faster_diffusion anode_part"
 LIQUID = np.dtype(
-    [
-        ("n", "i8"),
-        ("n_electrode", "i8"),
-        ("n_lanes", "i8"),
-        ("varies", "i8"),
-        ("padding", "i8", 4),
-        ("share", "f8", 3 * MAX_LAYER_CELLS),
-    ]
+    [(name, "i8") for name in ("n", "n_electrode", "n_lanes", "is_zoned")]
+    + [("padding", "i8", 4)]
+    + [("share", "f8", 3 * MAX_LAYER_CELLS + 8)]  # of the current at each face, if it were even
     + [(name, "f8", LANES) for name in _BY_LANE.split()]
-    + [("scale", "f8", (4, LANES)), ("warmed", "f8", (2, LANES)), ("mean_ce", "f8", (2, LANES))]
-    + [(name, "f8", (3 * MAX_LAYER_CELLS + 1, LANES)) for name in _BY_CELL.split()]
+    + [("scale", "f8", (4, LANES))]
+    + [
+        (name, "f8", (3 * MAX_LAYER_CELLS + 3, LANES))
+        for names in _ROWS.values()
+        for name in names.split()
+    ]
 )
 Liquid = Any  # a record of LIQUID. With no cells it is the bare SPM's.
 
 
-def make_liquid(n_electrode: int, n_separator: int) -> Liquid:
-    liquid = np.zeros(1, LIQUID)[0]
-    liquid["n"], liquid["n_electrode"] = 2 * n_electrode + n_separator, n_electrode
-    liquid["n_lanes"] = LANES
+def make_liquid(n_electrode: int, n_separator: int, is_zoned: bool) -> Liquid:
+    liquid, n = np.zeros(1, LIQUID)[0], 2 * n_electrode + n_separator
+    liquid["n"], liquid["n_electrode"] = n, n_electrode
+    liquid["n_lanes"], liquid["is_zoned"] = LANES, is_zoned
+    from_collector = np.minimum(np.arange(n + 1), np.arange(n, -1, -1))
+    liquid["share"][: n + 1] = np.minimum(from_collector / max(n_electrode, 1), 1)
     return liquid
 
 
 @inner
 def fill_lane(e: Liquid, draw: Any, lane: int) -> None:
-    e.solid_ohm_m2[lane], e.liquid_ohm_m2[lane] = draw.series_ohm_m2, 0.0
-    e.mean_ce[0, lane] = e.mean_ce[1, lane] = draw.ce0_kmol_m3
+    e.series_ohm_m2[lane] = draw.series_ohm_m2
     for column in range(4):
         e.scale[column, lane] = draw.electrolyte_scale[column]
     for k in range(e.n):
         layer, width_m = layer_and_width_m(e, draw, k)
-        next_width_m = layer_and_width_m(e, draw, k + 1)[1]
-        e.w_left[k, lane] = width_m / (width_m + next_width_m)
-        e.per_distance[k, lane] = 2.0 / (width_m + next_width_m)
-        e.transport[k, lane] = draw.transport[layer]
+        next_layer, next_width_m = layer_and_width_m(e, draw, k + 1)
         e.per_pore_m[k, lane] = 1.0 / (draw.porosity[layer] * width_m)
         e.now[k, lane] = e.before[k, lane] = draw.ce0_kmol_m3
-        e.share[k] = min(k + 1, e.n_electrode, e.n - k - 1) / e.n_electrode  # at its right face
-        if k < e.n - 1:
-            solid_ohm_m2 = draw.solid_ohm_m2[min(layer, CATHODE)] / e.n_electrode
-            e.solid_ohm_m2[lane] += (1.0 - e.share[k]) ** 2 * solid_ohm_m2
+        e.ce[k, lane] = draw.ce0_kmol_m3
+        if k == e.n - 1:
+            continue
+        w_left, distance_m = width_m / (width_m + next_width_m), (width_m + next_width_m) / 2
+        left, right = draw.transport[layer], draw.transport[next_layer]
+        left_m, right_m = 0.5 * width_m / left, 0.5 * next_width_m / right
+        if e.is_zoned:  # half cells in series: the P2D's plain mean is too crude for so few cells
+            left = right = distance_m / (left_m + right_m)
+        if k == e.n_electrode - 1:
+            e.anode_part[lane] = left_m / (left_m + right_m)
+        e.w_left[k + 1, lane] = w_left
+        e.left_per_m[k + 1, lane] = w_left * left / distance_m
+        e.right_per_m[k + 1, lane] = (1.0 - w_left) * right / distance_m
+        e.solid_ohm_m2[k + 1, lane] = draw.solid_ohm_m2[min(layer, CATHODE)] / e.n_electrode
 
 
 @inner
@@ -75,68 +90,86 @@ def conduct(e: Liquid, tables: Tables, ratio: Array) -> None:
             e.kappa[k, lane] = table[row, 1] + share * (table[above, 1] - table[row, 1])
             e.t_plus[k, lane] = table[row, 2] + share * (table[above, 2] - table[row, 2])
             e.gamma[k, lane] = table[row, 3] + share * (table[above, 3] - table[row, 3])
-    for k in range(e.n - 1):  # face k + 1 lies between cells k and k + 1
-        share = e.share[k]
+    for face in range(1, e.n):
+        k = face - 1
         for lane in range(e.n_lanes):
-            w, r = e.w_left[k, lane], k + 1
-            left, right = w * e.transport[k, lane], (1.0 - w) * e.transport[r, lane]
-            de = (left * e.de[k, lane] + right * e.de[r, lane]) * e.scale[0, lane]
-            kappa = (left * e.kappa[k, lane] + right * e.kappa[r, lane]) * e.scale[1, lane]
-            t_plus = (w * e.t_plus[k, lane] + (1.0 - w) * e.t_plus[r, lane]) * e.scale[2, lane]
-            gamma = (w * e.gamma[k, lane] + (1.0 - w) * e.gamma[r, lane]) * e.scale[3, lane]
-            per_m = e.per_distance[k, lane]
-            e.coupling[r, lane] = de * per_m
-            e.carried[r, lane] = (1.0 - t_plus) * share / FARADAY_C_KMOL
-            e.junction[r, lane] = share * (1.0 + gamma) * (1.0 - t_plus)
-            e.ohm_m2[r, lane] = share * share / (max(kappa, 1e-12) * per_m)
-    for lane in range(e.n_lanes):
-        total = 0.0
-        for k in range(1, e.n):
-            total += e.ohm_m2[k, lane]
-        e.liquid_ohm_m2[lane] = total
+            w, left, right = (
+                e.w_left[face, lane],
+                e.left_per_m[face, lane],
+                e.right_per_m[face, lane],
+            )
+            de = (left * e.de[k, lane] + right * e.de[face, lane]) * e.scale[0, lane]
+            kappa = (left * e.kappa[k, lane] + right * e.kappa[face, lane]) * e.scale[1, lane]
+            t_plus = (w * e.t_plus[k, lane] + (1.0 - w) * e.t_plus[face, lane]) * e.scale[2, lane]
+            gamma = (w * e.gamma[k, lane] + (1.0 - w) * e.gamma[face, lane]) * e.scale[3, lane]
+            e.coupling[face, lane] = de * e.faster_diffusion[lane]
+            e.carried[face, lane] = (1.0 - t_plus) / FARADAY_C_KMOL
+            e.junction[face, lane] = e.thermal_v[lane] * (1.0 + gamma) * (1.0 - t_plus)
+            e.ohm_m2[face, lane] = 1.0 / max(kappa * e.faster_conduction[lane], 1e-9)
 
 
 @inner
 def eliminate(e: Liquid, tau_s: Array, memory: Array) -> None:
-    """Solve the implicit step for `free` and `gain`, by the Thomas algorithm."""
+    """Factorise the implicit step, whatever its currents will be."""
     for k in range(e.n):
         above = max(k - 1, 0)
         for lane in range(e.n_lanes):
-            rate = tau_s[lane] * e.per_pore_m[k, lane]
-            warm = rate * e.warmed[1, lane]
-            left, right = warm * e.coupling[k, lane], warm * e.coupling[k + 1, lane]
-            inverse = 1.0 / (1.0 + right + left * (1.0 - e.forward[above, lane]))
-            history = e.now[k, lane] + memory[lane] * (e.now[k, lane] - e.before[k, lane])
-            source = rate * (e.carried[k + 1, lane] - e.carried[k, lane])
-            e.free[k, lane] = (history + left * e.free[above, lane]) * inverse
-            e.gain[k, lane] = (source + left * e.gain[above, lane]) * inverse
-            e.forward[k, lane] = right * inverse
-    for k in range(e.n - 2, -1, -1):
-        for lane in range(e.n_lanes):
-            e.free[k, lane] += e.forward[k, lane] * e.free[k + 1, lane]
-            e.gain[k, lane] += e.forward[k, lane] * e.gain[k + 1, lane]
+            rate = e.rate[k, lane] = tau_s[lane] * e.per_pore_m[k, lane]
+            left, right = rate * e.coupling[k, lane], rate * e.coupling[k + 1, lane]
+            inverse = e.inverse[k, lane] = 1.0 / (
+                1.0 + right + left * (1.0 - e.forward[above, lane])
+            )
+            e.history[k, lane] = e.now[k, lane] + memory[lane] * (
+                e.now[k, lane] - e.before[k, lane]
+            )
+            e.backward[k, lane], e.forward[k, lane] = left * inverse, right * inverse
 
 
 @inner
-def polarise(e: Liquid, port: Any) -> None:
-    """Set the concentrations for the port's current, and its voltage to their part of it."""
-    for lane in range(e.n_lanes):
-        ohm_m2 = e.solid_ohm_m2[lane] + e.liquid_ohm_m2[lane] / e.warmed[0, lane]
-        port.voltage_v[lane] = -port.current_a_m2[lane] * ohm_m2
-    if e.n == 0:
-        return
+def carry_evenly(e: Liquid, current_a_m2: Array) -> None:
+    for face in range(1, e.n):
+        for lane in range(e.n_lanes):
+            e.current[face, lane] = e.share[face] * current_a_m2[lane]
+
+
+@inner
+def polarise(e: Liquid, current_a_m2: Array) -> None:
+    """The concentrations at the step's end, and the potentials across the faces."""
+    for k in range(e.n):
+        above = max(k - 1, 0)
+        for lane in range(e.n_lanes):
+            leaving = e.carried[k + 1, lane] * e.current[k + 1, lane]
+            source = e.rate[k, lane] * (leaving - e.carried[k, lane] * e.current[k, lane])
+            own = (e.history[k, lane] + source) * e.inverse[k, lane]
+            e.ce[k, lane] = own + e.backward[k, lane] * e.ce[above, lane]
+    for k in range(e.n - 2, -1, -1):
+        for lane in range(e.n_lanes):
+            e.ce[k, lane] += e.forward[k, lane] * e.ce[k + 1, lane]
     for k in range(e.n):
         for lane in range(e.n_lanes):
-            e.ce[k, lane] = e.free[k, lane] + e.gain[k, lane] * port.current_a_m2[lane]
             e.log_ce[k, lane] = vector_log(max(e.ce[k, lane], DEPLETED))
-    for k in range(1, e.n):
+    for face in range(1, e.n):
         for lane in range(e.n_lanes):
-            rise = e.log_ce[k, lane] - e.log_ce[k - 1, lane]
-            port.voltage_v[lane] += e.thermal_v[lane] * e.junction[k, lane] * rise
-    for side in range(2):
-        first = side * (e.n - e.n_electrode)
+            current, log_rise = (
+                e.current[face, lane],
+                e.log_ce[face, lane] - e.log_ce[face - 1, lane],
+            )
+            e.rise_v[face, lane] = (
+                e.junction[face, lane] * log_rise - current * e.ohm_m2[face, lane]
+            )
+            e.solid_drop_v[face, lane] = (current_a_m2[lane] - current) * e.solid_ohm_m2[face, lane]
+
+
+@inner
+def add_losses(e: Liquid, port: Any) -> None:
+    """Take the port's voltages from the electrodes' means to the terminals and the separator."""
+    for lane in range(e.n_lanes):
+        port.voltage_v[lane] -= port.current_a_m2[lane] * e.series_ohm_m2[lane]
+    for face in range(1, e.n):
+        share, in_anode = e.share[face], face < e.n_electrode
         for lane in range(e.n_lanes):
-            e.mean_ce[side, lane] = 0.0
-        for k in range(first, first + e.n_electrode):
-            for lane in range(e.n_lanes):
-                e.mean_ce[side, lane] += max(e.ce[k, lane], DEPLETED) / e.n_electrode
+            rise_v, solid_drop_v = e.rise_v[face, lane], e.solid_drop_v[face, lane]
+            port.voltage_v[lane] += share * rise_v - (1.0 - share) * solid_drop_v
+            port.anode_v[lane] -= in_anode * share * (rise_v + solid_drop_v)
+    for lane in range(e.n_lanes * (e.n > 0)):
+        port.anode_v[lane] -= e.anode_part[lane] * e.rise_v[e.n_electrode, lane]

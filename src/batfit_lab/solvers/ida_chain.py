@@ -12,7 +12,7 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.protocol import Protocol, Step
 from batfit_lab.cells.tables import Tables
-from batfit_lab.solvers import electrolyte, single_particle
+from batfit_lab.solvers import electrolyte, zones
 from batfit_lab.solvers.compiled import N_POINTS, Outcome, kernel
 from batfit_lab.solvers.ida import MAX_STEPS, ONE_AT_A_TIME, P2dSystem, particle_residual
 from batfit_lab.solvers.lookup import kinetics_vanish
@@ -26,64 +26,65 @@ OUTPUT_V = 3e-4  # between outputs, so that straight lines may join them
 
 @kernel
 def _begin(work: Any, draws: Array, tables: Tables, port: Port) -> None:
-    single_particle.begin(work, draws, tables, port)
-    single_particle.warm(work, draws[0], port)
+    zones.begin(work, draws, tables, port)
+    zones.warm(work, draws, port)
 
 
 @kernel
-def _single_residual(
+def _zones_residual(
     work: Any, draws: Array, tables: Tables, port: Port, y: Array, rate: Array, residual: Array
 ) -> float:
-    """y is each material's shells, their branches, the electrolyte and the current."""
-    s, e, n_shells = work.solid, work.liquid, work.particles.x.shape[0]
-    branch_at, ce_at = s.n * n_shells, s.n * (n_shells + 1)
+    """y is each site's shells, their branches, the electrolyte and the current."""
+    s, e, n_shells = work.sites, work.liquid, work.particles.x.shape[0]
+    n_sites, draw, mesh = s.n_zones * s.n_materials, draws[0], work.particles.mesh
+    branch_at, ce_at = n_sites * n_shells, n_sites * (n_shells + 1)
     for lane in range(LANES):
         port.current_a_m2[lane] = y[-1]
-        for m in range(s.n):
-            s.x_free[m, lane], s.branch_free[m, lane] = y[(m + 1) * n_shells - 1], y[branch_at + m]
+        for site in range(n_sites):
+            s.x_free[site, lane] = y[(site + 1) * n_shells - 1]
+            s.branch_free[site, lane] = y[branch_at + site]
         for k in range(e.n):
-            e.now[k, lane] = e.free[k, lane] = y[ce_at + k]
-    if e.n:
-        electrolyte.conduct(e, tables, port.ratio)
-    for _ in range(3):  # each pass starts from the last, and squares what a blend's has left
-        single_particle.respond(work, draws, tables, port)
-        for m in range(s.n):
+            e.now[k, lane] = y[ce_at + k]
+    electrolyte.conduct(e, tables, port.ratio)
+    electrolyte.eliminate(e, s.tau_s, s.memory)  # a step of no length
+    for _ in range(3):  # each pass starts from the last, and squares the error that it left
+        zones.respond(work, draws, tables, port)
+        for site in range(n_sites):
             for lane in range(LANES):
-                s.current_now[m, lane] = s.current[m, lane]
-    for m in range(s.n):
-        shells, current = slice(m * n_shells, (m + 1) * n_shells), s.current[m, 0]
-        reaction = current / draws[0].surface_ratio[m]
-        particle_residual(
-            draws[0], tables, work.particles.mesh, m, reaction, y[shells], rate[shells],
-            residual[shells],
-        )  # fmt: skip
-        turning = s.branch_rate[m, 0] * (current - abs(current) * y[branch_at + m])
-        residual[branch_at + m] = rate[branch_at + m] - turning * (tables.hysteresis_v.shape[0] > 0)
+                s.current_now[site, lane] = s.current[site, lane]
+    for site in range(n_sites):
+        at, m = slice(site * n_shells, (site + 1) * n_shells), site % s.n_materials
+        current, branch = s.current[site, 0], branch_at + site
+        reaction = current * s.n_zones / draw.surface_ratio[m]
+        particle_residual(draw, tables, mesh, m, reaction, y[at], rate[at], residual[at])
+        turning = s.branch_rate[m, 0] * (current - abs(current) * y[branch])
+        residual[branch] = rate[branch] - turning * (tables.hysteresis_v.shape[0] > 0)
     inflow = 0.0
     for k in range(e.n):
         rise = y[ce_at + k + 1] - y[ce_at + k]
-        outflow = -e.coupling[k + 1, 0] * rise - e.carried[k + 1, 0] * y[-1]
+        outflow = -e.coupling[k + 1, 0] * rise - e.carried[k + 1, 0] * e.current[k + 1, 0]
         residual[ce_at + k] = rate[ce_at + k] - e.per_pore_m[k, 0] * (inflow - outflow)
         inflow = outflow
     return port.voltage_v[0]
 
 
-class _Single:
+class _Zones:
     def __init__(self, draws: Array, cell: Cell, physics: Physics) -> None:
         sides = [side for side, _ in cell.design.materials]
-        work, n = single_particle.make_workspace(physics, sides), len(sides)
+        work = zones.make_workspace(physics, sides)
         self.arguments = (work, draws, cell.tables, make_port(0.0))
         _begin(*self.arguments)
+        materials = np.tile(np.arange(len(sides)), work.sites["n_zones"])
         ce = np.full(work.liquid["n"], draws["ce0_kmol_m3"][0])
-        shells = np.repeat(draws["x0"][0, :n], physics.n_shells)
-        self.y0 = np.concatenate([shells, draws["branch0"][0, :n], ce, [0.0]])
+        shells = np.repeat(draws["x0"][0, materials], physics.n_shells)
+        self.y0 = np.concatenate([shells, draws["branch0"][0, materials], ce, [0.0]])
         self.algebraic, self.band = [len(self.y0) - 1], None
-        self.ce_at = len(shells) + n + np.arange(len(ce))
-        self.surface_at = (np.arange(n) + 1) * physics.n_shells - 1
-        self.sides = np.array(sides)
+        self.ce_at = len(shells) + len(materials) + np.arange(len(ce))
+        self.surface_at = (np.arange(len(materials)) + 1) * physics.n_shells - 1
+        self.sides = np.array(sides)[materials]
 
     def residual(self, y: Array, rate: Array, out: Array) -> float:
-        return _single_residual(*self.arguments, y, rate, out)
+        return _zones_residual(*self.arguments, y, rate, out)
 
     def settle(self, y: Array) -> None:
         """Nothing but the current is algebraic."""
@@ -143,7 +144,7 @@ def solve_chain(
     outcome = np.full(len(protocol), Outcome.IMPOSSIBLE_CELL)
     if not draws["possible"][0]:
         return t_end_s, curves, outcome
-    system = (_Porous if physics.name == "p2d" else _Single)(draws, cell, physics)
+    system = (_Porous if physics.name == "p2d" else _Zones)(draws, cell, physics)
     y, area_m2 = system.y0, draws["area_m2"][0]
     for k, step in enumerate(protocol):
         with ONE_AT_A_TIME, contextlib.redirect_stdout(io.StringIO()):
@@ -163,7 +164,7 @@ def solve_chain(
 
 
 def _integrate(
-    system: _Single | _Porous, y: Array, step: Step, area_m2: float, one_c_a: float, rtol: float
+    system: _Zones | _Porous, y: Array, step: Step, area_m2: float, one_c_a: float, rtol: float
 ) -> tuple[Array, list[tuple[float, float, float]], Outcome]:
     y, scratch, at_rest = y.copy(), np.zeros_like(y), np.zeros_like(y)
     set_a_m2, one_c = -step.current_a / area_m2, one_c_a / area_m2

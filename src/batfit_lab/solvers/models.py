@@ -6,7 +6,7 @@ from typing import Any
 from numba.extending import overload
 
 from batfit_lab.cells.cell import Cell
-from batfit_lab.solvers import p2d_model, single_particle
+from batfit_lab.solvers import p2d_model, zones
 from batfit_lab.solvers.options import Physics
 from batfit_lab.solvers.port import LANES
 
@@ -15,9 +15,7 @@ def make_workspace(cell: Cell, physics: Physics) -> tuple[Any, int]:
     """And the number of draws that it solves side by side."""
     if physics.name == "p2d":
         return p2d_model.make_workspace(physics), 1
-    return single_particle.make_workspace(
-        physics, [side for side, _ in cell.design.materials]
-    ), LANES
+    return zones.make_workspace(physics, [side for side, _ in cell.design.materials]), LANES
 
 
 def _either(name: str) -> Callable[..., None]:
@@ -28,7 +26,7 @@ def _either(name: str) -> Callable[..., None]:
     @overload(function, jit_options={"_nrt": False})
     def choose(work: Any, draws: Any, tables: Any, port: Any) -> Any:
         is_p2d = work.instance_class is p2d_model.Workspace
-        own = getattr(p2d_model if is_p2d else single_particle, name)
+        own = getattr(p2d_model if is_p2d else zones, name)
 
         def call(work: Any, draws: Any, tables: Any, port: Any) -> Any:
             own(work, draws, tables, port)

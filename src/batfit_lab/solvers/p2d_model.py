@@ -12,7 +12,7 @@ from batfit_lab.solvers.compiled import Outcome, inner
 from batfit_lab.solvers.draws import DRAW, MAX_MATERIALS
 from batfit_lab.solvers.options import Physics
 from batfit_lab.solvers.particles import advance
-from batfit_lab.solvers.porous import first_cell, newton
+from batfit_lab.solvers.porous import first_cell, newton, solved_gap_v
 from batfit_lab.solvers.port import Port, warming
 
 STATE = np.dtype(
@@ -44,9 +44,9 @@ def begin(work: Workspace, draws: Array, tables: Tables, port: Port) -> None:
 @inner
 def prepare(work: Workspace, draws: Array, tables: Tables, port: Port) -> None:
     draw, warmed, stack = draws[0], work.warmed[0], work.model.stack
-    if port.temperature_k:
-        inverse_k = 1.0 / draw.temperature_k - 1.0 / port.temperature_k
-        warmed.thermal_v = draw.thermal_v * port.temperature_k / draw.temperature_k
+    if port.temperature_k[0]:
+        inverse_k = 1.0 / draw.temperature_k - 1.0 / port.temperature_k[0]
+        warmed.thermal_v = draw.thermal_v * port.temperature_k[0] / draw.temperature_k
         for side in range(2):
             faster = warming(draw.activation_k[side, 1], inverse_k)
             warmed.diffusion_scale_m2[side] = draw.diffusion_scale_m2[side] * faster
@@ -85,6 +85,8 @@ def respond(work: Workspace, draws: Array, tables: Tables, port: Port) -> None:
         for place in range(stack.n_electrode):
             total += model.history.surface_x[0, side, place]
         port.x[side, 0] = total / stack.n_electrode
+    last = stack.n_electrode - 1
+    port.anode_v[0] = 1.5 * solved_gap_v(stack, last) - 0.5 * solved_gap_v(stack, last - 1)
 
 
 @inner

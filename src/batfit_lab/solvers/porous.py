@@ -235,6 +235,13 @@ def _size_update(s: Stack, thermal_v: float) -> tuple[float, float, float]:
     return effect_v, min(TO_BOUNDARY / overshoot, 2 * thermal_v / max(effect_v, thermal_v)), fall_v
 
 
+@inlined
+def solved_gap_v(s: Stack, k: int) -> float:
+    """Cell k's solid less its liquid potential, after `newton`'s last update."""
+    reaction_fall = s.current_residual[k + 1] - s.current_residual[k]
+    return s.gap_v[k] - s.gap_by_current[k] * reaction_fall - s.gap_by_ce[k] * s.ce_residual[k]
+
+
 @kernel
 def newton(s: Stack, draw: Any, tables: Tables, tau_s: float, tolerance_v: float) -> float:
     """Solve from the guess in the stack. Returns the polarisation, or NaN on failure."""

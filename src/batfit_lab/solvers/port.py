@@ -12,20 +12,18 @@ from typing import Any
 import numpy as np
 
 from batfit_lab.solvers.compiled import inlined
-from batfit_lab.solvers.draws import MAX_MATERIALS
 
 # Hot loops read this from their record: one of known length is unrolled, and not vectorised.
 LANES = 16
 PORT = np.dtype(
     [
         *((name, "f8", LANES) for name in ("step_s", "ratio", "current_a_m2", "voltage_v")),
-        ("potential_v", "f8", (2, LANES)),  # of each electrode against its electrolyte
-        ("x", "f8", (MAX_MATERIALS, LANES)),  # at the particles' surface
-        ("branch", "f8", (MAX_MATERIALS, LANES)),
+        ("temperature_k", "f8", LANES),  # 0 for the cell's own
+        ("anode_v", "f8", LANES),  # against lithium, at the separator
+        ("x", "f8", (2, LANES)),  # at the surface of each electrode's first material, on average
         ("beyond", "f8", LANES),  # how far an electrode is past empty or full, in x
         ("taken", "i8", LANES),
         ("fault", "i8", LANES),  # the Outcome, where an accepted state has left the range
-        ("temperature_k", "f8"),  # 0 for the cell's own
         ("tolerance_v", "f8"),
     ]
 )

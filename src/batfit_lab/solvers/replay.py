@@ -1,20 +1,31 @@
-"""A measured current through any model. All draws take the same steps, planned beforehand."""
+"""A measured current through any model. Its steps are planned beforehand."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from batfit_lab.base.arrays import Array
+from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.tables import Tables
 from batfit_lab.solvers.chain import MAX_BEYOND
-from batfit_lab.solvers.compiled import allocating, inner, kernel
-from batfit_lab.solvers.models import accept, begin, prepare, respond
-from batfit_lab.solvers.port import LANES, Port
+from batfit_lab.solvers.compiled import allocating, inlined, inner, kernel
+from batfit_lab.solvers.models import accept, begin, make_workspace, prepare, respond
+from batfit_lab.solvers.options import Physics
+from batfit_lab.solvers.particles import bdf2
+from batfit_lab.solvers.port import LANES, Port, make_port
 
 STEP_S, CURRENT_A, TEMPERATURE_K, POINT = range(4)  # the columns of a plan; POINT is -1 between
-VOLTAGE, ANODE_V, CATHODE_V, FIRST_MATERIAL = range(4)  # of traces; then x and branch of each
+VOLTAGE, ANODE_V = range(2)  # the channels of traces
 MAX_HALVINGS = 40
+MAX_STRETCH, LEAST_STRETCHED_C = 0.2, 0.002
+MAX_RATIO = 4.0  # BDF2 starts afresh after a step that was this much shorter, and over a jump
+# Where a draw's steps and points lie among those of all the draws, and how far it has come.
+COURSE = np.dtype(
+    [(name, "i8") for name in ("first_step", "n_steps", "first_point", "n_points")]
+    + [("n_done", "i8"), ("n_valid", "i8"), ("last_s", "f8")]
+)
 
 
 class Pace(NamedTuple):
@@ -64,84 +75,138 @@ def plan_steps(
     plan = np.empty((len(steps), 4))
     for k, step in enumerate(steps):
         plan[k, 0], plan[k, 1], plan[k, 2], plan[k, 3] = step
+    _conserve_charge(plan, one_c_a)
     return plan
 
 
-@kernel
-def run_plan(
-    draws: Array, tables: Tables, plan: Array, work: Any, port: Port, n_lanes: int, traces: Array,
-    n_valid: Array,
-) -> None:  # fmt: skip
-    """Fill traces [channels, points, n], and n_valid [n]: the points that stayed in range."""
-    for first in range(0, draws.size, n_lanes):
-        some = draws[first : first + n_lanes]
-        begin(work, some, tables, port)
-        last_s, point = 0.0, -1
-        for k in range(some.size):
-            n_valid[first + k] = traces.shape[1] if some[k].possible else 0
-        for number in range(plan.shape[0]):
-            last_s = _take(some, tables, plan, number, last_s, work, port, n_lanes == 1)
-            for k in range(some.size):
-                is_out = port.fault[k] or port.beyond[k] > MAX_BEYOND
-                if is_out or not math.isfinite(port.voltage_v[k]):
-                    n_valid[first + k] = min(n_valid[first + k], point + 1)
-            if math.isnan(last_s):
-                break
-            if plan[number, POINT] >= 0:
-                point = int(plan[number, POINT])
-                _keep(port, traces[:, point, first : first + some.size])
+@inlined
+def _ratio(step_s: float, last_s: float) -> float:
+    return step_s / last_s if 0.0 < step_s <= MAX_RATIO * last_s else 0.0
+
+
+@inner
+def _conserve_charge(plan: Array, one_c_a: float) -> None:
+    """Stretch the steps a little, so that BDF2 passes the charge that the current does.
+
+    It would miss some wherever the current bends, and at a steep end that is many mV.
+    """
+    owed_as = passed_as = last_s = 0.0
+    for k in range(1, plan.shape[0]):
+        span_s, current_a = plan[k, STEP_S], plan[k, CURRENT_A]
+        owed_as += span_s * (current_a + plan[k - 1, CURRENT_A]) / 2
+        step_s = span_s
+        for _ in range(3 * (abs(current_a) > LEAST_STRETCHED_C * one_c_a)):
+            tau_s, memory = bdf2(step_s, _ratio(step_s, last_s))
+            step_s += (owed_as - memory * passed_as) / current_a - tau_s
+            step_s = min(max(step_s, (1 - MAX_STRETCH) * span_s), (1 + MAX_STRETCH) * span_s)
+        tau_s, memory = bdf2(step_s, _ratio(step_s, last_s))
+        passed_as = memory * passed_as + tau_s * current_a
+        plan[k, STEP_S], last_s, owed_as = step_s, step_s, owed_as - passed_as
 
 
 @kernel
 def run_plans(
-    draws: Array, tables: Tables, plans: Array, ends: Array, work: Any, port: Port, traces: Array,
-    n_valid: Array,
-) -> None:  # fmt: skip
-    """Several plans end to end, parted by `ends` [plans + 1, (step, point)]. Draws [plans, n]."""
-    for k in range(draws.shape[0]):
-        plan, own = plans[ends[k, 0] : ends[k + 1, 0]], traces[:, ends[k, 1] : ends[k + 1, 1]]
-        run_plan(draws[k], tables, plan, work, port, LANES, own, n_valid)
+    draws: Array,
+    tables: Tables,
+    steps: Array,
+    courses: Array,
+    work: Any,
+    port: Port,
+    n_lanes: int,
+    traces: Array,
+) -> None:
+    """Take each draw along its course, and fill its part of traces [channels, points]."""
+    for first in range(0, draws.size, n_lanes):
+        some, own = draws[first : first + n_lanes], courses[first : first + n_lanes]
+        begin(work, some, tables, port)
+        n_steps = 0
+        for k in range(some.size):
+            own[k].n_valid = own[k].n_points if some[k].possible else 0
+            own[k].n_done, own[k].last_s = 0, 0.0
+            n_steps = max(n_steps, own[k].n_steps)
+        for number in range(n_steps):
+            if not _take(some, tables, steps, own, number, work, port, n_lanes == 1):
+                own[0].n_valid = min(own[0].n_valid, own[0].n_done)
+                break
+            for k in range(some.size):
+                if number < own[k].n_steps:
+                    _keep(own[k], steps[own[k].first_step + number, POINT], port, k, traces)
 
 
-@inner
-def _keep(port: Port, traces: Array) -> None:
-    for k in range(traces.shape[1]):
-        traces[VOLTAGE, k] = port.voltage_v[k]
-        if traces.shape[0] > 1:
-            traces[ANODE_V, k], traces[CATHODE_V, k] = (
-                port.potential_v[0, k],
-                port.potential_v[1, k],
-            )
-        for m in range((traces.shape[0] - FIRST_MATERIAL) // 2):
-            traces[FIRST_MATERIAL + 2 * m, k] = port.x[m, k]
-            traces[FIRST_MATERIAL + 2 * m + 1, k] = port.branch[m, k]
+@inlined
+def _keep(course: Any, point: float, port: Port, k: int, traces: Array) -> None:
+    if port.fault[k] or port.beyond[k] > MAX_BEYOND or not math.isfinite(port.voltage_v[k]):
+        course.n_valid = min(course.n_valid, course.n_done)
+    if point >= 0:
+        course.n_done = int(point) + 1
+        traces[VOLTAGE, course.first_point + int(point)] = port.voltage_v[k]
+        if traces.shape[0] > ANODE_V:
+            traces[ANODE_V, course.first_point + int(point)] = port.anode_v[k]
 
 
 @inner
 def _take(
-    draws: Array, tables: Tables, plan: Array, number: int, last_s: float, work: Any, port: Port,
+    draws: Array,
+    tables: Tables,
+    steps: Array,
+    courses: Array,
+    number: int,
+    work: Any,
+    port: Port,
     may_halve: bool,
-) -> float:  # fmt: skip
-    """One planned step, in pieces if the P2D needs that. Returns the last one's length, or NaN."""
-    span_s, end_a = plan[number, STEP_S], plan[number, CURRENT_A]
-    change_a = end_a - plan[max(number - 1, 0), CURRENT_A]
-    port.temperature_k = plan[number, TEMPERATURE_K]
+) -> bool:
+    """One planned step, in pieces if the P2D needs that. False if even those fail."""
     done, piece, n_halvings = 0.0, 1.0, 0
     while done < 1.0:
         piece = min(piece, 1.0 - done)
-        step_s, current_a = piece * span_s, end_a - (1.0 - done - piece) * change_a
-        # BDF2 starts afresh after a far shorter step, and over a jump.
-        ratio = step_s / last_s if 0.0 < step_s <= 4.0 * last_s else 0.0
-        for k in range(LANES):
-            port.step_s[k], port.ratio[k], port.taken[k] = step_s, ratio, 1
-            port.current_a_m2[k] = -current_a / draws[min(k, draws.size - 1)].area_m2
+        for lane in range(LANES):
+            k = min(lane, draws.size - 1)
+            course = courses[k]
+            is_running = number < course.n_steps  # a lane that has finished rests
+            row = course.first_step + min(number, course.n_steps - 1)
+            end_a, before_a = steps[row, CURRENT_A], steps[row - (number > 0), CURRENT_A]
+            current_a = is_running * (end_a - (1.0 - done - piece) * (end_a - before_a))
+            step_s = is_running * piece * steps[row, STEP_S]
+            port.step_s[lane], port.taken[lane] = step_s, is_running
+            port.ratio[lane] = _ratio(step_s, course.last_s)
+            port.current_a_m2[lane] = -current_a / draws[k].area_m2
+            port.temperature_k[lane] = steps[row, TEMPERATURE_K]
         prepare(work, draws, tables, port)
         respond(work, draws, tables, port)
         if may_halve and not math.isfinite(port.voltage_v[0]):
             piece, n_halvings = 0.5 * piece, n_halvings + 1
             if n_halvings > MAX_HALVINGS:
-                return np.nan
+                return False
             continue
         accept(work, draws, tables, port)
-        done, last_s, piece = done + piece, step_s, 2.0 * piece
-    return last_s
+        for k in range(draws.size):
+            courses[k].last_s = port.step_s[k]
+        done, piece = done + piece, 2.0 * piece
+    return True
+
+
+class Replayed(NamedTuple):
+    traces: Array  # [channels, points]: the draws' points, end to end
+    n_valid: Array  # [n]: how many of each draw's points stayed in the materials' range
+
+
+def replay_draws(
+    cell: Cell,
+    physics: Physics,
+    draws: Array,
+    plans: Sequence[Array],
+    plan_of: Array,
+    n_channels: int = 1,
+    tolerance_v: float = 0.0,
+) -> Replayed:
+    """Draw k follows plans[plan_of[k]]. Past its range, a draw's voltage is only a steep wall."""
+    n_steps = np.array([len(plan) for plan in plans])
+    n_points = np.array([int(plan[:, POINT].max()) + 1 for plan in plans])[plan_of]
+    courses = np.zeros(len(draws), COURSE)
+    courses["first_step"] = (np.cumsum(n_steps) - n_steps)[plan_of]
+    courses["n_steps"] = n_steps[plan_of]
+    courses["first_point"], courses["n_points"] = np.cumsum(n_points) - n_points, n_points
+    traces = np.zeros((n_channels, n_points.sum()))
+    (work, n_lanes), port = make_workspace(cell, physics), make_port(tolerance_v)
+    run_plans(draws, cell.tables, np.concatenate(plans), courses, work, port, n_lanes, traces)
+    return Replayed(traces, courses["n_valid"])

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numba
@@ -25,7 +26,7 @@ from batfit_lab.solvers.port import make_port
 MAX_DRAWS_AT_ONCE = 5_000_000
 MAX_CURVES_AT_ONCE = 8 * MAX_DRAWS_AT_ONCE
 # Draws in one piece of work: enough to hide Python's share, few enough to even out the threads.
-BLOCK_DRAWS = {"spm": 1024, "spme": 256, "p2d": 16}
+BLOCK_DRAWS = {"spm": 1024, "spme": 256, "zones": 128, "p2d": 16}
 FACTOR_RANGE = (1e-9, 1e9)
 
 
@@ -50,7 +51,7 @@ class Simulator:
         cell, physics = self.cell, self.physics.name
         if physics == "p2d" and not _is_plain(cell):
             feature = "a blended electrode" if len(cell.design.materials) > 2 else "hysteresis"
-            raise InputError(f"The P2D does not model {feature}. Use physics=spme.")
+            raise InputError(f"The P2D does not model {feature}. Use physics=spme or zones.")
         if physics != "spm" and not cell.has_electrolyte:
             raise InputError(
                 "This cell's file is for an SPM, and has no electrolyte. Use physics=spm."
@@ -97,7 +98,26 @@ class Simulator:
                         )
 
         self._in_blocks(solve_block, columns, n, threads)
-        return Curves(t_end_s, voltage_v, outcome, current_a)
+        ends_s = t_end_s if grid_end_s is None else grid_end_s
+        anode_v = partial(self._anode_v, columns, ends_s, outcome, threads)
+        return Curves(t_end_s, voltage_v, outcome, current_a, anode_v)
+
+    def _anode_v(
+        self, columns: Values, ends_s: Array, outcome: Array, threads: int | None
+    ) -> Array:
+        """Few need it, so the draws are solved again for it, whichever kernel gave their curves."""
+        anode_v = np.empty((*outcome.shape, N_POINTS))
+
+        def solve_block(part: Values, rows: slice) -> None:
+            for steps in self._pieces():
+                size, own = rows.stop - rows.start, self.protocol[steps]
+                draws = make_draws(self.cell, part, size, self.protocol, own[0])
+                _, curves, ended = self._solve_chain(draws, own, ends_s[rows, steps], 3)
+                has_curve = np.maximum(ended, outcome[rows, steps]) <= Outcome.TIME_LIMIT
+                anode_v[rows, steps] = np.where(has_curve[..., None], curves[2], np.nan)
+
+        self._in_blocks(solve_block, dict(columns), len(outcome), threads)
+        return anode_v
 
     def replay(
         self, factors: Values, time_s: Array, current_a: Array, temperature_k: Array,
@@ -118,13 +138,12 @@ class Simulator:
         def solve_block(part: Values, rows: slice) -> None:
             size = rows.stop - rows.start
             draws = make_draws(self.cell, part, size, self.protocol, self.protocol[0], charge)
-            work, n_lanes = make_workspace(self.cell, self.physics)
-            traces, n_valid = np.zeros((1, len(time_s), size)), np.empty(size, np.int64)
-            port = make_port(self.solver.chain_tolerance_v)
-            replay.run_plan(draws, self.cell.tables, plan, work, port, n_lanes, traces, n_valid)
-            voltage_v[rows] = np.where(
-                np.arange(len(time_s)) < n_valid[:, None], traces[0].T, np.nan
+            plan_of, tolerance_v = np.zeros(size, int), self.solver.chain_tolerance_v
+            found = replay.replay_draws(
+                self.cell, self.physics, draws, [plan], plan_of, tolerance_v=tolerance_v
             )
+            is_valid = np.arange(len(time_s)) < found.n_valid[:, None]
+            voltage_v[rows] = np.where(is_valid, found.traces.reshape(size, -1), np.nan)
 
         self._in_blocks(solve_block, columns, n, threads)
         return voltage_v
@@ -154,7 +173,7 @@ class Simulator:
         """End times and outcomes [n, steps], and [(voltage, current), n, steps, 256]."""
         physics, solver, cell = self.physics, self.solver, self.cell
         # One current from rest on plain materials has kernels of its own, which are faster.
-        is_simple = not is_chain(steps) and physics.name != "spme" and _is_plain(cell)
+        is_simple = not is_chain(steps) and physics.name in ("spm", "p2d") and _is_plain(cell)
         shape = (len(draws), len(steps))
         t_end_s, curves = np.empty(shape), np.empty((2 - is_simple, *shape, N_POINTS))
         outcome = np.full(shape, Outcome.SOLVER_FAILURE, np.int8)
@@ -164,12 +183,7 @@ class Simulator:
                 draws, steps[0].limits, t_end_s[:, 0], curves[0, :, 0], outcome[:, 0]
             )
         elif solver.name == "fast":
-            work, n_lanes = make_workspace(cell, physics)
-            chain.solve_chain(
-                draws, cell.tables, chain.as_steps(steps), cell.design.rated_a,
-                np.array(grid_end_s, float, order="C"), work, make_port(solver.chain_tolerance_v),
-                chain.make_clocks(n_lanes), t_end_s, curves, outcome,
-            )  # fmt: skip
+            t_end_s, curves, outcome = self._solve_chain(draws, steps, grid_end_s, 2)
         if solver.name == "ida" or solver.ida_fallback:
             for row in np.flatnonzero((outcome == Outcome.SOLVER_FAILURE).any(axis=1)):
                 from batfit_lab.solvers import ida, ida_chain
@@ -185,6 +199,21 @@ class Simulator:
         for k, step in enumerate(steps):
             _finish(step, grid_end_s[:, k], t_end_s[:, k], curves[0, :, k], outcome[:, k])
         return t_end_s, curves, outcome
+
+    def _solve_chain(
+        self, draws: Array, steps: Protocol, grid_end_s: Array, n_channels: int
+    ) -> tuple[Array, Array, Array]:
+        shape, (work, n_lanes) = (len(draws), len(steps)), make_workspace(self.cell, self.physics)
+        outcome = np.full(shape, Outcome.SOLVER_FAILURE, np.int8)
+        results = np.empty(shape), np.empty((n_channels, *shape, N_POINTS)), outcome
+        course = (
+            chain.as_steps(steps),
+            self.cell.design.rated_a,
+            np.array(grid_end_s, float, order="C"),
+        )
+        port, clocks = make_port(self.solver.chain_tolerance_v), chain.make_clocks(n_lanes)
+        chain.solve_chain(draws, self.cell.tables, *course, work, port, clocks, *results)
+        return results
 
     def _solve_from_rest(self, draws: Array, limits: Limits, *results: Array) -> None:
         physics, solver, tables = self.physics, self.solver, self.cell.tables
