@@ -9,6 +9,7 @@ RANK_VARIABLES = (
     "SLURM_PROCID",
     "RANK",
     "LOCAL_RANK",
+    "NODE_RANK",
 )
 # Slurm numbers its batch, extern and interactive steps from the top of 32 bits.
 FIRST_SPECIAL_STEP = 0xFFFFFFF0
@@ -27,3 +28,11 @@ def srun_tasks() -> int:
     if not step.isdecimal() or int(step) >= FIRST_SPECIAL_STEP or "SLURM_PTY_PORT" in os.environ:
         return 1
     return int(os.environ.get("SLURM_STEP_NUM_TASKS") or os.environ.get("SLURM_NTASKS", "1"))
+
+
+def place_among_ranks() -> tuple[int, int]:
+    """This process's rank and their number, under mpiexec or srun."""
+    for rank, size in (("PMI_RANK", "PMI_SIZE"), ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE")):
+        if size in os.environ:
+            return int(os.environ[rank]), int(os.environ[size])
+    return (int(os.environ["SLURM_PROCID"]), srun_tasks()) if srun_tasks() > 1 else (0, 1)

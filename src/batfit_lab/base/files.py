@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 PACKAGE = Path(__file__).parents[1]
+MERGED = ("figures",)  # folders in which users and other commands keep files too
 
 
 def shipped_folder(name: str) -> Path:
@@ -38,6 +39,29 @@ def atomic(path: Path) -> Iterator[Path]:
             shutil.rmtree(scratch)
         else:
             scratch.unlink(missing_ok=True)
+
+
+@contextmanager
+def together(folder: Path, last: str) -> Iterator[Path]:
+    """Yield a scratch folder, and move what it holds into `folder` if all goes well.
+
+    The old file `last` goes first and the new one comes last, so it is never among others' files.
+    """
+    scratch = folder / f".{uuid.uuid4().hex[:8]}.new"
+    scratch.mkdir(parents=True)
+    try:
+        yield scratch
+        (folder / last).unlink(missing_ok=True)
+        for each in sorted(scratch.iterdir(), key=lambda path: path.name == last):
+            if each.name in MERGED:
+                shutil.copytree(
+                    each, folder / each.name, copy_function=os.replace, dirs_exist_ok=True
+                )
+            else:
+                with atomic(folder / each.name) as place:
+                    os.replace(each, place)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def write_text(path: Path, text: str) -> None:

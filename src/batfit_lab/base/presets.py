@@ -11,7 +11,7 @@ from batfit_lab.base.errors import InputError, unknown_name
 from batfit_lab.base.files import shipped_folder
 from batfit_lab.base.textfile import read_text
 
-TASK_FORMAT_VERSION = 1  # of task.yaml
+TASK_FORMAT_VERSION = 2  # of task.yaml. It adds the zoned model, and cells of stored tables.
 MAX_YAML_BYTES = 2**20
 MAX_YAML_ALIASES = 20  # nested aliases expand exponentially
 
@@ -67,4 +67,8 @@ def _anchor_paths(content: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 def _names_a_file(key: object, value: str) -> bool:
     may_be_a_name = key in ("anode", "cathode", "material")
-    return key == "bpx" or str(key).endswith("_csv") or (may_be_a_name and bool(Path(value).suffix))
+    return (
+        key in ("bpx", "tables")
+        or str(key).endswith("_csv")
+        or (may_be_a_name and bool(Path(value).suffix))
+    )

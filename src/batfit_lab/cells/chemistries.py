@@ -8,6 +8,7 @@ from batfit_lab.cells import galleries
 from batfit_lab.cells.materials import ActiveMaterial, Electrolyte, arrhenius, between_branches
 
 COUNTED_FROM_V = 4.3
+KEPT_LITHIUM = 0.22  # the x of a usual nickel oxide at that potential
 REFERENCE_K = 298.15
 TYPICAL_ACTIVATION_J_MOL = (40e3, 25e3)  # of exchange current and diffusivity
 _TUM = "C/50 half-cells of Rehm et al. (2026), TU Munich"

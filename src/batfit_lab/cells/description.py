@@ -16,6 +16,7 @@ from batfit_lab.cells.cell import ELECTRODES, Cell, Design, Temperature
 from batfit_lab.cells.electrodes import Diffusivity, Reader, constant, describe_electrode, given
 from batfit_lab.cells.materials import Electrolyte
 from batfit_lab.cells.potential_table import read_table
+from batfit_lab.cells.stored import read_tables
 
 TYPICAL_ELECTROLYTE = "typical"
 
@@ -48,6 +49,8 @@ def build_cell(description: Mapping[str, Any], read: Reader = read_table) -> Cel
     values = given(description, "cell")
     if "bpx" in values:
         return read_bpx(Path(str(values.pop("bpx"))), values)
+    if "tables" in values:
+        return read_tables(Path(str(values.pop("tables"))), values)
     facts = Facts.parse({key: values[key] for key in Facts.model_fields if key in values}, "cell")
     values.pop("voltage_range_v", None)
     if missing := [side for side in ELECTRODES if side not in values]:

@@ -31,7 +31,11 @@ def potential(galleries: Array, n_points: int = 20_000) -> Property:
     return lambda at: np.interp(at, x, grid_v)
 
 
+def shipped_galleries(name: str) -> Array:
+    with FILE.open(encoding="utf-8") as stream:
+        return np.array([row[1:] for row in csv.reader(stream) if row[0] == name], float)
+
+
 @cache
 def shipped(name: str) -> Property:
-    with FILE.open(encoding="utf-8") as stream:
-        return potential(np.array([row[1:] for row in csv.reader(stream) if row[0] == name], float))
+    return potential(shipped_galleries(name))

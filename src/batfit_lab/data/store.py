@@ -22,7 +22,7 @@ from batfit_lab.solvers.compiled import N_POINTS, Outcome
 from batfit_lab.solvers.curves import Curves, count_outcomes
 
 FORMAT = "batfit-lab data set"
-FORMAT_VERSION = 2  # adds chains; a store of version 1 reads as it is
+FORMAT_VERSION = 3  # each version has added kinds of task, so an older store reads as it is
 LAYOUT_VERSION = 1  # part of the key, so that such a store is still found
 SPLITS = ("train", "val", "test")
 CHUNK_DRAWS = 2048

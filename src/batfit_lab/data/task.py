@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.cells.cell import Cell, Design
+from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.description import build_cell
 from batfit_lab.cells.protocol import Step, build_protocol
-from batfit_lab.cells.tables import Tables
+from batfit_lab.cells.stored import cell_arrays, describe_cell, restore_cell
 from batfit_lab.cyclers.half_cells import read_half_cell
 from batfit_lab.data.noise import Noise
 from batfit_lab.data.prior import Prior, build_prior
@@ -21,7 +21,6 @@ from batfit_lab.solvers.curves import Curves
 from batfit_lab.solvers.options import Physics, Solver
 from batfit_lab.solvers.simulator import Simulator
 
-TABLE_NAMES = ("surface", "diffusivity_m2_s", "electrolyte", "hysteresis_v")
 HOLD_V_PER_C = 0.25
 
 
@@ -71,8 +70,7 @@ class Task:
         """With `tables`, all that `restore_task` needs."""
         simulator = self.simulator
         return {
-            "cell": simulator.cell.design.model_dump(),
-            "ce_max_kmol_m3": simulator.cell.tables.ce_max_kmol_m3,
+            **describe_cell(simulator.cell),
             "protocol": [step.model_dump() for step in simulator.protocol],
             "physics": simulator.physics.model_dump(),
             "solver": simulator.solver.model_dump(),
@@ -81,8 +79,7 @@ class Task:
         }
 
     def tables(self) -> dict[str, Array]:
-        tables = {name: getattr(self.simulator.cell.tables, name) for name in TABLE_NAMES}
-        return {name: table for name, table in tables.items() if table.size}
+        return cell_arrays(self.simulator.cell)
 
     def simulation_key(self, *more: Any) -> str:
         """A digest of all that determines noise-free curves, and of `more`."""
@@ -97,31 +94,16 @@ class Task:
 def build_task(groups: Mapping[str, Any]) -> Task:
     """From the contents of the cell, protocol, physics, solver, prior and noise groups."""
     cell = build_cell(groups["cell"], read_half_cell)
-    return _complete(cell, build_protocol(groups["protocol"], cell.design), groups)
+    return complete_task(cell, build_protocol(groups["protocol"], cell.design), groups)
 
 
 def restore_task(described: Mapping[str, Any], tables: Mapping[str, Array]) -> Task:
-    given = {"hysteresis_v": np.zeros((0, 2)), **tables}
-    arrays = [np.array(given[name], dtype=float, order="C") for name in TABLE_NAMES]
-    surface, diffusivity, electrolyte, hysteresis_v = arrays
-    design = Design.parse(described["cell"], "cell")
-    # The kernels do not check bounds, so the shapes of stored tables are checked here.
-    shapes, n = (
-        (surface.shape[::2], diffusivity.shape[:1], electrolyte.shape[1:]),
-        len(design.materials),
-    )
-    is_whole = shapes == ((n, 2), (n,), (4,)) and hysteresis_v.shape in ((0, 2), surface.shape[:2])
-    if not is_whole or surface.ndim != 3 or diffusivity.ndim != 2:
-        raise ValueError("its material tables have the wrong shapes")
-    if min(surface.shape[1], diffusivity.shape[1], electrolyte.shape[0]) < 2:
-        raise ValueError("its material tables are empty")
-    ce_max_kmol_m3 = float(described["ce_max_kmol_m3"])
-    cell = Cell(design, Tables(surface, diffusivity, electrolyte, ce_max_kmol_m3, hysteresis_v))
+    cell = restore_cell(described, tables)
     protocol = tuple(Step.parse(step, "protocol") for step in described["protocol"])
-    return _complete(cell, protocol, described)
+    return complete_task(cell, protocol, described)
 
 
-def _complete(cell: Cell, protocol: tuple[Step, ...], groups: Mapping[str, Any]) -> Task:
+def complete_task(cell: Cell, protocol: tuple[Step, ...], groups: Mapping[str, Any]) -> Task:
     physics = Physics.parse(groups["physics"], "physics")
     simulator = Simulator(cell, protocol, physics, Solver.parse(groups["solver"], "solver"))
     prior = build_prior(groups["prior"], simulator)

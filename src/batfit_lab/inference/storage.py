@@ -21,7 +21,7 @@ from batfit_lab.models.posterior import PosteriorArchitecture, PosteriorNetwork
 from batfit_lab.models.surrogate import SurrogateArchitecture, SurrogateNetwork
 
 FORMAT = "batfit-lab estimator"
-FORMAT_VERSION = 2  # adds chains, blends and hysteresis; a file of version 1 reads as it is
+FORMAT_VERSION = 3  # each version has added kinds of task, so an older file reads as it is
 SHIPPED = PACKAGE / "estimators"
 DESCRIPTION, WEIGHTS = "estimator.json", "weights.safetensors"
 MAX_BYTES = {DESCRIPTION: 2**20, WEIGHTS: 16 * 2**30}
