@@ -9,9 +9,10 @@ from pydantic import Field
 from batfit_lab.base import console
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.settings import Settings
+from batfit_lab.cells.protocol import Protocol
 from batfit_lab.cyclers.header import Reading
 from batfit_lab.cyclers.log import Log
-from batfit_lab.cyclers.matching import Matches, count_reasons, match
+from batfit_lab.cyclers.matching import CURRENT_TOLERANCE, Matches, count_reasons, match
 from batfit_lab.cyclers.reader import read_channels
 from batfit_lab.solvers.simulator import Simulator
 
@@ -19,7 +20,7 @@ REASONS_SHOWN = 8
 
 
 class Matching(Settings):
-    current_tolerance: Annotated[float, Field(gt=0, le=0.5)]
+    current_tolerance: Annotated[float, Field(gt=0, le=0.5)] = CURRENT_TOLERANCE
 
 
 def name_files(files: Sequence[Path]) -> dict[str, Path]:
@@ -47,7 +48,11 @@ def find_cycles(
 ) -> dict[str, Matches]:
     tolerance = Matching.pick(config).current_tolerance
     logs = read_logs(name_files(files), Reading.pick(config), simulator.cell.design.capacity_ah)
-    found = {name: match(log, simulator.protocol, tolerance) for name, log in logs.items()}
+    return match_logs(logs, simulator.protocol, tolerance)
+
+
+def match_logs(logs: Mapping[str, Log], protocol: Protocol, tolerance: float) -> dict[str, Matches]:
+    found = {name: match(log, protocol, tolerance) for name, log in logs.items()}
     for name, each in found.items():
         reasons = count_reasons(each.skipped)
         if not each.cycles:
@@ -56,7 +61,7 @@ def find_cycles(
             )
             raise InputError(
                 f"{name} has no segment that matches the protocol "
-                f"({'; '.join(map(str, simulator.protocol))}). It has: {held}. "
+                f"({'; '.join(map(str, protocol))}). It has: {held}. "
                 "Check the file's units, or train for its current and cut-off."
             )
         console.say(

@@ -1,7 +1,9 @@
 """A measurement in SI units, and its runs of one current."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -119,3 +121,14 @@ def count_cycles(time_s: Array, current_a: Array) -> Array:
     if directions.size:
         begins[first[major][1:][(directions[1:] == directions[0]) & (np.diff(directions) != 0)]] = 1
     return 1 + np.cumsum(begins)
+
+
+def elapsed(places: Sequence[tuple[Log, int]]) -> dict[str, Array]:
+    """`time_h` and `throughput_ah` (in both directions) at these rows, counted on across logs."""
+    found, before = [], np.zeros(2)
+    for log, own in groupby(places, key=lambda place: place[0]):
+        throughput_ah = np.append(0.0, np.cumsum(np.abs(np.diff(log.charge_ah))))
+        both = before + np.column_stack([(log.time_s - log.time_s[0]) / 3600, throughput_ah])
+        found.append(both[[row for _, row in own]])
+        before = both[-1]
+    return dict(zip(("time_h", "throughput_ah"), np.concatenate(found).T, strict=True))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.cells.cell import Design
-from batfit_lab.cells.factors import AMOUNT, quantities
+from batfit_lab.cells.factors import AMOUNT, FACTORS, quantities
 from batfit_lab.cells.protocol import has_both_directions
 from batfit_lab.data.task import Task
 
@@ -17,6 +17,7 @@ MODES = {
     "lli": "LLI",
     "lli_dis": "LLI from discharge",
     "lli_ch": "LLI from charge",
+    "lli_total": "LLI of all the lithium",
     "lam_pe": "LAM, cathode",
     "lam_ne": "LAM, anode",
 }
@@ -38,10 +39,9 @@ class Loss:
     first_ah: float  # that stock
 
     @classmethod
-    def of(cls, lost: Array, learnt: Any, first_ah: float, best: Array | None = None) -> "Loss":
-        """From samples [cycles, n], and a best value where that is not their mean."""
-        best = lost.mean(axis=1) if best is None else best
-        sd = np.sqrt(((lost - best[:, None]) ** 2).mean(axis=1))
+    def of(cls, lost: Array, learnt: Any, first_ah: float) -> "Loss":
+        """From samples [cycles, n]."""
+        best, sd = lost.mean(axis=1), lost.std(axis=1)
         low, high = np.quantile(lost, [0.025, 0.975], axis=1)
         return cls(
             best,
@@ -53,15 +53,20 @@ class Loss:
         )
 
     def columns(self, mode: str, trusted: Array) -> dict[str, Array]:
-        status = np.where(trusted, np.where(self.resolved, "resolved", "unresolved"), "untrusted")
         return {
             mode: self.mean,
             f"{mode}_sd": self.sd,
             f"{mode}_low": self.low,
             f"{mode}_high": self.high,
-            f"{mode}_status": status.astype(object),
+            f"{mode}_status": status(trusted, self.resolved),
             f"{mode}_ah": self.mean * self.first_ah,
         }
+
+
+def status(trusted: Array, resolved: Array) -> Array:
+    return np.where(trusted, np.where(resolved, "resolved", "unresolved"), "untrusted").astype(
+        object
+    )
 
 
 def mode_table(found: Mapping[str, Loss], trusted: Array) -> pd.DataFrame:
@@ -81,7 +86,8 @@ def modes_in(results: pd.DataFrame) -> dict[str, str]:
     return {
         mode: MODES.get(mode, f"LAM, {mode.removeprefix('lam_')}")
         for mode in names
-        if mode != "lli_dis" and results[mode].notna().any()
+        if mode.startswith("lam_") or mode in ("lli", "lli_ch")
+        if results[mode].notna().any()
     }
 
 
@@ -115,20 +121,28 @@ def stocks_ah(task: Task, theta: Array) -> dict[str, Array]:
     return {mode: stock for mode, stock in found.items() if np.ndim(stock)}
 
 
-def loss(stock: Array, first: int, prior_sd: float = np.inf) -> Loss:
-    """From samples [cycles, n] of a stock. Cycles are inferred apart, so samples pair freely."""
-    lost = 1 - stock / np.roll(stock[first], 1)
+def loss(stock: Array, first: int | None, prior_sd: float = np.inf, fresh: float = 1.0) -> Loss:
+    """From samples [cycles, n] of a stock, since cycle `first`, or else since it was `fresh`.
+
+    Cycles are inferred apart, so their samples pair freely.
+    """
     learnt = stock.std(axis=1) <= MAX_PRIOR_SHARE * prior_sd
+    if first is None:
+        return Loss.of(1 - stock / fresh, learnt, fresh)
+    lost = 1 - stock / np.roll(stock[first], 1)
     learnt &= learnt[first] & (lost[first].std() <= MAX_RESOLVED_SD)
     lost[first] = 0.0
     return Loss.of(lost, learnt, float(stock[first].mean()))
 
 
-def losses(task: Task, samples: Array, first: int) -> Mapping[str, Loss]:
-    """For samples [cycles, n, d] of one cell."""
+def losses(task: Task, samples: Array, first: int | None) -> Mapping[str, Loss]:
+    """For samples [cycles, n, d] of one cell. With no `first`, since the task's own cell."""
+    fresh = stocks_ah(
+        task, np.array([[0.0 if FACTORS[n].additive else 1.0 for n in task.prior.names]])
+    )
     in_prior = stocks_ah(task, task.prior.sample(4096, np.random.default_rng(0)))
     pieces = [stocks_ah(task, samples[k : k + 256]) for k in range(0, len(samples), 256)]
     return {
-        mode: loss(np.concatenate([piece[mode] for piece in pieces]), first, float(stock.std()))
+        mode: loss(np.concatenate([p[mode] for p in pieces]), first, stock.std(), fresh[mode][0])
         for mode, stock in in_prior.items()
     }

@@ -1,91 +1,180 @@
-"""From an ensemble of fits to each mode's value and band, in every cycle."""
+"""From a life's doubts to the band of each quantity, in every cycle.
+
+A quantity's variance is the sum of its squared moves under the doubts of `doubt.py`, of the rival
+fits' spread, and of two terms for ageing that the model does not know of:
+
+    sd² = (noise · moves)² + (drift · moves)² + (rivals · age)² + (share · loss)² + least² · age
+
+The five settings come from `experiments/bands.py`, which fits them to random lives of known truth.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.cells.chemistries import CHEMISTRIES
-from batfit_lab.diagnosis import ageing
-from batfit_lab.diagnosis.ageing import Loss
-from batfit_lab.diagnosis.ensemble import Ensemble, along
-from batfit_lab.diagnosis.fitting import LIFE_SD, sample
-from batfit_lab.diagnosis.model import LITHIUM, SIZES, Model
+from batfit_lab.diagnosis import doubt
+from batfit_lab.diagnosis.ageing import MAX_RESOLVED_SD, Loss
+from batfit_lab.diagnosis.cell_type import CellType
+from batfit_lab.diagnosis.doubt import Moves
+from batfit_lab.diagnosis.fit.model import Slopes
+from batfit_lab.diagnosis.fit.optimiser import Fit
+from batfit_lab.diagnosis.fit.parameters import Values
+from batfit_lab.diagnosis.study import Part
+from batfit_lab.diagnosis.track import posed
 
-N_SAMPLES = 100  # from each fit
-# Of the model's error over life, in units of what the fit leaves unexplained. Potentials that
-# are not the cell's own hide more error in the values that are fitted.
-DRIFT, BUILT_IN_DRIFT = 1.5, 2.5
-CYCLE_SD = 0.002  # of a loss, for each mV of unexplained error: what differs from cycle to cycle
-# A layered oxide keeps this much more lithium, as a share of its counted capacity. With a
-# built-in cathode the band also reaches the LLI of those who count it.
-KEPT_LITHIUM, KEPT_SHARE = (0.25, 0.55), 0.1
-GAIN_DOUBT = 0.25
-# Cycles that stop short of the anode's steep, empty end place it by its faint steps alone, so it
-# can slide unnoticed. The sd of a loss over a life, once this share of the anode is never seen:
-UNSEEN_SHARE, UNSEEN_SD, UNSEEN_CATHODE_SD = 0.25, 0.1, 0.04
-FLAT_LOSS = (-0.02, 0.35)  # all that is known of a flat electrode's loss over a life
+Z_95 = 1.96
+NUDGE = 1e-5
+MOST_GAIN = 0.01  # lost material stays lost, so its band reaches no farther below zero
+FLAT_LOSS = 0.35  # the most that a flat cathode loses over a life; nothing more is known of it
+OWN_DRIFT = 0.5  # of the drift: cells that are used differently drift differently
+CELL_SD = 0.005  # of a stock, between the fresh cells of a type
+# Beyond what its type was calibrated on, a life's doubts double with each of these:
+BEYOND_V, BEYOND_C_RATE, BEYOND_K = 0.2, 1.0, 15.0
 
 
-def stocks_of(model: Model, own: Array) -> dict[str, Array]:
-    """In capacities, for own values [..., values]."""
-    sizes = np.moveaxis(np.exp(own[..., SIZES:]), -1, 0)
-    return ageing.stocks(model.cell.design, np.exp(own[..., LITHIUM]), list(sizes))
+@dataclass(frozen=True)
+class Settings:
+    noise: float
+    drift: float
+    rivals: float
+    share: float
+    least: float
 
 
-def losses(ensemble: Ensemble, own: Array, ages: Array, first: int, seed: int) -> dict[str, Loss]:
-    """`own` are the main fit's values in every cycle. Each other fit shifts them."""
-    main, rng = ensemble.main, np.random.default_rng(seed)
-    fits = [main, *ensemble.seconds, *ensemble.variants, *ensemble.rivals.values()]
-    studied_ages = main.batch.age
-    found, at_studied = stocks_of(main.model, own), stocks_of(main.model, main.values.own)
-    drift = BUILT_IN_DRIFT if any(ensemble.candidate.is_built_in) else DRIFT
-    sampled = [
-        _counted(ensemble, fit.model, sample(fit, drift, N_SAMPLES, rng), rng) for fit in fits
-    ]
-    starts, variants = (
-        stocks_of(main.model, np.array([fit.values.own for fit in (main, *others)]))
-        for others in (ensemble.seconds, ensemble.variants)
-    )
-    weights = ensemble.start_weights
-    apart = np.abs(ages - ages[first])[:, None]
-    blindness = (ages - ages[first]) * min(ensemble.unseen_anode / UNSEEN_SHARE, 1.0)
-    results = {}
-    for mode, stock in found.items():
-
-        def lost(others: Array, mode: str = mode, stock: Array = stock) -> Array:
-            """[cycles, n] from stocks [n, studied cycles]."""
-            ratio = along(studied_ages, np.log(np.maximum(others, 1e-3) / at_studied[mode]).T, ages)
-            moved = stock[:, None] * np.exp(ratio.clip(-3, 3))
-            return 1 - moved / moved[first]
-
-        samples = lost(np.concatenate([each[mode] for each in sampled if mode in each]))
-        noise = CYCLE_SD * (1e3 * main.error_v) ** 0.5 * rng.standard_normal(samples.shape[1])
-        noises = np.outer(np.arange(len(ages)) != first, noise)
-        unseen_sd = UNSEEN_CATHODE_SD if mode == "lam_pe" else UNSEEN_SD
-        samples += noises + np.outer(blindness, rng.normal(0, unseen_sd, samples.shape[1]))
-        # Good starts all count, although only the best of them was varied.
-        by_start = lost(starts[mode])
-        best = np.median(lost(variants[mode]), axis=1) - by_start[:, 0] + by_start @ weights
-        # A gain is more often the model's error than real, so its band reaches past zero.
-        doubted = rng.random(samples.shape[1]) < GAIN_DOUBT
-        samples -= np.outer(np.minimum(best, 0) * (ages > ages[first]), 1.2 * doubted)
-        prior_sd = LIFE_SD * np.sqrt(np.maximum(apart[:, 0], 0.05))
-        learnt = samples.std(axis=1) <= ageing.MAX_PRIOR_SHARE * prior_sd
-        if mode == "lam_pe" and ensemble.is_flat[1]:
-            unknown = np.outer(ages - ages[first], rng.uniform(*FLAT_LOSS, samples.shape[1]))
-            samples = np.where(rng.random(samples.shape[1]) < 0.8, unknown + noises, samples)
-            learnt[:] = False
-        learnt[first] = learnt.sum() > learnt[first] or len(ages) == 1
-        results[mode] = Loss.of(samples, learnt, float(stock[first]) * main.model.capacity_ah, best)
-    return results
+WITH_TABLES = Settings(noise=1.0, drift=1.0, rivals=1.0, share=0.02, least=0.002)
+WITHOUT_TABLES = Settings(noise=1.0, drift=1.0, rivals=1.0, share=0.05, least=0.005)
 
 
-def _counted(
-    ensemble: Ensemble, model: Model, own: Array, rng: np.random.Generator
-) -> dict[str, Array]:
-    found, name = stocks_of(model, own), ensemble.candidate.names[1].lower()
-    if ensemble.candidate.is_built_in[1] and CHEMISTRIES[name].is_layered:
-        kept = rng.uniform(*KEPT_LITHIUM, (len(own), 1)) * (rng.random((len(own), 1)) < KEPT_SHARE)
-        found["lli"] = (
-            found["lli"] + kept * (1 - model.cell.design.cathode.x_uncounted) * found["lam_pe"]
+@dataclass(frozen=True)
+class Terms:
+    """Of a logarithm in every cycle, before the settings scale them."""
+
+    moves: Array  # [cycles, doubts]
+    kinds: Array  # [doubts]
+    rivals: Array
+    loss: Array
+    age: Array
+
+    def parts(self) -> Array:
+        """[settings, cycles], in the order of `Settings`."""
+        is_drift = self.kinds == doubt.DRIFT
+        noise, drift = (np.linalg.norm(self.moves[:, own], axis=1) for own in (~is_drift, is_drift))
+        return np.array([noise, drift, self.rivals, np.abs(self.loss), np.sqrt(self.age)])
+
+
+@dataclass(frozen=True)
+class Bands:
+    cell_type: CellType
+    whole: Part
+    states: Array  # [cycles, values]
+    studied: Part
+    moves: Moves
+    lowest_anode_v: Slopes  # with a point for each studied cycle
+
+    @classmethod
+    def of(cls, cell_type: CellType, whole: Part, states: Array, among: Array | None) -> "Bands":
+        studied = replace(whole, rows=whole.history.studied(among=among))
+        problem = posed(cell_type, studied, shared_freedom=1.0)
+        values, batch = Values(states[studied.rows], cell_type.shared), problem.batch
+        voltage_v, anode_v = cell_type.model.slopes(values, batch, with_shared=True)
+        residual_v = problem.as_residuals(voltage_v).value
+        problem = replace(problem, errors=problem.errors.resized(residual_v))
+        moves = doubt.life_moves(
+            cell_type, Fit(problem, values, residual_v), voltage_v, studied.ages
         )
-    return found
+        lowest = batch.edges[:-1] + [each.argmin() for each in batch.split(anode_v.value)]
+        return cls(cell_type, whole, states, studied, moves, Slopes(*(s[lowest] for s in anode_v)))
+
+    @property
+    def settings(self) -> Settings:
+        return WITHOUT_TABLES if any(self.cell_type.facts.is_built_in) else WITH_TABLES
+
+    @cached_property
+    def novelty(self) -> float:
+        """1 for a life within what its type has seen, and more beyond that."""
+        facts, history = self.cell_type.facts, self.whole.history
+        (low_v, high_v), (cold_k, hot_k) = facts.voltage_range_v, facts.temperature_range_k
+        largest_c = max(np.abs(each.points.c_rate).max() for each in self.studied.records)
+        beyond = [
+            max(low_v - history.voltage_range_v[0], history.voltage_range_v[1] - high_v) / BEYOND_V,
+            (largest_c - facts.largest_c_rate) / BEYOND_C_RATE,
+            max(cold_k - history.temperatures_k.min(), history.temperatures_k.max() - hot_k)
+            / BEYOND_K,
+        ]
+        return 1.0 + float(np.clip(beyond, 0, None).sum())
+
+    def sd(self, terms: Terms) -> Array:
+        scales = np.array(list(vars(self.settings).values()))
+        return self.novelty * np.linalg.norm(scales[:, None] * terms.parts(), axis=0)
+
+    def scaled_moves(self) -> Array:
+        """[studied cycles, state and shared values, doubts]: of one sd each, by the settings."""
+        moves, settings = self.moves, self.settings
+        scales = self.novelty * np.where(moves.kinds == doubt.DRIFT, settings.drift, settings.noise)
+        shared = np.broadcast_to(moves.shared, (len(moves.states), *moves.shared.shape))
+        return (scales * np.concatenate([moves.states, shared], axis=1)).astype(np.float32)
+
+    def scaled_moves_at(self, row: int) -> Array:
+        return self.studied.interpolated(self.scaled_moves(), self.whole.ages[row : row + 1])[0]
+
+    def _stock_moves(self, mode: str, states: Array, moves: Array) -> Array:
+        """Of its logarithm [..., doubts], from states [..., values] and their moves."""
+        moved = states[..., None, :] + NUDGE * np.swapaxes(moves, -1, -2)
+        stocks_ah = self.cell_type.stocks_ah
+        return (stocks_ah(moved)[mode] / stocks_ah(states)[mode][..., None] - 1) / NUDGE
+
+    def terms(self, mode: str, first: int | None) -> Terms:
+        """Of the share of a stock that is left, since cycle `first` or the type's fresh cell."""
+        cell_type, ages = self.cell_type, self.whole.ages
+        moves = self._stock_moves(mode, self.states[self.studied.rows], self.moves.states)
+        moves, stock_ah = (
+            self.studied.interpolated(moves, ages),
+            cell_type.stocks_ah(self.states)[mode],
+        )
+        if first is None:
+            moves = moves - self._stock_moves(mode, cell_type.fresh, self.moves.fresh)
+            loss = np.log(cell_type.stocks_ah(cell_type.fresh)[mode] / stock_ah)
+            ages = np.ones(len(ages))  # how old it was when the log began is not known
+        else:
+            moves, loss = moves - moves[first], np.log(stock_ah[first] / stock_ah)
+            ages = np.abs(ages - ages[first])
+        rival_sd = cell_type.facts.rival_sd.get(mode.removesuffix("_total"), 0.0)
+        return Terms(moves, self.moves.kinds, rival_sd * ages, loss, ages)
+
+    def loss(self, mode: str, first: int | None) -> Loss:
+        terms = self.terms(mode, first)
+        left, log_sd = np.exp(-terms.loss), self.sd(terms)
+        if first is None:
+            log_sd = np.hypot(log_sd, CELL_SD)
+        lost, sd = 1 - left, left * log_sd
+        low, high = lost - Z_95 * sd, np.minimum(lost + Z_95 * sd, 1.0)
+        if mode.startswith("lam"):
+            low = np.maximum(low, np.minimum(lost, 0.0) - MOST_GAIN)
+        resolved = sd <= MAX_RESOLVED_SD
+        if mode == "lam_pe" and self.cell_type.has_flat_cathode:
+            low, high = (
+                np.minimum(low, -MOST_GAIN * terms.age),
+                np.maximum(high, FLAT_LOSS * terms.age),
+            )
+            sd, resolved = (high - low) / (2 * Z_95), np.zeros(len(sd), bool)
+        if first is not None and len(lost) > 1:  # nothing, against nothing that is known
+            resolved[first] = resolved.sum() > resolved[first]
+        stock_ah = self.cell_type.stocks_ah(self.states[0])[mode] / left[0]
+        return Loss(lost, sd, low, high, resolved, float(stock_ah))
+
+    def own_sd(self, mode: str, first: int | None) -> Array:
+        """The part of a loss's sd that does not cancel against another cell of the type."""
+        terms = self.terms(mode, first)
+        kept = np.select([terms.kinds == doubt.CELL, terms.kinds == doubt.DRIFT], [1.0, OWN_DRIFT])
+        own = replace(terms, moves=terms.moves * kept, rivals=0 * terms.age, loss=0 * terms.age)
+        return np.exp(-terms.loss) * self.sd(own)
+
+    def level_sd(self, slopes: Slopes) -> Array:
+        """[cycles]: of a quantity itself, from its slopes with a point for each studied cycle."""
+        moves = np.einsum("cv,cvd->cd", slopes.by_state, self.moves.states)
+        moves = self.studied.interpolated(
+            moves + slopes.by_shared @ self.moves.shared, self.whole.ages
+        )
+        return self.sd(Terms(moves, self.moves.kinds, *np.zeros((3, len(moves)))))

@@ -2,20 +2,27 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
+from batfit_lab.base.arrays import Array, spread
 from batfit_lab.base.errors import InputError
 from batfit_lab.cyclers.cycles import WholeCycle, find_whole_cycles, usual_swing_ah
-from batfit_lab.diagnosis.balancing import spread
-from batfit_lab.diagnosis.records import Record, prepare
+from batfit_lab.cyclers.log import Log, elapsed
+from batfit_lab.diagnosis.fit.records import Record, prepare
 
 CELL_RANGE_V = (1.9, 5.2)  # of a full cell's highest voltage
-MIN_SWING_V = 0.02
+LOWEST_CELL_V, MIN_SWING_V = 0.5, 0.02
 MAX_CYCLES = 50_000
-N_STUDIED, N_SLOW = 10, 5  # cycles that the shared values are learnt from
-MAX_STUDIED_STEPS = 20_000
-SLOW_SHARE = 0.3  # of the usual current
+ROOM_K = 298.15
+N_STUDIED, N_SLOW, MIN_STUDIED = 9, 4, 4  # cycles that the shared values are learnt from
+MAX_STUDIED_STEPS = 6000  # of the solver, which limits how many drive cycles are studied
+LATE_BIAS = 0.8  # below 1, studied cycles lie closer together late in life than √cycles would
+SLOW_SHARE, ALIKE_RATE = 0.3, 0.2  # of the usual current
+LEAST_C_RATE = 0.01
+WHOLE_SWING = 0.7  # of the wide cycles' swing in voltage
 
 
 @dataclass(frozen=True)
@@ -26,99 +33,149 @@ class History:
     capacity_ah: float
     voltage_range_v: tuple[float, float]
     temperature_k: float
+    left_out: list[tuple[str, int]]  # the file and number of each cycle with too few rows
 
-    @property
-    def sound(self) -> list[int]:
-        return [k for k, each in enumerate(self.records) if not each.fault]
+    @cached_property
+    def root_cycles(self) -> Array:
+        """[cycles]: since the first. Ageing is about as fast against this early as late."""
+        return np.sqrt(self.cycles_old) - np.sqrt(self.cycles_old[0])
 
-    def studied(self) -> list[int]:
+    @cached_property
+    def cycles_old(self) -> Array:
+        return np.array([each.cycles_old for each in self.records])
+
+    @cached_property
+    def temperatures_k(self) -> Array:
+        """[cycles]: each one's mean, where it was logged."""
+        return np.array([r.course.temperature_k.mean() or self.temperature_k for r in self.records])
+
+    @cached_property
+    def c_rates(self) -> Array:
+        """[cycles]: each one's mean, along its curve."""
+        return np.array([np.abs(each.points.c_rate).mean() for each in self.records])
+
+    @cached_property
+    def discharge_c_rate(self) -> float:
+        """The usual one, or that of the charges if there is none."""
+        c_rate = np.concatenate([self.records[k].points.c_rate for k in self.studied()])
+        discharging = -c_rate[c_rate < -LEAST_C_RATE]
+        usual = np.median(discharging if discharging.size else np.abs(c_rate))
+        return max(float(f"{usual:.2g}"), LEAST_C_RATE)
+
+    @cached_property
+    def is_sound(self) -> Array:
+        return np.array([not each.fault for each in self.records])
+
+    def doubting(self, row: int, why: str) -> "History":
+        """With the cycles from this one on left out of what is learnt."""
+        later = [replace(each, fault=why) for each in self.records[row:]]
+        return replace(self, records=[*self.records[:row], *later])
+
+    def table(self) -> pd.DataFrame:
+        """What the log itself says of each cycle."""
+        return pd.DataFrame(
+            {
+                "file": [each.file for each in self.records],
+                "cycle": [each.number for each in self.records],
+                **elapsed([(each.log, each.rows.start) for each in self.cycles]),
+                "capacity_ah": [each.capacity_ah for each in self.records],
+            }
+        )
+
+    def studied(self, most: int = N_STUDIED, among: Array | None = None) -> Array:
         """A few cycles across the life, with some of the slow ones if it has any."""
-        sound = np.array(self.sound)
-        ages = np.array([self.records[k].age for k in sound])
+        sound = np.flatnonzero(self.is_sound if among is None else among)
         n_steps = np.median([len(self.records[k].plan) for k in sound])
-        n = int(np.clip(MAX_STUDIED_STEPS // n_steps, 4, N_STUDIED))
+        n = int(np.clip(MAX_STUDIED_STEPS // n_steps, min(MIN_STUDIED, most), most))
         if len(sound) <= n:
-            return list(sound)
-        rates = np.array([np.abs(self.records[k].c_rate).mean() for k in sound])
-        slow = sound[rates < SLOW_SHARE * np.median(rates)]
-        wanted = np.interp(np.linspace(0, 1, n) ** 0.8, [0, 1], ages[[0, -1]])
+            return sound
+        ages, rates = self.root_cycles[sound], self.c_rates[sound]
+        wanted = ages[0] + np.ptp(ages) * np.linspace(0, 1, n) ** LATE_BIAS
         chosen = {*sound[np.abs(ages - wanted[:, None]).argmin(axis=1)], sound[0], sound[-1]}
+        usual_rate = np.quantile(rates, 0.5, method="lower")
+        slow = sound[rates < SLOW_SHARE * usual_rate]
         if slow.size:  # beside an ordinary cycle of the same age, a slow one shows what rate does
-            slow, usual = (
-                slow[spread(len(slow), N_SLOW)],
-                sound[np.abs(rates / np.quantile(rates, 0.5, method="lower") - 1) < 0.2],
-            )
+            slow = slow[spread(len(slow), max(N_SLOW * most // N_STUDIED, 2))]
+            usual = sound[np.abs(rates / usual_rate - 1) < ALIKE_RATE]
             chosen |= {*slow, *usual[np.abs(usual - slow[[0, -1], None]).argmin(axis=1)]}
-        return sorted(chosen)
+        return np.array(sorted(chosen))
 
 
 def gather(
-    name: str, found: Mapping[str, Sequence[WholeCycle]], ages: Mapping[str, int] | None = None
+    name: str,
+    found: Mapping[str, Sequence[WholeCycle]],
+    ages: Mapping[str, int] | None = None,
+    capacity_ah: float | None = None,
 ) -> History:
-    """From each file's cycles, in order. `ages` gives the number of each file's first."""
-    logs = {file: cycles[0].log for file, cycles in found.items() if cycles}
+    """From each file's cycles, in order.
+
+    `ages` gives the number of each file's first. `capacity_ah` is that of a known type of cell.
+    """
+    logs = [cycles[0].log for cycles in found.values() if cycles]
     if not logs:
         raise InputError(
             f"{name} has no charge or discharge, so says nothing of ageing. Give a log of cycles."
         )
     if sum(map(len, found.values())) > MAX_CYCLES:
         raise InputError(f"{name} is over the limit of {MAX_CYCLES:,} cycles. Leave some out.")
-    spans_v = np.array(
-        [
-            (c.log.voltage_v[c.rows].min(), c.log.voltage_v[c.rows].max())
-            for each in found.values()
-            for c in each
-        ]
-    )
+    voltages_v = [cycle.log.voltage_v[cycle.rows] for own in found.values() for cycle in own]
+    spans_v = np.array([(each.min(), each.max()) for each in voltages_v])
     _check_voltages(name, spans_v)
-    capacity_ah = max(map(usual_swing_ah, logs.values()))
-    cycles: list[WholeCycle] = []
-    records, age = [], 0.0
+    capacity_ah = capacity_ah or max(map(usual_swing_ah, logs))
+    cycles, records, left_out = [], [], []
+    for file, cycle, cycles_old in _numbered(found, ages):
+        if record := prepare(cycle, file, cycles_old, capacity_ah):
+            cycles.append(cycle)
+            records.append(record)
+        else:
+            left_out.append((file, cycle.number))
+    if all(each.fault for each in records):
+        cause = f"{records[0].fault} in every cycle" if records else "too few rows in its cycles"
+        raise InputError(f"{name} has {cause}. Export it with every row.")
+    swings_v = np.ptp(spans_v, axis=1)
+    whole = swings_v >= WHOLE_SWING * np.quantile(swings_v, 0.9)
+    low_v, high_v = np.median(spans_v[whole], axis=0).round(3).tolist()
+    logged_k = np.concatenate([each.course.temperature_k for each in records])
+    temperature_k = float(np.median(logged_k[logged_k > 0])) if logged_k.any() else ROOM_K
+    return History(name, cycles, records, capacity_ah, (low_v, high_v), temperature_k, left_out)
+
+
+def gather_logs(
+    name: str,
+    logs: Mapping[str, Log],
+    ages: Mapping[str, int] | None = None,
+    capacity_ah: float | None = None,
+) -> History:
+    found = {file: find_whole_cycles(log) for file, log in logs.items()}
+    return gather(name, found, ages, capacity_ah)
+
+
+def _numbered(
+    found: Mapping[str, Sequence[WholeCycle]], ages: Mapping[str, int] | None
+) -> list[tuple[str, WholeCycle, float]]:
+    """Each cycle with its file and its age in cycles, which goes on where a file's numbers don't."""
+    numbered: list[tuple[str, WholeCycle, float]] = []
     for file, own in found.items():
         for k, cycle in enumerate(own):
             if ages is not None:
                 cycle = replace(cycle, number=ages[file] + cycle.number - own[0].number)
-            counts_on = cycles and (k or ages or cycle.number > cycles[-1].number)
-            age += (
-                max(cycle.number - cycles[-1].number, 0.5)
-                if counts_on
-                else 1.0
-                if cycles
-                else max(cycle.number, 1.0)
-            )
-            if record := prepare(cycle, file, age, capacity_ah):
-                cycles.append(cycle)
-                records.append(record)
-    if all(each.fault for each in records):
-        cause = (
-            f"has {records[0].fault} in every cycle"
-            if records
-            else "has too few rows in its cycles"
-        )
-        raise InputError(f"{name} {cause}. Export it with every row.")
-    first, span = records[0].age ** 0.5, max(records[-1].age ** 0.5 - records[0].age ** 0.5, 1e-9)
-    records = [replace(each, age=(each.age**0.5 - first) / span) for each in records]
-    swings_v = np.ptp(spans_v, axis=1)
-    low_v, high_v = np.median(spans_v[swings_v >= 0.7 * np.quantile(swings_v, 0.9)], axis=0)
-    warmth_k = np.concatenate([each.temperature_k for each in records])
-    temperature_k = float(np.median(warmth_k[warmth_k > 0])) if warmth_k.any() else 298.15
-    return History(
-        name, cycles, records, capacity_ah, (round(low_v, 3), round(high_v, 3)), temperature_k
-    )
+            cycles_old = max(cycle.number, 1.0)
+            if numbered:
+                _, last, last_old = numbered[-1]
+                counts_on = k > 0 or ages is not None or cycle.number > last.number
+                cycles_old = last_old + (max(cycle.number - last.number, 0.5) if counts_on else 1)
+            numbered.append((file, cycle, cycles_old))
+    return numbered
 
 
-def gather_logs(name: str, logs: Mapping, ages: Mapping[str, int] | None = None) -> History:
-    return gather(name, {file: find_whole_cycles(log) for file, log in logs.items()}, ages)
-
-
-def _check_voltages(name: str, spans_v: np.ndarray) -> None:
+def _check_voltages(name: str, spans_v: Array) -> None:
     low_v, high_v = np.median(spans_v, axis=0)
     if high_v > CELL_RANGE_V[1]:
         raise InputError(
             f"{name} reaches {high_v:.3g} V, so it is a pack. Give one cell's voltage, "
             "with columns.voltage=HEADING if the file has it."
         )
-    if high_v < CELL_RANGE_V[0] or low_v < 0.5:
+    if high_v < CELL_RANGE_V[0] or low_v < LOWEST_CELL_V:
         raise half_cell(name, "anode", f"it runs from {low_v:.2g} to {high_v:.2g} V")
     if np.ptp(spans_v, axis=1).max() < MIN_SWING_V:
         raise InputError(

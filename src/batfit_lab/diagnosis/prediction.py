@@ -1,85 +1,78 @@
 """What the fitted cell would do in tests that were not run: a slow cycle, and a pulse."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from batfit_lab.base.arrays import Array
+from batfit_lab.cells.equilibrium import Equilibrium
 from batfit_lab.cells.protocol import build_protocol
-from batfit_lab.cells.tables import Tables
-from batfit_lab.diagnosis.balancing import GRID
-from batfit_lab.diagnosis.corrections import HYSTERESIS, POTENTIAL
-from batfit_lab.diagnosis.model import LITHIUM, PHYSICS, SHARED_SD, SIZES, START, Model, Values
-from batfit_lab.solvers import chain, replay
-from batfit_lab.solvers.compiled import N_POINTS, Outcome
-from batfit_lab.solvers.models import make_workspace
-from batfit_lab.solvers.port import make_port
+from batfit_lab.diagnosis.cell_type import CellType
+from batfit_lab.diagnosis.fit import parameters as at
+from batfit_lab.diagnosis.fit.model import Slopes
+from batfit_lab.diagnosis.fit.parameters import Values
+from batfit_lab.solvers import replay
+from batfit_lab.solvers.compiled import Outcome
+from batfit_lab.solvers.options import Solver
+from batfit_lab.solvers.simulator import FACTOR_RANGE, Simulator
 
 PULSE_S = 10.0
+SLOW_C_RATE = 1 / 20
+CHARGED_FROM = 0.6  # of the window: a slow charge has forgotten its start by its end
+SLOW_SOLVER = Solver(chain_tolerance_v=2e-3, ida_fallback=False)
 
 
-@dataclass(frozen=True)
-class Prediction:
-    slow_capacity_ah: Array  # [cycles]
-    slow_voltage_v: Array  # [cycles, 256], over equal shares of that capacity
-    resistance_ohm: Array  # over a pulse at 1C, half charged
+def window(cell_type: CellType, states: Array, range_v: tuple[float, float]) -> Array:
+    """[(empty, full), cycles]: the `start` of a cell that rests at these voltages."""
+    model, cell, starts = cell_type.model, cell_type.template, []
+    sizes_ah = model.sizes_ah(states).T
+    for voltage_v, came_from in zip(range_v, (-1, 1), strict=True):
+        rest = Equilibrium.of(cell.tables, [side for side, _ in cell.design.materials], came_from)
+        x = rest.at_voltage(sizes_ah, model.lithium_ah(states), voltage_v)
+        starts.append((x * sizes_ah)[rest.is_anode].sum(axis=0) / model.capacity_ah)
+    return np.array(starts)
 
 
-def corrected_tables(model: Model, shared: Array) -> Tables:
-    """With the corrections of potential and hysteresis in them, so that any solver can use them."""
-    tables = model.shaped_tables(shared[None, : len(SHARED_SD)])[0]
-    surface, x = tables.surface, np.linspace(0, 1, tables.surface.shape[1])
-    gaps_v = tables.hysteresis_v.copy() if tables.hysteresis_v.size else np.zeros(surface.shape[:2])
-    for m, side in enumerate(model.side_of):
-        # The electrode's content while this material is at x, halfway between the branches.
-        own_v, weights = (
-            model.tables.surface[m, :, 0],
-            model.by_side[side] / model.by_side[side].sum(),
-        )
-        contents = np.mean([rest.content(own_v, own_v) for rest in model.rests.values()], axis=0)
-        contents[m] = x
-        curves_v = model.corrections.curves_v(side, shared[len(SHARED_SD) :])
-        surface[m, :, 0] += np.interp(weights @ contents, GRID, curves_v[:, POTENTIAL])
-        gaps_v[m] += np.interp(weights @ contents, GRID, curves_v[:, HYSTERESIS])
-    return tables._replace(hysteresis_v=gaps_v)
-
-
-def predict(model: Model, values: Values, voltage_range_v: tuple[float, float]) -> Prediction:
-    own, n = values.own.copy(), len(values.own)
-    anode, cathode = (np.exp(own[:, SIZES:]) @ (model.by_side > 0).T).T
-    lithium = np.exp(own[:, LITHIUM])
-    own[:, START] = (
-        np.maximum(lithium - cathode, 0) + np.minimum(lithium - 0.3 * cathode, anode)
-    ) / 2
-    draws = model.draws(own[:, None], values.shared[None, : len(SHARED_SD)], np.ones(n))[
-        :, 0
-    ].copy()
-    tables, (low_v, high_v) = corrected_tables(model, values.shared), voltage_range_v
-    down, up = f"Discharge at C/20 until {low_v} V", f"Charge at C/20 until {high_v} V"
-    steps = build_protocol(
-        {"steps": [down, up, down]}, model.cell.design.model_copy(update={"one_c_a": None})
+def discharges(
+    cell_type: CellType, states: Array, range_v: tuple[float, float], c_rate: float = SLOW_C_RATE
+) -> tuple[Array, Array]:
+    """After a slow charge: the capacities [cycles], and volts [cycles, 256] over equal shares."""
+    model, cell, states = cell_type.model, cell_type.template, states.copy()
+    steps = [
+        f"Charge at {SLOW_C_RATE * model.capacity_ah:.9g} A until {range_v[1]} V",
+        f"Discharge at {c_rate * model.capacity_ah:.9g} A until {range_v[0]} V",
+    ]
+    empty, full = window(cell_type, states, range_v)
+    states[:, at.START] = empty + CHARGED_FROM * (full - empty)
+    factors = model.factors(states, cell_type.shared)
+    protocol = build_protocol({"steps": steps}, cell.design)
+    simulator = Simulator(cell, protocol, model.physics, SLOW_SOLVER)
+    curves = simulator.run(
+        {n: np.clip(each, *FACTOR_RANGE) for n, each in factors.items()}, model.threads
     )
-    work, n_lanes = make_workspace(model.cell, PHYSICS)
-    t_end_s, curves, outcome = (
-        np.zeros((n, 3)),
-        np.zeros((2, n, 3, N_POINTS)),
-        np.zeros((n, 3), np.int8),
-    )
-    chain.solve_chain(
-        draws, tables, chain.as_steps(steps), model.capacity_ah, np.full((n, 3), np.nan), work,
-        make_port(1e-3), chain.make_clocks(n_lanes), t_end_s, curves, outcome,
-    )  # fmt: skip
-    unknown = np.where(outcome[:, -1] == Outcome.CUTOFF, 0.0, np.nan)
-    pulse_a = model.capacity_ah * np.array([0.0, -1.0, -1.0])
+    assert curves.outcome is not None
+    capacity_ah = c_rate * model.capacity_ah * curves.t_end_s[:, -1] / 3600
+    capacity_ah[curves.outcome[:, -1] == Outcome.STARTS_PAST_CUTOFF] = 0.0
+    return capacity_ah, curves.voltage_v[:, -1]
+
+
+def _pulses(cell_type: CellType, states: Array) -> tuple[Values, list[Array], Array]:
+    """A 1C discharge of the half charged cell, as `Model.replay` takes it."""
+    halfway = states.copy()
+    halfway[:, at.START] = window(cell_type, states, cell_type.facts.voltage_range_v).mean(axis=0)
+    one_c_a, time_s = cell_type.model.capacity_ah, np.array([0, 0, PULSE_S])
     plan = replay.plan_steps(
-        np.array([0, 0, PULSE_S]), pulse_a, np.zeros(3), model.capacity_ah, replay.EXACT
+        time_s, one_c_a * np.array([0, -1, -1.0]), 0 * time_s, one_c_a, replay.EXACT
     )
-    traces, ends = np.zeros((1, 3, n)), np.array([[0, 0], [len(plan), 3]])
-    replay.run_plans(
-        draws[None], tables, plan, ends, work, make_port(0.0), traces, np.empty(n, np.int64)
-    )
-    return Prediction(
-        model.capacity_ah / 20 * t_end_s[:, -1] / 3600 + unknown,
-        curves[0, :, -1] + unknown[:, None],
-        (traces[0, 0] - traces[0, 2]) / model.capacity_ah,
-    )
+    return Values(halfway, cell_type.shared), [plan] * len(states), np.ones(len(states))
+
+
+def resistances_ohm(cell_type: CellType, states: Array) -> Array:
+    voltage_v = cell_type.model.replay(*_pulses(cell_type, states)).traces[0].reshape(-1, 3)
+    return (voltage_v[:, 0] - voltage_v[:, -1]) / cell_type.model.capacity_ah
+
+
+def resistance_slopes(cell_type: CellType, states: Array) -> Slopes:
+    """Of its logarithm, with a point for each cycle."""
+    pulses = cell_type.model.slopes_along(*_pulses(cell_type, states), with_shared=True)[0]
+    drop_v, by_state, by_shared = (each[0::3] - each[2::3] for each in pulses)
+    by_state[:, at.START] = 0.0  # the pulse is half charged, wherever the cycle began
+    return Slopes(np.log(drop_v), by_state / drop_v[:, None], by_shared / drop_v[:, None])

@@ -1,23 +1,30 @@
 """A cell's life of ordinary cycles, simulated with known losses and written as a cycler's log."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from batfit_lab.base.arrays import Array
+from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.description import build_cell
 from batfit_lab.cells.factors import quantities
 from batfit_lab.cells.protocol import build_protocol
 from batfit_lab.diagnosis.ageing import stocks
+from batfit_lab.solvers.curves import Curves
 from batfit_lab.solvers.options import Physics, Solver
 from batfit_lab.solvers.simulator import Simulator
 
 CELL = {"anode": "graphite", "cathode": "nmc811", "capacity_ah": 3.0}
-CYCLE = [
-    "Charge at C/2 until 4.2 V", "Hold at 4.2 V until C/20", "Rest for 10 minutes",
-    "Discharge at C/2 until 3.0 V", "Rest for 10 minutes",
-]  # fmt: skip
+CYCLE = (
+    "Charge at C/2 until 4.2 V",
+    "Hold at 4.2 V until C/20",
+    "Rest for 10 minutes",
+    "Discharge at C/2 until 3.0 V",
+    "Rest for 10 minutes",
+)
 INTERVAL_S, NOISE_V = 30.0, 3e-4
 
 
@@ -40,33 +47,54 @@ def ageing(n: int, lithium: float, cathode: float, anode: float) -> dict[str, An
 
 
 def simulate_life(
-    factors: dict[str, Any], seed: int = 0, physics: str = "p2d", cycles_apart: int = 1
+    factors: Mapping[str, Array],
+    seed: int = 0,
+    physics: str | Mapping[str, Any] = "p2d",
+    numbers: Array | None = None,
+    cells: Sequence[Cell] = (),
+    steps: Sequence[str] = CYCLE,
 ) -> SimulatedLife:
-    cell = build_cell(CELL)
-    # Each cycle is run after a discharge and a rest of its own, which are not logged.
-    protocol = build_protocol({"steps": CYCLE[-2:] + CYCLE}, cell.design)
-    curves = Simulator(cell, protocol, Physics.parse({"name": physics}), Solver()).run(factors)
-    assert curves.current_a is not None
-    numbers, pieces, now_s = 1 + cycles_apart * np.arange(len(curves)), [], 0.0
-    for row, number in enumerate(numbers):
-        for step in range(2, len(protocol)):
-            simulated_s, end_s = curves.time_s[row, step], curves.t_end_s[row, step]
-            time_s = np.append(np.arange(0, end_s, INTERVAL_S), end_s)
-            logged = (
-                np.interp(time_s, simulated_s, each[row, step])
-                for each in (curves.current_a, curves.voltage_v)
-            )
-            pieces.append(np.column_stack(np.broadcast_arrays(number, now_s + time_s, *logged)))
-            now_s += end_s
-    log = pd.DataFrame(
-        np.concatenate(pieces), columns=["cycle", "time_s", "current_a", "voltage_v"]
+    """A cycle for each entry of the factors' arrays, and of `cells` if the cell itself changes."""
+    n = len(factors["lithium"])
+    numbers, cells = (
+        np.arange(1, n + 1) if numbers is None else numbers,
+        cells or [build_cell(CELL)] * n,
     )
+    mesh = Physics.parse({"name": physics} if isinstance(physics, str) else physics)
+    pieces, truths = [], []
+    for row, (number, cell) in enumerate(zip(numbers, cells, strict=True)):
+        # Each cycle is run after one of its own, which is not logged.
+        own = {name: values[row] for name, values in factors.items()}
+        protocol = build_protocol({"steps": [*steps, *steps]}, cell.design)
+        curves = Simulator(cell, protocol, mesh, Solver()).run(own, threads=1)
+        pieces += [
+            _logged(curves, step).assign(cycle=number) for step in range(len(steps), len(protocol))
+        ]
+        values = quantities(cell.design, own, protocol, protocol[0])
+        held = stocks(
+            cell.design, values["lithium_ah"], [m.capacity_ah for m in values["materials"]]
+        )
+        truths.append(
+            held | {"lowest_anode_v": np.nanmin(np.asarray(curves.anode_v)[0, len(steps) :])}
+        )
+    log = pd.concat(pieces, ignore_index=True)[["cycle", "time_s", "current_a", "voltage_v"]]
+    log["time_s"] = log["time_s"].diff().clip(lower=0).fillna(0).cumsum()
     log["voltage_v"] += np.random.default_rng(seed).normal(0, NOISE_V, len(log))
-    values = quantities(cell.design, factors, protocol, protocol[0])
-    held = stocks(
-        cell.design, values["lithium_ah"], [each.capacity_ah for each in values["materials"]]
+    truth, modes = pd.DataFrame(truths), list(held)
+    truth[modes] = 1 - truth[modes] / truth[modes].iloc[0]
+    return SimulatedLife(log.round(5), truth.assign(cycle=numbers)[["cycle", *truth]])
+
+
+def _logged(curves: Curves, step: int) -> pd.DataFrame:
+    """Against the step's own clock. One that had no curve has no rows."""
+    assert curves.current_a is not None
+    end_s = curves.t_end_s[0, step]
+    time_s = (
+        np.append(np.arange(0, end_s, INTERVAL_S), end_s) if np.isfinite(end_s) else np.zeros(0)
     )
-    truth = pd.DataFrame(
-        {"cycle": numbers} | {mode: 1 - each / each[0] for mode, each in held.items()}
-    )
-    return SimulatedLife(log.astype({"cycle": int}).round(5), truth)
+    columns = {"current_a": curves.current_a, "voltage_v": curves.voltage_v}
+    logged = {
+        name: np.interp(time_s, curves.time_s[0, step], each[0, step])
+        for name, each in columns.items()
+    }
+    return pd.DataFrame({"time_s": time_s, **logged})

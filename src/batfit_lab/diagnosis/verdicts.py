@@ -1,94 +1,33 @@
-"""Whether to believe a cycle's posterior, and if not, why."""
+"""Whether to believe a cycle's numbers. Programs go by the code, and people read the reason."""
 
-from dataclasses import dataclass
-
-import numpy as np
-
-from batfit_lab.base.arrays import Array
-from batfit_lab.cells.factors import FACTORS
-from batfit_lab.cyclers.segments import Curve
-from batfit_lab.data.noise import Noise
-from batfit_lab.data.noisy import VAL_STREAM, observe
-from batfit_lab.data.prior import Prior
-from batfit_lab.data.task import Task
-from batfit_lab.diagnosis.findings import EDGE, OK, OUTSIDE, POOR_FIT, UNCONVERGED
-from batfit_lab.solvers.compiled import N_POINTS
-from batfit_lab.solvers.curves import Curves
-
-EDGE_SHARE = 0.02
-NETWORK_ALLOWANCE_MV = 2.0
-MAX_GAP = 0.25  # of the duration, however flat the voltage
-MAX_UNSEEN_GAP_SHARE = 0.1
+from collections.abc import Sequence
+from enum import StrEnum
+from typing import NamedTuple
 
 
-@dataclass(frozen=True)
-class Evidence:
-    curves: tuple[Curve, ...]
-    samples: Array  # [n, d]
-    novelty: float
-    fit_mv: float
-    converged: bool = True
+class Verdict(StrEnum):
+    """As results.csv spells them, the gravest first."""
+
+    GAP = "gap in log"
+    OTHER_CELL = "another cell"
+    INSTRUMENT = "changed instrument"
+    WRONG_CHEMISTRY = "wrong chemistry"
+    OUTSIDE = "outside training data"
+    POOR_FIT = "poor fit"
+    UNCONVERGED = "not converged"
+    EDGE = "edge of prior"
+    OK = "ok"
 
 
-def fit_limit_mv(task: Task, clean: Curves) -> float:
-    """The mean error that nine in ten noisy curves stay within, and a little for the network."""
-    clean = clean[np.resize(np.flatnonzero(clean.ok), 512)]
-    error_v = observe(task, clean, 0, VAL_STREAM).voltage_v - clean.voltage_v
-    return 1e3 * float(np.quantile(np.abs(error_v).mean(axis=(1, 2)), 0.9)) + NETWORK_ALLOWANCE_MV
+USABLE = (Verdict.OK, Verdict.EDGE)
 
 
-def judge(evidence: Evidence, task: Task, limit_mv: float) -> tuple[str, str]:
-    """The gravest verdict, and the reasons for all that apply."""
-    found = []
-    if evidence.novelty > 1:
-        found.append(
-            (
-                OUTSIDE,
-                f"it lies {evidence.novelty:.1f} times as far out as training curves do",
-            )
-        )
-    if (
-        max(
-            _unseen_gap_share(curve, task.noise)
-            for curve in evidence.curves
-            if curve.segment.current_a
-        )
-        > MAX_UNSEEN_GAP_SHARE
-    ):
-        found.append((OUTSIDE, "it is logged more sparsely than any training curve"))
-    if np.isnan(evidence.fit_mv):
-        found.append((POOR_FIT, "no posterior sample gives a curve"))
-    elif evidence.fit_mv > limit_mv:
-        found.append(
-            (
-                POOR_FIT,
-                f"the fit is {evidence.fit_mv:.1f} mV off, where noise explains {limit_mv:.1f}",
-            )
-        )
-    if not evidence.converged:
-        found.append((UNCONVERGED, "refinement did not converge"))
-    found += [(EDGE, reason) for reason in _edges(evidence.samples, task.prior)]
-    return (found[0][0], "; ".join(reason for _, reason in found)) if found else (OK, "")
+class Objection(NamedTuple):
+    verdict: Verdict
+    reason: str
 
 
-def _unseen_gap_share(curve: Curve, noise: Noise) -> float:
-    """The share of the curve in gaps that are wider, in time and voltage, than in training."""
-    gaps, jumps_mv = (
-        np.diff(curve.time_s) / curve.time_s[-1],
-        1e3 * np.abs(np.diff(curve.voltage_v)),
-    )
-    widest = 1.25 * max(noise.sparse_step_share, 2 / N_POINTS)
-    tallest_mv = 1.25 * max(noise.sparse_step_mv, 4 * noise.white_mv)
-    return float(gaps[((gaps > widest) & (jumps_mv > tallest_mv)) | (gaps > MAX_GAP)].sum())
-
-
-def _edges(samples: Array, prior: Prior) -> list[str]:
-    middle = np.clip(np.median(samples, axis=0), prior.low, prior.high)
-    reasons = []
-    for name, place in zip(prior.names, Prior.to_unit(prior, middle), strict=True):
-        is_physical_bound = FACTORS[name].additive and prior.ranges[name].low == 0
-        if place < EDGE_SHARE and not is_physical_bound:
-            reasons.append(f"{name} is at the low end of its prior")
-        elif place > 1 - EDGE_SHARE:
-            reasons.append(f"{name} is at the high end of its prior")
-    return reasons
+def judged(objections: Sequence[Objection]) -> tuple[str, str]:
+    """The gravest verdict, and the reasons for all of them."""
+    ranked = sorted(objections, key=lambda each: list(Verdict).index(each.verdict))
+    return (ranked[0].verdict if ranked else Verdict.OK).value, "; ".join(r for _, r in ranked)

@@ -1,219 +1,294 @@
-"""One cell's whole life, fitted with the simulator: its results, verdicts and notes."""
+"""One cell's whole life through its type: its states, bands, verdicts and table of results."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.ndimage import median_filter
 
-from batfit_lab.base.arrays import Array
-from batfit_lab.diagnosis import ageing, bands, findings
-from batfit_lab.diagnosis.chemistry import Choice, Map
-from batfit_lab.diagnosis.corrections import POTENTIAL
-from batfit_lab.diagnosis.ensemble import Ensemble, explore, follow
-from batfit_lab.diagnosis.findings import Findings, Trace, Window
-from batfit_lab.diagnosis.fitting import Fit
+from batfit_lab.base.arrays import Array, spread
+from batfit_lab.cells.equilibrium import electrode_potentials_v
+from batfit_lab.diagnosis import (
+    advice,
+    ageing,
+    fade,
+    findings,
+    plating,
+    prediction,
+    task_file,
+    track,
+)
+from batfit_lab.diagnosis.bands import Z_95, Bands
+from batfit_lab.diagnosis.calibrate import Electrodes, calibrate, is_stranger
+from batfit_lab.diagnosis.cell_type import CellType
+from batfit_lab.diagnosis.events import Event, find_event
+from batfit_lab.diagnosis.findings import WINDOW_X, Baseline, Findings, Trace, Window
+from batfit_lab.diagnosis.fit import parameters as at
+from batfit_lab.diagnosis.fit.optimiser import Fit
+from batfit_lab.diagnosis.fit.parameters import Values
 from batfit_lab.diagnosis.history import History
-from batfit_lab.diagnosis.model import LITHIUM, SHARED_SD, SIZES, START, Values
-from batfit_lab.diagnosis.prediction import Prediction, predict
+from batfit_lab.diagnosis.study import Part
+from batfit_lab.diagnosis.track import Guide
+from batfit_lab.diagnosis.verdicts import Objection, Verdict, judged
+from batfit_lab.solvers import replay
 
 MAX_FIT_MV = 25.0
 UNLIKE_OTHERS, LEAST_UNLIKE_MV = 5.0, 8.0  # times the error of the cycles around it
-MAX_LEAP = 0.03  # of the lithium, from the cycles on both sides
-MAX_CORRECTION_V = 0.02  # beyond an offset, over the window that is used
-MAX_LOOSE_GAIN = 1.8
 N_NEIGHBOURS = 5
+MAX_LEAP = 0.03  # of the lithium, from the cycles on both sides
+RESISTANCE_SD = 0.03  # of its logarithm, at least: a pulse is quicker than what most logs show
+MAX_RESISTANCE_SD = 0.25
+SLOW_POINTS = 52
+NOTED_NOVELTY, MAX_LISTED = 0.2, 20
 
 
 @dataclass(frozen=True)
 class LifeFit:
-    history: History
-    ensemble: Ensemble
-    values: Values  # of every cycle
-    prediction: Prediction
     findings: Findings
+    cell_type: CellType
+    task: dict[str, Any] | str  # as `task_file.plan_task` gives it
+    states: Array  # [cycles, values]
+    slow_voltage_v: Array  # [cycles, SLOW_POINTS], over equal shares of `slow_capacity_ah`
+    studied_rows: Array
+    studied_moves: Array  # [studied cycles, values + shared values, doubts], as the bands take them
+
+    @property
+    def task_state(self) -> Array:
+        return _task_state(self.cell_type, self.states, self.findings.first)
 
 
-def fit_life(
-    history: History, choice: Choice, first_cycle: int | None, seed: int, each: Map
-) -> LifeFit:
-    records = history.records
-    numbers, ages = np.array([r.number for r in records]), np.array([r.age for r in records])
-    findings.first_row(history.name, numbers, np.ones(len(numbers), bool), first_cycle)
-    ensemble = explore(history, choice, each)
-    parts, model = follow(history, ensemble.main, each), ensemble.main.model
-    values = Values(
-        np.concatenate([part.values.own for part in parts]), ensemble.main.values.shared
+def _task_state(cell_type: CellType, states: Array, first: int | None) -> Array:
+    """A task's cell is the one that losses are measured from."""
+    return cell_type.fresh if first is None else states[first]
+
+
+@dataclass(frozen=True)
+class Tracked:
+    cell_type: CellType
+    whole: Part
+    fit: Fit
+    event: Event | None
+
+
+def through_type(cell_type: CellType, history: History, guide: Guide | None = None) -> Tracked:
+    whole, fit = track.track(cell_type, history, guide)
+    if event := find_event(cell_type, whole, fit):
+        whole, fit = track.track(cell_type, history.doubting(event.row, event.objection.reason))
+    return Tracked(cell_type, whole, fit, event)
+
+
+def alone(history: History, given: Electrodes, threads: int) -> Tracked:
+    """Through a type of its own, which is learnt from what came before any event."""
+
+    def calibrated(history: History) -> tuple[CellType, Part, Fit]:
+        found = calibrate([history], given, threads)
+        return found.cell_type, *track.track(found.cell_type, history, found.guides[history.name])
+
+    found = calibrated(history)
+    if event := find_event(*found):
+        found = calibrated(history.doubting(event.row, event.objection.reason))
+    return Tracked(*found, event)
+
+
+def read_life(tracked: Tracked, baseline: Baseline) -> LifeFit:
+    cell_type, history, states = tracked.cell_type, tracked.whole.history, tracked.fit.values.states
+    traces, checks = _judged(tracked)
+    usable, logged = (checks["verdict"] == Verdict.OK).to_numpy(), history.table()
+    first = findings.first_row(
+        history.name, logged["cycle"].to_numpy(), usable, baseline.first_cycle
     )
-    fitted_v = [
-        v
-        for part in parts
-        for v in np.split(
-            part.residual_v + part.batch.joined("voltage_v"), part.batch.ends[1:-1, 1]
-        )
+    since = None if baseline.from_type else first
+    trusted, fresh = (
+        usable & (since is None or usable[first]),
+        _task_state(cell_type, states, since),
+    )
+    bands = Bands.of(cell_type, tracked.whole, states, usable if usable.any() else None)
+    lost = {mode: bands.loss(mode, since) for mode in cell_type.stocks_ah(fresh)}
+    range_v = _slow_range_v(cell_type, history)
+    slow_ah, slow_v = prediction.discharges(cell_type, np.vstack([states, fresh]), range_v)
+    columns = [
+        logged,
+        ageing.mode_table(lost, trusted),
+        pd.DataFrame({f"{mode}_own_sd": bands.own_sd(mode, since) for mode in ageing.MAIN_MODES}),
+        checks.assign(first_cycle=np.nan if since is None else logged["cycle"][first]),
+        pd.DataFrame({"slow_capacity_ah": slow_ah[:-1], "soh": slow_ah[:-1] / slow_ah[-1]}),
+        _resistance(bands, fresh, usable),
+        plating.margins(bands, traces, usable),
     ]
-    traces = [
-        Trace(r.time_s, r.charge * history.capacity_ah, r.voltage_v, v)
-        for r, v in zip(records, fitted_v, strict=True)
-    ]
-    errors_mv = np.array([mean_error_mv(each) for each in traces])
-    verdict, reason = _judge(history, ensemble, choice, errors_mv, values.own[:, LITHIUM])
-    usable = verdict == findings.OK
-    first = findings.first_row(history.name, numbers, usable, first_cycle)
-    lost = bands.losses(ensemble, values.own, ages, first, seed)
-    for mode, loss in lost.items():
-        why = _why_unresolved(mode, history, ensemble)
-        reason = np.where(
-            usable & ~loss.resolved, [f"{r}; {why}" if r else why for r in reason], reason
-        )
-    prediction = predict(model, values, history.voltage_range_v)
-    results = pd.concat(
-        [
-            pd.DataFrame({"file": [r.file for r in records], "cycle": numbers}),
-            ageing.mode_table(lost, usable & usable[first]),
-        ],
-        axis=1,
-    ).assign(
-        first_cycle=numbers[first], voltage_mae_mv=errors_mv, verdict=verdict, reason=reason,
-        capacity_ah=[r.capacity_ah for r in records], resistance_ohm=prediction.resistance_ohm,
-        resistance_growth=prediction.resistance_ohm / prediction.resistance_ohm[first] - 1,
-        slow_capacity_ah=prediction.slow_capacity_ah,
-    )  # fmt: skip
-    last = len(records) - 1 - int(usable[::-1].argmax())
-    windows = [
-        w
-        for row in dict.fromkeys((first, last))
-        for w in _windows(history, ensemble.main, values, row)
-    ]
-    notes = _notes(ensemble, lost["lli"].first_ah, history)
+    results = pd.concat(columns, axis=1)
+    ends = findings.comparable_ends(results, traces, since, history.temperatures_k)
+    windows = [w for row in dict.fromkeys(ends) for w in _windows(cell_type, history, states, row)]
+    notes = _notes(cell_type, history, lost["lli"].first_ah, bands.novelty)
+    why = advice.for_unresolved(bands, lost, usable)
+    found = Findings(history.name, results, since, ends, traces, windows, notes, why)
     return LifeFit(
-        history,
-        ensemble,
-        values,
-        prediction,
-        Findings(history.name, results, first, traces, windows, notes),
+        _explained(found, bands, fresh, range_v) if trusted.any() else found,
+        cell_type,
+        task_file.plan_task(cell_type, history, states, usable, fresh),
+        states,
+        slow_v[:-1, spread(slow_v.shape[1], SLOW_POINTS)],
+        bands.studied.rows,
+        bands.scaled_moves(),
     )
 
 
-def mean_error_mv(trace: Trace) -> float:
-    """Over time, since the points crowd where the curve is steep."""
-    weights = np.gradient(trace.time_s) + 1e-9
-    return 1e3 * float(np.average(np.abs(trace.fitted_v - trace.measured_v), weights=weights))
+def _explained(
+    found: Findings, bands: Bands, fresh: Array, range_v: tuple[float, float]
+) -> Findings:
+    """With why the cell fades, and how fast it may be charged."""
+    cell_type, last, results = bands.cell_type, found.ends[1], found.results
+    rows = np.union1d(bands.studied.rows, [last, found.first or last])
+    sampled, c_rate = replace(bands.whole, rows=rows), bands.whole.history.discharge_c_rate
+    parts_ah = fade.fade_ah(cell_type, fresh, bands.states[rows], range_v, c_rate)
+    parts_ah = sampled.interpolated(parts_ah, bands.whole.ages)
+    results = results.assign(
+        **{f"fade_{name}_ah": parts_ah[:, k] for k, name in enumerate(fade.CAUSES)}
+    )
+    is_aged = any(results[f"{mode}_low"][last] > 0 for mode in ageing.MAIN_MODES)
+    story = [
+        fade.cause_in_words(parts_ah[last], cell_type.model.capacity_ah, c_rate) * is_aged,
+        fade.limits_in_words(
+            *(fade.limits(cell_type, s, range_v) for s in (fresh, bands.states[last]))
+        ),
+        plating.margin_in_words(results),
+    ]
+    charge_limits = [
+        {"cycle": int(results["cycle"][row]), "soc": plating.CHARGES.round(3).tolist()}
+        | {"c_rate": plating.safe_c_rates(bands, row, range_v).round(3).tolist()}
+        for row in dict.fromkeys(found.ends)
+    ]
+    return replace(found, results=results, story=story, charge_limits=charge_limits)
 
 
-def _judge(
-    history: History, ensemble: Ensemble, choice: Choice, errors_mv: Array, lithium: Array
-) -> tuple[Array, Array]:
-    verdict, reason = np.full((2, len(errors_mv)), "", object)
-    verdict[:] = findings.OK
-    size = min(N_NEIGHBOURS, len(errors_mv))
-    usual_mv = median_filter(errors_mv, size, mode="mirror")
-    leaps = np.zeros(len(lithium))
-    sides = np.array([lithium[:-2], lithium[2:]])
+def _judged(tracked: Tracked) -> tuple[list[Trace], pd.DataFrame]:
+    fit, event = tracked.fit, tracked.event
+    traces, is_in_range = _replayed(tracked.cell_type, tracked.whole, fit.values)
+    errors_mv, lithium = (
+        np.array([t.mean_error_mv for t in traces]),
+        fit.values.states[:, at.LITHIUM],
+    )
+    to_life = _objections_to_life(tracked.cell_type, fit)
+    to_cycles = _objections_to_cycles(tracked.whole.history, errors_mv, is_in_range, lithium)
+    if event is not None:
+        to_cycles[event.row :] = [[event.objection]] * (len(traces) - event.row)
+    verdicts, reasons = zip(*(judged(to_life + own) for own in to_cycles), strict=True)
+    return traces, pd.DataFrame(
+        {"voltage_mae_mv": errors_mv, "verdict": verdicts, "reason": reasons}
+    )
+
+
+def _slow_range_v(cell_type: CellType, history: History) -> tuple[float, float]:
+    """A log of partial cycles is judged by its type's window."""
+    own_v, known_v = history.voltage_range_v, cell_type.facts.voltage_range_v
+    return min(own_v[0], known_v[0]), max(own_v[1], known_v[1])
+
+
+def _replayed(cell_type: CellType, whole: Part, values: Values) -> tuple[list[Trace], Array]:
+    """Each cycle as `replay` runs it, in finer steps than the fit's, and whether it stays valid."""
+    model, records = cell_type.model, whole.records
+    plans = [each.course.plan(model.capacity_ah, replay.EXACT) for each in records]
+    found = model.replay(values, plans, np.array([each.came_from for each in records]))
+    edges = np.cumsum([len(each.points) for each in records])
+    own = np.split(found.traces, edges[:-1], axis=1)
+    traces = [
+        Trace(row, points.time_s, points.charge * model.capacity_ah, points.voltage_v, *own[row])
+        for row, points in enumerate(each.points for each in records)
+    ]
+    return traces, found.n_valid == np.diff(edges, prepend=0)
+
+
+def _objections_to_life(cell_type: CellType, fit: Fit) -> list[Objection]:
+    error_v = fit.problem.errors.usual_v(fit.residual_v)
+    if cell_type.facts.objection:
+        return [Objection(Verdict.WRONG_CHEMISTRY, cell_type.facts.objection)]
+    if is_stranger(cell_type, error_v):
+        times = error_v / cell_type.facts.error_v
+        reason = f"it fits {times:.0f} times worse than its type's own cells: diagnose it alone"
+        return [Objection(Verdict.OTHER_CELL, reason)]
+    if not (fit.has_converged and cell_type.facts.has_converged):
+        return [Objection(Verdict.UNCONVERGED, "the fit was still improving when it was stopped")]
+    return []
+
+
+def _objections_to_cycles(
+    history: History, errors_mv: Array, is_in_range: Array, lithium: Array
+) -> list[list[Objection]]:
+    usual_mv = median_filter(errors_mv, min(N_NEIGHBOURS, len(errors_mv)), mode="mirror")
+    limits_mv = np.clip(UNLIKE_OTHERS * usual_mv, LEAST_UNLIKE_MV, MAX_FIT_MV)
+    sides, leaps = np.array([lithium[:-2], lithium[2:]]), np.zeros(len(lithium))
     leaps[1:-1] = np.maximum(lithium[1:-1] - sides.max(axis=0), sides.min(axis=0) - lithium[1:-1])
-    for k, record in enumerate(history.records):
-        if record.fault:
-            verdict[k], reason[k] = findings.GAP, f"it has {record.fault}"
-        elif not errors_mv[k] <= min(MAX_FIT_MV, max(UNLIKE_OTHERS * usual_mv[k], LEAST_UNLIKE_MV)):
-            verdict[k] = findings.POOR_FIT
-            reason[k] = (
-                f"the fit is {errors_mv[k]:.1f} mV off, "
-                f"and that of the cycles around it {usual_mv[k]:.1f}"
-            )
+
+    def objections(k: int) -> list[Objection]:
+        if fault := history.records[k].fault:
+            return [Objection(Verdict.GAP, f"it has {fault}")]
+        if not errors_mv[k] <= limits_mv[k]:
+            reason = f"the fit is {errors_mv[k]:.1f} mV off, and those around it {usual_mv[k]:.1f}"
+        elif not is_in_range[k]:
+            reason = "the fitted cell runs an electrode or its electrolyte out of range"
         elif leaps[k] > MAX_LEAP:
-            verdict[k] = findings.POOR_FIT
-            reason[k] = f"its lithium is {leaps[k]:.0%} from that of the cycles on both sides"
-    remedy = "give the cell's own half-cell curves as anode= and cathode="
-    correction_v = _largest_correction_v(ensemble.main)
-    strict_mv, loose_mv = (
-        1e3 * np.abs(fit.residual_v).mean() for fit in (ensemble.main, ensemble.loosest)
+            reason = f"its lithium is {leaps[k]:.0%} from that of the cycles on both sides"
+        else:
+            return []
+        return [Objection(Verdict.POOR_FIT, reason)]
+
+    return [objections(k) for k in range(len(errors_mv))]
+
+
+def _resistance(bands: Bands, fresh: Array, usable: Array) -> pd.DataFrame:
+    cell_type = bands.cell_type
+    *own_ohm, fresh_ohm = prediction.resistances_ohm(cell_type, np.vstack([bands.states, fresh]))
+    ohm, slopes = (
+        np.array(own_ohm),
+        prediction.resistance_slopes(cell_type, bands.states[bands.studied.rows]),
     )
-    if choice.better is not None:
-        whole = (
-            findings.WRONG_CHEMISTRY,
-            f"{choice.better} fits far better than {ensemble.candidate}: use that, or {remedy}",
+    log_sd = np.hypot(bands.level_sd(slopes), RESISTANCE_SD)
+    return pd.DataFrame(
+        {
+            "resistance_ohm": ohm,
+            "resistance_ohm_low": ohm * np.exp(-Z_95 * log_sd),
+            "resistance_ohm_high": ohm * np.exp(Z_95 * log_sd),
+            "resistance_ohm_status": ageing.status(usable, log_sd <= MAX_RESISTANCE_SD),
+            "resistance_growth": ohm / fresh_ohm - 1,
+        }
+    )
+
+
+def _windows(cell_type: CellType, history: History, states: Array, row: int) -> list[Window]:
+    model, state, record = cell_type.model, states[row], history.records[row]
+    anode_ah = model.capacity_ah * (state[at.START] + record.points.charge.min())
+    return Window.pair(
+        record.number,
+        electrode_potentials_v(cell_type.template, model.sizes_ah(state), 0, WINDOW_X),
+        model.electrodes_ah(state),
+        np.array([anode_ah, model.lithium_ah(state) - anode_ah]),
+        model.capacity_ah * np.ptp(record.points.charge),
+    )
+
+
+def _notes(cell_type: CellType, history: History, lithium_ah: float, novelty: float) -> list[str]:
+    facts, (low_v, high_v) = cell_type.facts, _slow_range_v(cell_type, history)
+    counted = (
+        "down to the cathode's 4.3 V"
+        if facts.is_built_in[1]
+        else "as the cathode's table counts it"
+    )
+    notes = [f"Electrodes: {cell_type}.", *facts.notes]
+    if facts.rivals:
+        notes[0] += f" The bands also allow for {' and '.join(facts.rivals)}, about as good a fit."
+    if novelty > 1 + NOTED_NOVELTY:
+        notes.append(
+            f"Its voltages, rates or temperatures go beyond its type's, so the bands are "
+            f"{novelty:.1f} times as wide."
         )
-    elif correction_v > MAX_CORRECTION_V:
-        whole = (
-            findings.WRONG_CHEMISTRY,
-            f"the potentials of {ensemble.candidate} had to be bent "
-            f"by {1e3 * correction_v:.0f} mV: {remedy}",
+    if history.left_out:
+        listed = ", ".join(f"{number} of {file}" for file, number in history.left_out[:MAX_LISTED])
+        notes.append(
+            f"{len(history.left_out)} cycle(s) have too few rows, and are left out: {listed}."
         )
-    elif strict_mv > max(LEAST_UNLIKE_MV, MAX_LOOSE_GAIN * loose_mv):
-        whole = (
-            findings.WRONG_CHEMISTRY,
-            f"bending the potentials of {ensemble.candidate} takes the fit "
-            f"from {strict_mv:.0f} to {loose_mv:.0f} mV: {remedy}",
-        )
-    elif not ensemble.has_converged:
-        whole = findings.UNCONVERGED, f"the fit was still improving when it was stopped: {remedy}"
-    else:
-        return verdict, reason
-    verdict[verdict == findings.OK], reason[reason == ""] = whole
-    return verdict, reason
-
-
-def _largest_correction_v(fit: Fit) -> float:
-    """The spread of what was added to the cell's voltage, away from the steep ends."""
-    assert fit.simulated is not None
-    added_v = 0.0
-    for side, sign in enumerate((-1, 1)):
-        curve_v = fit.model.corrections.curves_v(side, fit.values.shared[len(SHARED_SD) :])[
-            :, POTENTIAL
-        ]
-        added_v = added_v + sign * np.interp(
-            fit.simulated.x[side], np.linspace(0, 1, len(curve_v)), curve_v
-        )
-    slope_v = fit.batch.joined("slope_v")
-    return float(np.std(np.asarray(added_v)[slope_v <= max(1.5, np.median(slope_v))]))
-
-
-def _why_unresolved(mode: str, history: History, ensemble: Ensemble) -> str:
-    c_rates = [history.records[k].c_rate for k in history.studied()]
-    why = "fits that are equally good disagree"
-    if mode == "lam_pe" and ensemble.is_flat[1]:
-        why = "the cathode's potential is flat, so its size does not show"
-        cure = "A half-cell of the aged cathode"
-    elif ensemble.unseen_anode > 0.05 or np.ptp(history.voltage_range_v) < 0.6:
-        why, cure = "the cycles cover too little of the window", "A full cycle"
-    elif not any(each.min() < 0 < each.max() for each in c_rates):
-        why = "one direction alone cannot tell a smaller electrode from a slower one"
-        cure = "A charge and a discharge"
-    elif min(np.abs(each).max() for each in c_rates) > 0.15:
-        cure = "A C/20 cycle, early and late in life,"
-    else:
-        cure = "The cell's own half-cell curves"
-    return f"{mode} is unresolved: {why}. {cure} would settle it"
-
-
-def _windows(history: History, main: Fit, values: Values, row: int) -> list[Window]:
-    model, own, record = main.model, values.own[row], history.records[row]
-    sizes = np.bincount(model.side_of, np.exp(own[SIZES:]))
-    anode = own[START] + record.charge.min()
-    lithium = {"anode": anode, "cathode": np.exp(own[LITHIUM]) - anode}
     return [
-        Window.of(
-            name, record.number,
-            model.balance.potentials_v[:, side].mean(axis=0)
-            + model.corrections.curves_v(side, values.shared[len(SHARED_SD) :])[:, POTENTIAL],
-            sizes[side] * history.capacity_ah, held / sizes[side],
-            np.ptp(record.charge) * history.capacity_ah,
-        )
-        for side, (name, held) in enumerate(lithium.items())
-    ]  # fmt: skip
-
-
-def _notes(ensemble: Ensemble, lithium_ah: float, history: History) -> list[str]:
-    rivals = " and ".join(ensemble.rivals)
-    low_v, high_v = history.voltage_range_v
-    counted = "as the cathode's table counts it"
-    if ensemble.candidate.is_built_in[1]:
-        counted = "down to the cathode's 4.3 V; its band also reaches the share of all the lithium"
-    return [
-        f"Electrodes: {ensemble.candidate}."
-        + f" The bands also hold {rivals}, which fit about as well." * bool(rivals),
-        *ensemble.main.model.cell.notes,
-        f"LLI is a share of {lithium_ah:.4g} Ah of lithium, {counted}.",
+        *notes,
+        f"LLI is a share of {lithium_ah:.4g} Ah of lithium, {counted}. lli_total counts all of it.",
         f"The slow capacity is from {high_v:g} to {low_v:g} V at {history.capacity_ah / 20:.3g} A. "
         "The resistance is over 10 s at 1C, half charged.",
     ]

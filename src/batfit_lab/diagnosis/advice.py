@@ -1,0 +1,45 @@
+"""Why a mode is unresolved, and the measurement that would help, if there is one."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from batfit_lab.base.arrays import Array
+from batfit_lab.diagnosis.ageing import Loss
+from batfit_lab.diagnosis.bands import Bands
+from batfit_lab.diagnosis.fit import parameters as at
+
+SEEN_ANODE_X = 0.15  # a discharge that gets below this has reached the anode's steep end
+WHOLE_SWING_V = 0.6
+SLOW_C_RATE = 0.15
+
+
+def for_unresolved(bands: Bands, lost: Mapping[str, Loss], usable: Array) -> dict[str, str]:
+    return {
+        mode: f"{mode} is unresolved: {_why(mode, bands)}"
+        for mode, loss in lost.items()
+        if (usable & ~loss.resolved).any() and mode != "lli_total"
+    }
+
+
+def _why(mode: str, bands: Bands) -> str:
+    cell_type, records = bands.cell_type, bands.studied.records
+    model, states = cell_type.model, bands.states[bands.studied.rows]
+    lowest = states[:, at.START] + [each.points.charge.min() for each in records]
+    emptiest_x = (lowest * model.capacity_ah / model.electrodes_ah(states)[:, 0]).min()
+    c_rates = [each.points.c_rate for each in records]
+    if mode == "lam_pe" and cell_type.has_flat_cathode:
+        why = "the cathode's potential is flat, so its size does not show"
+        cure = "A half-cell of the aged cathode"
+    elif emptiest_x > SEEN_ANODE_X or np.ptp(bands.whole.history.voltage_range_v) < WHOLE_SWING_V:
+        why, cure = "the cycles cover too little of the window", "A full cycle"
+    elif not any(each.min() < 0 < each.max() for each in c_rates):
+        why = "one direction alone cannot tell a smaller electrode from a slower one"
+        cure = "A charge and a discharge"
+    elif min(np.abs(each).max() for each in c_rates) > SLOW_C_RATE:
+        why, cure = "the overpotentials hide it", "A C/20 cycle, early and late in life,"
+    elif any(cell_type.facts.is_built_in):
+        why, cure = "other potentials fit as well", "The cell's own half-cell curves"
+    else:
+        return "the model's own error is as large as its trace in the voltage"
+    return f"{why}. {cure} would settle it"

@@ -1,0 +1,129 @@
+"""The fitted cell at one age, to run under any protocol or to take away."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from batfit_lab.base.arrays import Array
+from batfit_lab.base.errors import InputError, TrustWarning
+from batfit_lab.cells.cell import Cell
+from batfit_lab.cells.protocol import Protocol, build_protocol
+from batfit_lab.cells.stored import at_temperature
+from batfit_lab.diagnosis.cell_type import CellType
+from batfit_lab.diagnosis.fit import parameters as at
+from batfit_lab.diagnosis.whole_life import LifeFit
+from batfit_lab.solvers.curves import Curves
+from batfit_lab.solvers.options import Solver
+from batfit_lab.solvers.simulator import Simulator
+
+MAX_SAMPLES = 10_000
+# The doubt is a linear one, and its values cancel each other only over small moves. So a sample
+# is simulated this share of the way out, and the change in its curves is scaled up.
+SAMPLED_SHARE = 0.02
+PRECISE = Solver(chain_tolerance_v=2e-5)
+# A protocol is far outside what was measured beyond these.
+FAR_RATE, FAR_V, FAR_K = 2.0, 0.1, 15.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AgedCell:
+    """From `life.cell`. `bl.simulate` and `bl.replay` take it as their `cell`."""
+
+    cell_type: CellType
+    cycle: int
+    state: Array
+    moves: Array  # [state and shared values, doubts], each of one sd
+
+    @classmethod
+    def of(cls, life: LifeFit, cycle: int, file: str | None = None) -> "AgedCell":
+        results = life.findings.results
+        in_file = results["file"] == file
+        rows = np.flatnonzero((results["cycle"] == cycle) & (in_file | (not in_file.any())))
+        if not rows.size:
+            nearest = results["cycle"][(results["cycle"] - cycle).abs().idxmin()]
+            raise InputError(
+                f"{life.findings.name} has no cycle {cycle}. The nearest is {nearest}."
+            )
+        row = results.iloc[rows[0]]
+        if row["lli_status"] == "untrusted":
+            warnings.warn(f"Cycle {cycle} cannot be trusted: {row['reason']}.", TrustWarning, 3)
+        weights = [
+            np.interp(rows[0], life.studied_rows, each) for each in np.eye(len(life.studied_rows))
+        ]
+        moves = np.tensordot(weights, life.studied_moves, 1)
+        return cls(life.cell_type, int(cycle), life.states[rows[0]], moves)
+
+    def __repr__(self) -> str:
+        return f"AgedCell({self.cell_type}, cycle {self.cycle})"
+
+    @cached_property
+    def cell(self) -> Cell:
+        return self.cell_type.cell(self.state)
+
+    def simulate(
+        self,
+        protocol: str | Sequence[str],
+        *,
+        temperature_k: float | None = None,
+        n_samples: int | None = None,
+        seed: int = 0,
+    ) -> Curves:
+        """Run steps from rest: from full if the first current is a discharge, else from empty.
+
+        Args:
+            protocol: sentences, such as "Charge at 2C until 4.2 V". 1C is the fresh capacity.
+            temperature_k: by default that of the life.
+            n_samples: for that many draws from the doubt about the cell, in place of one.
+            seed: of those draws.
+
+        Example:
+            >>> curves = life.cell(400).simulate(["Charge at 2C until 4.2 V"], n_samples=100)
+            >>> np.quantile(curves.anode_v.min(axis=(1, 2)), [0.025, 0.975])
+        """
+        steps = build_protocol({"steps": protocol}, self.cell.design)
+        self.warn_if_far(steps, temperature_k)
+
+        def run(cell: Cell, solver: Solver) -> Curves:
+            warm = cell if temperature_k is None else at_temperature(cell, temperature_k)
+            return Simulator(warm, steps, self.cell_type.model.physics, solver).run({})
+
+        if n_samples is None:
+            return run(self.cell, Solver())
+        if not isinstance(n_samples, int | np.integer) or not 1 <= n_samples <= MAX_SAMPLES:
+            raise InputError(f"n_samples={n_samples!r} is not valid. Give 1 to {MAX_SAMPLES:,}.")
+        normals = np.random.default_rng(seed).standard_normal((n_samples, self.moves.shape[1]))
+        best, moved = run(self.cell, PRECISE), [run(self._moved(each), PRECISE) for each in normals]
+
+        def scaled_up(name: str) -> Array:
+            own = np.concatenate([getattr(each, name) for each in moved])
+            return getattr(best, name) + (own - getattr(best, name)) / SAMPLED_SHARE
+
+        outcome = np.concatenate([np.asarray(each.outcome) for each in moved])
+        t_end_s, voltage_v, current_a, anode_v = map(
+            scaled_up, ("t_end_s", "voltage_v", "current_a", "anode_v")
+        )
+        return Curves(t_end_s.clip(0), voltage_v, outcome, current_a, anode_v)
+
+    def _moved(self, normal: Array) -> Cell:
+        state, shared = np.split(SAMPLED_SHARE * self.moves @ normal, [len(self.state)])
+        state[at.START] = 0.0
+        return self.cell_type.moved(shared).cell(self.state + state)
+
+    def warn_if_far(self, steps: Protocol, temperature_k: float | None) -> None:
+        facts, far = self.cell_type.facts, []
+        c_rate = max(abs(each.current_a) for each in steps) / self.cell.design.capacity_ah
+        if c_rate > FAR_RATE * facts.largest_c_rate:
+            far.append(f"{c_rate:.2g}C, where {facts.largest_c_rate:.2g}C was measured")
+        low_v, high_v = facts.voltage_range_v
+        for limit_v in {each.cutoff_v or each.hold_v or low_v for each in steps}:
+            if not low_v - FAR_V <= limit_v <= high_v + FAR_V:
+                far.append(f"{limit_v:g} V, where {low_v:g} to {high_v:g} V was")
+        cold_k, hot_k = facts.temperature_range_k
+        if temperature_k is not None and not cold_k - FAR_K <= temperature_k <= hot_k + FAR_K:
+            far.append(f"{temperature_k:g} K, where {cold_k:.0f} to {hot_k:.0f} K was")
+        if far:
+            message = f"This is far outside what the cell was fitted to: {'; '.join(far)}."
+            warnings.warn(message, TrustWarning, 3)

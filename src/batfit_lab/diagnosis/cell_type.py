@@ -1,0 +1,90 @@
+"""All that the cells of one make share, and the doubt about it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from batfit_lab.base.arrays import Array
+from batfit_lab.base.settings import Settings
+from batfit_lab.cells.baking import with_factors
+from batfit_lab.cells.cell import Cell
+from batfit_lab.cells.chemistries import COUNTED_FROM_V, KEPT_LITHIUM
+from batfit_lab.cells.corrections import X
+from batfit_lab.diagnosis import ageing
+from batfit_lab.diagnosis.fit.model import Model
+
+FLAT_V = 0.05  # over the middle of its range: such a cathode's size hardly shows
+LAYERED_V = 0.3  # a cathode that falls by more over that range is a layered oxide
+LEAST_KEPT = 0.05  # a layered oxide's table that starts higher than 4.3 V counts what it keeps
+MIDDLE = slice(len(X) // 7, -len(X) // 7)
+
+
+class Facts(Settings):
+    """A type's words and single numbers."""
+
+    electrodes: tuple[str, str]
+    is_built_in: tuple[bool, bool]
+    rivals: tuple[str, ...] = ()  # other electrodes that fit about as well
+    objection: str = ""  # why these electrodes cannot be the cell's, if so
+    has_converged: bool
+    voltage_range_v: tuple[float, float]
+    largest_c_rate: float
+    temperature_range_k: tuple[float, float]
+    life_root_cycles: float  # the √cycles that count as an age of 1
+    error_v: float  # what the fit left unexplained, as `fit/errors.py` measures it
+    # How far the rival fits are from this one at an age of 1, by the logarithm of each stock.
+    rival_sd: dict[str, float]
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class CellType:
+    facts: Facts
+    model: Model
+    shared: Array
+    fresh: Array  # the mean state of its cells' first cycles
+    # Each column is how the shared values, and below them the fresh state, would move under one
+    # independent doubt of one sd: from the data's noise, and from an error that drifts with age.
+    noise_moves: Array
+    drift_moves: Array
+
+    def __str__(self) -> str:
+        return " | ".join(self.facts.electrodes)
+
+    def on(self, threads: int) -> "CellType":
+        return replace(self, model=replace(self.model, threads=threads))
+
+    def moved(self, shared: Array) -> "CellType":
+        return replace(self, shared=self.shared + shared)
+
+    @cached_property
+    def template(self) -> Cell:
+        """The cell that the states are factors of."""
+        return self.model.cell(self.shared)
+
+    def cell(self, state: Array) -> Cell:
+        factors = self.model.factors(state[None], self.shared)
+        own = {
+            name: float(np.ravel(value)[0]) for name, value in factors.items() if name != "li_a0"
+        }
+        return with_factors(self.template, own, self.facts.voltage_range_v)
+
+    @cached_property
+    def _cathode_fall_v(self) -> float:
+        return float(np.ptp(self.model.template.tables.surface[1, MIDDLE, 0]))
+
+    @property
+    def has_flat_cathode(self) -> bool:
+        return self._cathode_fall_v < FLAT_V
+
+    def stocks_ah(self, states: Array) -> dict[str, Array]:
+        """What each mode is a loss of, for states [..., values]."""
+        model = self.model
+        lithium_ah, sizes_ah = model.lithium_ah(states), np.moveaxis(model.sizes_ah(states), -1, 0)
+        found = ageing.stocks(model.template.design, lithium_ah, list(sizes_ah))
+        potential_v = model.template.tables.surface[1, :, 0]
+        top_x = X[(potential_v <= COUNTED_FROM_V).argmax()]
+        is_short = self._cathode_fall_v > LAYERED_V and top_x < LEAST_KEPT
+        unlisted = (KEPT_LITHIUM - top_x) / (1 - KEPT_LITHIUM) if is_short else 0.0
+        return found | {"lli_total": lithium_ah + unlisted * found["lam_pe"]}

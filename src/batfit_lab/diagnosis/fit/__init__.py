@@ -1,0 +1,1 @@
+"""Fitting the zoned model to measured cycles: its data, values, errors, priors and optimiser."""

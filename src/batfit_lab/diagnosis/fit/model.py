@@ -1,0 +1,253 @@
+"""From the fit's values to the simulator's own factors, tables and draws, and so to volts.
+
+Nothing is added after solving. Each derivative is one more draw in the simulator's lanes.
+"""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from batfit_lab.base.arrays import Array
+from batfit_lab.cells.cell import Cell
+from batfit_lab.cells.corrections import Corrections, MaterialTables, X, corrected, nudged
+from batfit_lab.cells.factors import AMOUNT, quantities
+from batfit_lab.cells.protocol import starting
+from batfit_lab.diagnosis.fit import parameters as at
+from batfit_lab.diagnosis.fit.parameters import SHARED_FACTORS, SHARED_SD, Values
+from batfit_lab.diagnosis.fit.records import Batch
+from batfit_lab.solvers.draws import make_draws
+from batfit_lab.solvers.options import Physics
+from batfit_lab.solvers.port import LANES
+from batfit_lab.solvers.replay import Replayed, replay_draws
+
+ZONES = Physics.parse({"name": "zones"})
+# Three times as fast, for finding the way.
+EVEN = Physics(name="spme", n_shells=6, n_electrode=2, n_separator=1, graded_shells=True)
+NUDGE = 1e-4  # of a value's reach
+SERIES_KNEE_V = 0.003  # below this the series resistance eases towards 0, and never reaches it
+# How much of `slowness` each rate takes: about the ratios of their activation energies.
+SLOWED = {"kinetics": 1.0, "diffusion": 0.6, "transport": 0.4}
+LEAST_SHARED_DRAWS = 4 * LANES  # fewer are not worth a second thread
+
+
+class Slopes(NamedTuple):
+    """Of some output at each point."""
+
+    value: Array  # [points]
+    by_state: Array  # [points, values], against the state of the point's own cycle
+    by_shared: Array  # [points, values]; there are none where those are fixed
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    template: Cell
+    corrections: tuple[Corrections, ...]  # of each material
+    physics: Physics = ZONES
+    threads: int = 1
+
+    @property
+    def capacity_ah(self) -> float:
+        return self.template.design.capacity_ah
+
+    @cached_property
+    def sides(self) -> Array:
+        """[materials]: 0 in the anode, and 1 in the cathode."""
+        return np.array([side == "cathode" for side, _ in self.template.design.materials], int)
+
+    @cached_property
+    def state_table(self) -> tuple[at.StateValue, ...]:
+        return at.state_table(len(self.sides))
+
+    @cached_property
+    def edges(self) -> Array:
+        """Where each material's coefficients begin among the shared values, and the last's end."""
+        return np.cumsum([len(SHARED_SD), *(len(each.kinds) for each in self.corrections)])
+
+    @property
+    def n_shared(self) -> int:
+        return int(self.edges[-1])
+
+    @cached_property
+    def _described(self) -> dict[float, dict]:
+        design = self.template.design
+        return {way: quantities(design, {}, starting(way), starting(way)[0]) for way in (-1, 1)}
+
+    def lithium_ah(self, states: Array) -> Array:
+        return self._described[-1]["lithium_ah"] * np.exp(states[..., at.LITHIUM])
+
+    def sizes_ah(self, states: Array) -> Array:
+        """[..., materials]"""
+        described_ah = np.array([each.capacity_ah for each in self._described[-1]["materials"]])
+        return described_ah * np.exp(states[..., at.SIZES :])
+
+    def electrodes_ah(self, states: Array) -> Array:
+        """[..., (anode, cathode)]"""
+        return self.sizes_ah(states) @ np.eye(2)[self.sides]
+
+    def factors(self, states: Array, shared: Array, came_from: float = -1) -> dict[str, Array]:
+        """Of `cell(shared)`, for states [n, values] and shared [..., values]."""
+        design, scalars = self.template.design, _scalars(shared)
+        slowed = {name: np.exp(-share * states[:, at.SLOWNESS]) for name, share in SLOWED.items()}
+        transport = np.exp(states[:, at.TRANSPORT]) * slowed["transport"]
+        series_v = SERIES_KNEE_V * np.logaddexp(0, states[:, at.SERIES_V] / SERIES_KNEE_V)
+        series_ohm = series_v / slowed["transport"] / self.capacity_ah
+        lithium_ah = self.lithium_ah(states)
+        factors = {name: scalars[name] for name in SHARED_FACTORS} | {
+            "lithium": lithium_ah / self._described[came_from]["lithium_ah"],
+            "li_a0": states[:, at.START] * self.capacity_ah / lithium_ah,
+            "r_series_ohm_cm2": series_ohm * design.area_m2 * 1e4,
+            "i0_a": np.exp(states[:, at.I0_A]) * slowed["kinetics"],
+            "i0_c": np.exp(states[:, at.I0_C]) * slowed["kinetics"],
+            "ds_a": np.exp(states[:, at.DS_A]) * slowed["diffusion"],
+            "ds_c": np.exp(states[:, at.DS_C]) * slowed["diffusion"],
+            "de": scalars["de"] * transport,
+            "kappa": scalars["kappa"] * transport,
+        }
+        for m, (side, particle) in enumerate(design.materials):
+            factors[AMOUNT + (particle.name or side[0])] = np.exp(states[:, at.SIZES + m])
+        return factors
+
+    def _materials(self, shared: Array) -> Iterator[tuple[MaterialTables, Corrections, Array]]:
+        """Each one's template tables, its corrections and their coefficients."""
+        tables = self.template.tables
+        bases = map(MaterialTables, tables.surface, tables.diffusivity_m2_s, tables.hysteresis_v)
+        return zip(bases, self.corrections, np.split(shared, self.edges)[1:-1], strict=True)
+
+    def cell(self, shared: Array) -> Cell:
+        """The template with all of the shared values that are not factors."""
+        rows = [corrected(base, own.fields(c)) for base, own, c in self._materials(shared)]
+        tables = MaterialTables(*(np.array(each) for each in zip(*rows, strict=True)))
+        scalars, template = _scalars(shared), self.template
+        activation_j_mol = np.array(template.activation_j_mol)
+        activation_j_mol[:-1] *= [scalars["kinetics_activation"], scalars["diffusion_activation"]]
+        design = template.design.with_materials(
+            [
+                {"hysteresis_rate": float(each.hysteresis_rate * scalars["hysteresis_rate"])}
+                for _, each in template.design.materials
+            ]
+        )
+        return replace(
+            _with_tables(template, tables), design=design, activation_j_mol=activation_j_mol
+        )
+
+    def draws(self, cell: Cell, states: Array, shared: Array, came_from: Array) -> Array:
+        """[n], for states [n, values], shared [n or none, values] and came_from [n]."""
+        found, order = [], []
+        for way in np.unique(came_from):
+            rows, protocol = np.flatnonzero(came_from == way), starting(way)
+            factors = self.factors(states[rows], shared[rows] if shared.ndim > 1 else shared, way)
+            found.append(make_draws(cell, factors, len(rows), protocol, protocol[0]))
+            order.append(rows)
+        draws = np.concatenate(found)[np.concatenate(order).argsort()]
+        # An electrode that outgrows its layer is no fault: `baking.with_factors` thickens that.
+        draws["possible"] = (np.abs(draws["x0"][:, : len(self.sides)] - 0.5) < 0.5).all(axis=1)
+        return draws
+
+    def replay(self, values: Values, plans: Sequence[Array], came_from: Array) -> Replayed:
+        cell = self.cell(values.shared)
+        draws = self.draws(cell, values.states, values.shared, came_from)
+        return self._run(cell, draws, plans, np.arange(len(plans)))
+
+    def voltage_v(self, values: Values, batch: Batch) -> Array:
+        return self.replay(values, *_courses(batch)).traces[0]
+
+    def slopes(self, values: Values, batch: Batch, with_shared: bool) -> list[Slopes]:
+        return self.slopes_along(values, *_courses(batch), with_shared)
+
+    def slopes_along(
+        self, values: Values, plans: Sequence[Array], came_from: Array, with_shared: bool
+    ) -> list[Slopes]:
+        """Of the voltage and of the anode's potential, by forward differences."""
+        n_cycles, n_state = values.states.shape
+        reaches = at.column(self.state_table, "reach")
+        nudges = NUDGE * np.append(reaches, np.full(self.n_shared * with_shared, at.SHARED_REACH))
+        n_draws = 1 + len(nudges)  # of each cycle, of which the first is not nudged
+        moves = np.zeros((n_draws, n_state + self.n_shared))
+        np.fill_diagonal(moves[1:], nudges)
+        states = (values.states[:, None] + moves[:, :n_state]).reshape(-1, n_state)
+        shared = np.tile((values.shared + moves[:, n_state:])[:, : len(SHARED_SD)], (n_cycles, 1))
+        cell = self.cell(values.shared)
+        draws = self.draws(cell, states, shared, np.repeat(came_from, n_draws))
+        if with_shared:
+            cell = self._nudge_cell(
+                cell, values.shared, draws.reshape(n_cycles, -1)[:, 1 + n_state :]
+            )
+        traces = self._run(cell, draws, plans, np.repeat(np.arange(n_cycles), n_draws)).traces
+        ends = np.cumsum([n_draws * (int(plan[:, -1].max()) + 1) for plan in plans])
+        found = []
+        for channel in traces:
+            by_draw = np.hstack(
+                [each.reshape(n_draws, -1) for each in np.split(channel, ends[:-1])]
+            )
+            slopes = np.nan_to_num((by_draw[1:] - by_draw[0]).T / nudges, posinf=0.0, neginf=0.0)
+            found.append(Slopes(by_draw[0], slopes[:, :n_state], slopes[:, n_state:]))
+        return found
+
+    def _nudge_cell(self, cell: Cell, shared: Array, draws: Array) -> Cell:
+        """Nudge what `cell` applies, in draws [cycles, shared]. Returns it with more rows."""
+        nudge, names = NUDGE * at.SHARED_REACH, list(SHARED_SD)
+        for kind, name in enumerate(("kinetics_activation", "diffusion_activation")):
+            draws["activation_k"][:, names.index(name), :-1, kind] *= np.exp(
+                nudge * SHARED_SD[name]
+            )
+        name = "hysteresis_rate"
+        draws[name][:, names.index(name)] *= np.exp(nudge * SHARED_SD[name])
+        # Rows go in the order of the shared values, after each material's own.
+        terms = np.arange(len(SHARED_SD), self.n_shared)
+        materials = np.searchsorted(self.edges, terms, side="right") - 1
+        draws["table_rows"][:, terms, materials] = len(self.sides) + terms - terms[0]
+        own = MaterialTables(*(getattr(cell.tables, name) for name in MaterialTables._fields))
+        rows = [own, *(nudged(*each, nudge) for each in self._materials(shared))]
+        tables = MaterialTables(*map(np.concatenate, zip(*rows, strict=True)))
+        for side in (0, 1):
+            if len(members := np.flatnonzero(self.sides == side)) > 1:
+                _level_again(draws, tables, members)
+        return _with_tables(cell, tables)
+
+    def _run(self, cell: Cell, draws: Array, plans: Sequence[Array], plan_of: Array) -> Replayed:
+        def run(rows: slice) -> Replayed:
+            first, last = plan_of[rows][[0, -1]]
+            own = plans[first : last + 1]
+            return replay_draws(cell, self.physics, draws[rows], own, plan_of[rows] - first, 2)
+
+        if self.threads == 1 or len(draws) < LEAST_SHARED_DRAWS:
+            return run(slice(None))
+        size = LANES * -(-len(draws) // (LANES * 2 * self.threads))
+        with ThreadPoolExecutor(self.threads) as pool:
+            parts = list(pool.map(run, [slice(k, k + size) for k in range(0, len(draws), size)]))
+        return Replayed(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
+
+
+def _scalars(shared: Array) -> dict[str, Array]:
+    return {name: np.exp(sd * shared[..., k]) for k, (name, sd) in enumerate(SHARED_SD.items())}
+
+
+def _level_again(draws: Array, tables: MaterialTables, members: Array) -> None:
+    """A blend starts at one potential. Move its lithium to keep that, under its nudged tables."""
+    x0, branch = draws["x0"][..., members], draws["branch0"][..., members]
+    below = (x0 / X[1]).astype(int).clip(0, len(X) - 2)
+
+    def potential_v(rows: Array, place: Array) -> Array:
+        return tables.surface[rows, place, 0] + branch * tables.hysteresis_v[rows, place]
+
+    own_v = [potential_v(members, below + k) for k in (0, 1)]
+    rise_v = [potential_v(draws["table_rows"][..., members], below + k) - own_v[k] for k in (0, 1)]
+    raised_v = rise_v[0] + (x0 / X[1] - below) * (rise_v[1] - rise_v[0])
+    x_per_v = X[1] / np.maximum(own_v[0] - own_v[1], 1e-9)
+    weights = x_per_v * (draws["surface_ratio"] / draws["flux_scale"].clip(1e-99))[..., members]
+    shared_v = (weights * raised_v).sum(axis=-1, keepdims=True) / weights.sum(
+        axis=-1, keepdims=True
+    )
+    draws["x0"][..., members] = x0 + x_per_v * (raised_v - shared_v)
+
+
+def _courses(batch: Batch) -> tuple[list[Array], Array]:
+    return [r.plan for r in batch.records], np.array([r.came_from for r in batch.records])
+
+
+def _with_tables(cell: Cell, tables: MaterialTables) -> Cell:
+    return replace(cell, tables=cell.tables._replace(**tables._asdict()))

@@ -1,0 +1,132 @@
+"""Cell types and the lives that were read through them, as files."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from batfit_lab.base.arrayfile import Format
+from batfit_lab.base.arrays import Array
+from batfit_lab.cells import stored
+from batfit_lab.cells.corrections import DIFFUSIVITY_STRIDE, Corrections, X
+from batfit_lab.diagnosis.cell_type import CellType, Facts
+from batfit_lab.diagnosis.findings import Findings, Trace, Window
+from batfit_lab.diagnosis.fit.model import Model
+from batfit_lab.diagnosis.whole_life import LifeFit
+from batfit_lab.solvers.options import Physics
+
+TYPE = Format("batfit-lab cell type", 1)
+LIFE = Format("batfit-lab life", 1)
+TYPE_ARRAYS = ("shared", "fresh", "noise_moves", "drift_moves")
+LIFE_ARRAYS = ("states", "slow_voltage_v", "studied_rows", "studied_moves")
+AS_THEY_ARE = ("name", "first", "notes", "advice", "story", "charge_limits")  # of the findings
+TRACE_ARRAYS = tuple(each.name for each in fields(Trace))[1:]
+
+
+def type_name(cell_type: CellType) -> str:
+    """Of its file."""
+    digest = hashlib.sha256(cell_type.shared.tobytes() + cell_type.fresh.tobytes())
+    return f"type_{digest.hexdigest()[:12]}.safetensors"
+
+
+def write_type(cell_type: CellType, path: Path) -> None:
+    model = cell_type.model
+    description = stored.describe_cell(model.template) | {
+        "facts": cell_type.facts.model_dump(),
+        "physics": model.physics.model_dump(),
+    }
+    arrays = stored.all_arrays(model.template) | {n: getattr(cell_type, n) for n in TYPE_ARRAYS}
+    for m, each in enumerate(model.corrections):
+        arrays |= {f"shapes_{m}": each.shapes, f"kinds_{m}": each.kinds}
+    TYPE.write(path, description, arrays)
+
+
+def read_type(path: Path) -> CellType:
+    with TYPE.read(path) as (description, arrays):
+        cell = stored.restore_cell(description, arrays)
+        n_materials, n_x = cell.tables.hysteresis_v.shape
+        corrections = [
+            Corrections(arrays[f"shapes_{m}"], arrays[f"kinds_{m}"]) for m in range(n_materials)
+        ]
+        model = Model(cell, tuple(corrections), Physics.parse(description["physics"]))
+        found = CellType(
+            Facts.parse(description["facts"]), model, *(arrays[n] for n in TYPE_ARRAYS)
+        )
+        n_shared, n_state = model.n_shared, len(model.state_table)
+        is_whole = (
+            (n_x, cell.tables.diffusivity_m2_s.shape[1]) == (len(X), len(X[::DIFFUSIVITY_STRIDE]))
+            and all(each.shapes.shape == (len(each.kinds), n_x) for each in corrections)
+            and (found.shared.shape, found.fresh.shape) == ((n_shared,), (n_state,))
+            and len(found.noise_moves) == len(found.drift_moves) == n_shared + n_state
+            and all(np.isfinite(each).all() for each in arrays.values())
+        )
+        if not is_whole:
+            raise ValueError("its arrays do not fit each other")
+        return found
+
+
+def write_life(life: LifeFit, path: Path) -> None:
+    """Its type goes beside it, unless it is there."""
+    found, type_file = life.findings, type_name(life.cell_type)
+    if not (path.parent / type_file).exists():
+        write_type(life.cell_type, path.parent / type_file)
+    numbers = found.results.select_dtypes("number")
+    description = {
+        "type": type_file,
+        "task": life.task,
+        "columns": list(found.results),
+        "words": {
+            name: found.results[name].tolist() for name in found.results if name not in numbers
+        },
+        "windows": [
+            vars(each) | _listed(each, "charge_ah", "potential_v") for each in found.windows
+        ],
+    } | {name: getattr(found, name) for name in (*AS_THEY_ARE, "ends")}
+    arrays = {name: getattr(life, name) for name in LIFE_ARRAYS}
+    arrays |= {f"results.{name}": numbers[name].to_numpy() for name in numbers}
+    arrays["traces.sizes"] = np.array([(each.row, len(each.time_s)) for each in found.traces])
+    arrays["traces"] = np.hstack([[vars(each)[n] for n in TRACE_ARRAYS] for each in found.traces])
+    LIFE.write(path, description, arrays)
+
+
+def _listed(window: Window, *names: str) -> dict[str, list[float]]:
+    return {name: getattr(window, name).tolist() for name in names}
+
+
+def read_life(path: Path, types: dict[str, CellType]) -> LifeFit:
+    """`types` holds those that have been read, by their files' names, and gains this life's."""
+    with LIFE.read(path) as (description, arrays):
+        type_file = Path(description["type"]).name
+        if type_file not in types:
+            types[type_file] = read_type(path.parent / type_file)
+        found = _findings(description, arrays)
+        life = LifeFit(
+            found, types[type_file], description["task"], *(arrays[n] for n in LIFE_ARRAYS)
+        )
+        if life.states.shape != (len(found.results), len(life.cell_type.fresh)):
+            raise ValueError("its states do not fit its type")
+        return life
+
+
+def _findings(description: Mapping[str, Any], arrays: Mapping[str, Array]) -> Findings:
+    words = description["words"]
+    columns = {
+        n: words[n] if n in words else arrays[f"results.{n}"] for n in description["columns"]
+    }
+    rows, sizes = arrays["traces.sizes"].T
+    parts = np.split(arrays["traces"], np.cumsum(sizes)[:-1], axis=1)
+    windows = [
+        Window(**each | {name: np.array(each[name]) for name in ("charge_ah", "potential_v")})
+        for each in description["windows"]
+    ]
+    return Findings(
+        results=pd.DataFrame(columns),
+        traces=[Trace(int(row), *part) for row, part in zip(rows, parts, strict=True)],
+        windows=windows,
+        ends=(description["ends"][0], description["ends"][1]),
+        **{name: description[name] for name in AS_THEY_ARE},
+    )

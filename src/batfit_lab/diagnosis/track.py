@@ -1,0 +1,75 @@
+"""From a type to the state of every cycle of a life, as one problem."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from batfit_lab.base.arrays import Array
+from batfit_lab.diagnosis.cell_type import CellType
+from batfit_lab.diagnosis.fit import first_guess, priors
+from batfit_lab.diagnosis.fit import parameters as at
+from batfit_lab.diagnosis.fit.errors import Errors
+from batfit_lab.diagnosis.fit.first_guess import Balance
+from batfit_lab.diagnosis.fit.optimiser import Fit, minimise
+from batfit_lab.diagnosis.fit.parameters import Values, column
+from batfit_lab.diagnosis.fit.problem import Problem
+from batfit_lab.diagnosis.history import History
+from batfit_lab.diagnosis.study import Part, carried_over, pose
+
+MAX_ITERATIONS, TOLERANCE = 30, 0.05
+FIRST_ERROR_V, FIRST_ITERATIONS = 0.005, 6  # a life that is guessed from scratch starts gently
+# Of each value's life_sd: how far a cell's first logged cycle may be from its type's fresh state.
+# It may well have aged before the log began.
+FROM_FRESH = 0.5
+GUESSED_LOSSES = (0.0, 0.08, 0.2)  # of lithium, that a first guess from scratch tries
+
+
+@dataclass(frozen=True)
+class Guide:
+    """The states of some of a life's cycles."""
+
+    part: Part
+    states: Array
+
+
+def posed(cell_type: CellType, part: Part, shared_freedom: float = 0.0) -> Problem:
+    model, problem = cell_type.model, pose(cell_type.model, [part], shared_freedom)
+    near = priors.near_prior(cell_type.fresh, FROM_FRESH * column(model.state_table, "life_sd"))
+    errors = Errors.at_first(problem.batch, part.shares, 2 * cell_type.facts.error_v)
+    errors = replace(errors, least_v=max(errors.least_v, cell_type.facts.error_v / 2))
+    return replace(problem, errors=errors, prior=priors.Prior.joined([problem.prior, near]))
+
+
+def from_scratch(cell_type: CellType, part: Part) -> Fit:
+    """A few cycles of a life that the type has not seen, from the best of some first guesses."""
+    model, problem = cell_type.model, posed(cell_type, part)
+    balance = Balance.of(model, cell_type.fresh, cell_type.shared)
+    points = part.records[first_guess.anchor_of(part.records)].points
+    anchored = balance.follow(points, first_guess.as_guess(model, cell_type.fresh))
+    followed = first_guess.guess_states(model, balance, part.records, anchored)
+    fresh = np.tile(cell_type.fresh, (len(part.rows), 1))
+    guesses = [fresh.copy() for _ in range(1 + len(GUESSED_LOSSES))]
+    guesses[0][:, at.LITHIUM] = followed[:, at.LITHIUM]
+    guesses[0][:, at.SIZES :] += (followed - fresh)[:, at.SIZES + model.sides]
+    for states, loss in zip(guesses[1:], GUESSED_LOSSES, strict=True):
+        states[:, at.LITHIUM] -= loss * (part.ages if len(states) > 1 else 1.0)
+    fits = []
+    for states in guesses:
+        states[:, at.START] = first_guess.placed_starts(model, balance, part.records, states)
+        fit = Fit.at(problem, Values(states, cell_type.shared)).down_to(FIRST_ERROR_V)
+        fits.append(minimise(fit, FIRST_ITERATIONS, TOLERANCE))
+    best = min(fits, key=lambda fit: fit.score)
+    return minimise(best.down_to(problem.errors.least_v), MAX_ITERATIONS, TOLERANCE)
+
+
+def track(cell_type: CellType, history: History, guide: Guide | None = None) -> tuple[Part, Fit]:
+    span = cell_type.facts.life_root_cycles
+    if guide is None:
+        studied = Part.of(history, history.studied(), span)
+        guide = Guide(studied, from_scratch(cell_type, studied).values.states)
+    whole = Part.of(history, np.arange(len(history.records)), span)
+    known = replace(guide.part, history=history, life_root_cycles=whole.life_root_cycles)
+    states = carried_over(cell_type.model, known, Values(guide.states, cell_type.shared), whole)
+    states[known.rows] = guide.states
+    fit = Fit.at(posed(cell_type, whole), Values(states, cell_type.shared))
+    return whole, minimise(fit, MAX_ITERATIONS, TOLERANCE)
