@@ -5,11 +5,12 @@ carries the smooth error of noise=measured besides.
 """
 
 import numpy as np
+import xcel_lives
 from common import FIGURES, batfit, record
 
 import batfit_lab as bl
 from batfit_lab.data.noisy import observe
-from batfit_lab.diagnosis import ageing, simulated_cell
+from batfit_lab.diagnosis import ageing
 from batfit_lab.reports import drawing
 
 N_CELLS, N_CYCLES = 40, 30
@@ -22,8 +23,8 @@ results = {}
 for (both, apart, lam), prior in zip(axes, ("dim8", "li_conserving"), strict=True):
     estimator = bl.load(batfit("train", f"ageing_{prior}", *SETTINGS, f"prior={prior}"))
     task, rng = estimator.task, np.random.default_rng(1)
-    theta = simulated_cell.ageing_factors(task, N_CYCLES)
-    truth = simulated_cell.true_modes(task, theta)
+    theta = xcel_lives.ageing_factors(task, N_CYCLES)
+    truth = xcel_lives.true_modes(task, theta)
     held, errors, gaps = {m: [] for m in MODES}, {m: [] for m in MODES}, []
     for cell in range(N_CELLS):
         other = {name: np.exp(sd * rng.standard_normal()) for name, sd in UNMODELLED.items()}

@@ -88,7 +88,7 @@ def lives():
 
 @pytest.fixture(scope="session")
 def two_lives(common_folder, lives):
-    """The output of `diagnose` on two cells and a file that is none."""
+    """The output of `diagnose` on two cells of a type and a file that is none."""
     out = common_folder / "two_lives"
     with FileLock(common_folder / "two_lives.lock"):
         if not (out / "report.html").exists():
@@ -96,8 +96,40 @@ def two_lives(common_folder, lives):
             for file, life in zip(files, lives, strict=False):
                 life.log.to_csv(file, index=False)
             files[2].write_text("nothing,to,see")
-            assert cli("diagnose", *files, "anode=graphite", "cathode=nmc811", f"out={out}") == 0
+            words = ("anode=graphite", "cathode=nmc811", "same_type=true")
+            assert cli("diagnose", *files, *words, f"out={out}") == 0
     return out
+
+
+@pytest.fixture(scope="session")
+def stored_life(common_folder):
+    """Diagnose a named life once, whichever test process asks first."""
+    import batfit_lab as bl
+
+    def diagnose(name, source, **options):
+        with FileLock(common_folder / f"{name}.lock"):
+            if not (common_folder / name / "report.html").exists():
+                bl.diagnose(source(), **options).save(common_folder / name)
+        return bl.load_life(common_folder / name)
+
+    return diagnose
+
+
+@pytest.fixture(scope="session")
+def first_life(stored_life, lives):
+    return stored_life("first_life", lambda: lives[0].log, anode="graphite", cathode="nmc811")
+
+
+@pytest.fixture(scope="session")
+def blend_life(stored_life):
+    from batfit_lab.cells.description import build_cell
+    from batfit_lab.diagnosis.simulated_life import CELL, ageing, simulate_life
+
+    def log():
+        cells = [build_cell(CELL | {"anode": "graphite_silicon"})] * 3
+        return simulate_life(ageing(3, 0.1, 0.05, 0.05), physics="zones", cells=cells).log
+
+    return stored_life("blend_life", log, anode="graphite_silicon", cathode="nmc811")
 
 
 @pytest.fixture

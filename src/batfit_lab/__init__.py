@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any
 from batfit_lab.base.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from batfit_lab.api import diagnose, replay, simulate
+    from batfit_lab.api import diagnose, infer, replay, simulate
     from batfit_lab.base.errors import InputError, TrustWarning
     from batfit_lab.cyclers.reader import read_cycler
     from batfit_lab.inference.storage import load
     from batfit_lab.solvers.compiled import Outcome
     from batfit_lab.solvers.curves import Curves
+    from batfit_lab.studies.life import load_life
 
 __all__ = [
     "Curves",
@@ -23,7 +24,9 @@ __all__ = [
     "Outcome",
     "TrustWarning",
     "diagnose",
+    "infer",
     "load",
+    "load_life",
     "read_cycler",
     "replay",
     "simulate",
@@ -35,7 +38,9 @@ _HOMES = {
     "Outcome": "solvers.compiled",
     "TrustWarning": "base.errors",
     "diagnose": "api",
+    "infer": "api",
     "load": "inference.storage",
+    "load_life": "studies.life",
     "read_cycler": "cyclers.reader",
     "replay": "api",
     "simulate": "api",

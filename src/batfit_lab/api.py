@@ -3,7 +3,7 @@
 import json
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from numbers import Real
 from pathlib import Path
@@ -18,12 +18,13 @@ from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.description import build_cell
 from batfit_lab.cells.protocol import build_protocol
 from batfit_lab.cells.sentences import is_sentence
+from batfit_lab.cells.stored import at_temperature
 from batfit_lab.solvers.curves import Curves
 from batfit_lab.solvers.options import Physics, Solver
 from batfit_lab.solvers.simulator import Simulator
 
 if TYPE_CHECKING:
-    from batfit_lab.studies.lives import Life
+    from batfit_lab.studies.life import Life
 
 Option = str | os.PathLike[str] | Mapping[str, Any]
 MAX_REPLAYED_POINTS, MAX_REPLAYED_CAPACITIES = 20_000_000, 50_000
@@ -32,18 +33,26 @@ MAX_REPLAYED_POINTS, MAX_REPLAYED_CAPACITIES = 20_000_000, 50_000
 def simulate(
     factors: Mapping[str, Any] | None = None,
     *,
-    physics: Option = "spm",
+    physics: Option | None = None,
     protocol: Option | Sequence[Any] = "discharge_c2",
-    cell: Option = "xcel",
+    cell: Any = "xcel",
     solver: Option = "fast",
     temperature_k: float | None = None,
     threads: int | None = None,
 ) -> Curves:
     """Simulate one draw for each entry of the factors' lists. Other factors stay neutral.
 
-    `physics`, `protocol`, `cell` and `solver` each take the name of an option in their
-    configuration group, the path of a YAML file, or a mapping with that file's content.
-    `protocol` may also be a list of steps, such as "Hold at 4.2 V until C/20".
+    Args:
+        factors: a name to a number, or to a list with one for each draw.
+        physics, protocol, cell, solver: each the name of an option in its configuration group,
+            the path of a YAML file, or a mapping with that file's content. `protocol` may also be
+            a list of steps, and `cell` one from `life.cell`. `physics` is by default "spm", or
+            for such a cell the "zones" that it was fitted with.
+        temperature_k: in place of the cell's own.
+        threads: by default every core.
+
+    Example:
+        >>> bl.simulate({"eps_am_c": [1.0, 0.9]}, protocol=["Discharge at 1C until 3 V"]).voltage_v
     """
     simulator = make_simulator(physics, protocol, cell, solver, temperature_k)
     return simulator.run(_checked(factors, threads), threads)
@@ -54,22 +63,30 @@ def replay(
     current_a: Any,
     factors: Mapping[str, Any] | None = None,
     *,
-    physics: Option = "spm",
-    cell: Option = "xcel",
+    physics: Option | None = None,
+    cell: Any = "xcel",
     start: str | float = "charged",
     temperature_k: Any = None,
     threads: int | None = None,
 ) -> Array:
     """Volts [n, points] under a measured current, which runs straight from point to point.
 
-    `start` is "charged", "discharged" or a state of charge from 0 to 1. `temperature_k` is one
-    number for the cell, or one for each point, by which the rates then follow Arrhenius's law.
+    Args:
+        time_s, current_a: of each point. The current is positive on charge.
+        factors, physics, cell, threads: as for `simulate`.
+        start: "charged", "discharged" or a state of charge from 0 to 1.
+        temperature_k: one number for the cell, or one for each point, by which the rates then
+            follow Arrhenius's law.
+
+    Example:
+        >>> log = bl.read_cycler("cell.csv").query("cycle == 400")
+        >>> bl.replay(log["time_s"], log["current_a"], cell=life.cell(400), start="discharged")
     """
     is_logged = np.ndim(temperature_k) > 0
     is_word = isinstance(start, str) and start in ("charged", "discharged")
     if not (is_word or (isinstance(start, Real) and 0 <= start <= 1)):
         raise InputError(f"start={start!r} is not valid. Give 'charged', 'discharged' or 0 to 1.")
-    first_step = f"{'Charge' if start == 'discharged' else 'Discharge'} at 1C for 1 second"
+    first_step = f"{'Charge' if start == 'discharged' else 'Discharge'} at C/100 for 1 second"
     simulator = make_simulator(
         physics, [first_step], cell, "fast", None if is_logged else temperature_k
     )
@@ -89,45 +106,117 @@ def replay(
 def diagnose(
     sources: Any,
     *,
-    anode: Option | None = None,
-    cathode: Option | None = None,
+    anode: Any = None,
+    cathode: Any = None,
     same_cell: bool = False,
+    same_type: bool = False,
+    cell_type: Any = None,
+    baseline: str | None = None,
     cycles: Sequence[int] | None = None,
     first_cycle: int | None = None,
+    cells: str | os.PathLike[str] | None = None,
     reference: str | os.PathLike[str] | None = None,
     seed: int = 0,
     threads: int | None = None,
     **reading: Any,
 ) -> "Life":
-    """LLI and LAM over the lives in cycler files, or in tables from `read_cycler`.
+    """LLI and LAM over the lives in cycler logs, by fitting the simulator to them.
 
-    Each is a cell of its own, unless `same_cell` is set or `cycles` gives each one's age. `anode`
-    and `cathode` are built-in names, half-cell files or mappings; left out, they are chosen. The
-    other options are `read_cycler`'s: columns, units, sign, sheet and channel.
+    Args:
+        sources: a path or a DataFrame, a list of them, or a mapping from names to them. Each is a
+            cell of its own.
+        anode, cathode: a built-in name, a half-cell's file or DataFrame, or a mapping of a blend.
+            Left out, they are chosen.
+        same_cell: the sources are one cell's life.
+        same_type: the cells are of one make, and share one calibration.
+        cell_type: an earlier diagnosis, or its folder. Nothing is then calibrated again.
+        baseline: "type" measures losses from the type's fresh cell, "first_cycle" from the cell's.
+        cycles: the sources are one cell's check-ups, at these ages.
+        first_cycle: that losses are measured from; by default the first that can be trusted.
+        cells: a CSV with the columns file, name and condition.
+        reference: a CSV of modes to draw beside the estimates.
+        seed: has no effect, since the fit draws nothing at random.
+        threads: by default every core.
+        reading: `read_cycler`'s columns, units, sign, sheet and channel.
+
+    Example:
+        >>> life = bl.diagnose({"A": table_a, "B": "b.csv"}, same_type=True)
+        >>> life.summary
     """
+    from batfit_lab.studies import fitting
+
+    given = {
+        name: value for name, value in locals().items() if name in fitting.Options.model_fields
+    }
+    return fitting.diagnose(_named(sources), _reading(reading), fitting.Options.parse(given))
+
+
+def infer(
+    sources: Any,
+    *,
+    estimator: Any,
+    baseline: str | None = None,
+    refine: bool = False,
+    n_samples: int = 1000,
+    same_cell: bool = False,
+    first_cycle: int | None = None,
+    seed: int = 0,
+    trust: Sequence[str] = (),
+    **more: Any,
+) -> "Life":
+    """LLI and LAM in each cycle on its own, by a trained estimator.
+
+    Args:
+        sources, baseline, same_cell, first_cycle: as for `diagnose`.
+        estimator: a run's folder, a shipped name, or what `load` or `train` returned.
+        refine: correct each posterior with the simulator.
+        n_samples: of each posterior.
+        seed: of those samples.
+        trust: as for `load`.
+        more: the command's other options, and `read_cycler`'s.
+
+    Example:
+        >>> bl.infer("other_cell.csv", estimator="outputs/my_type").results
+    """
+    from batfit_lab.inference.estimator import Estimator
+    from batfit_lab.studies import inferring
+
+    fields = inferring.Options.model_fields
+    given = {name: value for name, value in (locals() | more).items() if name in fields}
+    loaded = estimator if isinstance(estimator, Estimator) else None
+    options = inferring.Options.parse(given | ({"estimator": ""} if loaded else {}))
+    reading = _reading({name: value for name, value in more.items() if name not in fields})
+    return inferring.infer(_named(sources), reading, options, loaded)
+
+
+def _reading(options: Mapping[str, Any]) -> Any:
+    from batfit_lab.cyclers.header import Reading
+
+    return Reading.parse({key: value for key, value in options.items() if value is not None})
+
+
+def _named(sources: Any) -> dict[str, Any]:
+    """Each source by its name, as a Path or a DataFrame. A file that is listed twice counts once."""
     import pandas as pd
 
     from batfit_lab.cyclers.finding import name_files
-    from batfit_lab.cyclers.header import Reading
-    from batfit_lab.studies.lives import Options, diagnose_lives
 
-    listed = [sources] if isinstance(sources, str | os.PathLike | pd.DataFrame) else list(sources)
-    paths = [Path(each).expanduser() for each in listed if isinstance(each, str | os.PathLike)]
+    def checked(source: Any) -> Any:
+        if not isinstance(source, str | os.PathLike | pd.DataFrame):
+            raise InputError(f"{source!r:.40} is not a file or a table. Give paths, or DataFrames.")
+        return source if isinstance(source, pd.DataFrame) else Path(source).expanduser()
+
+    if isinstance(sources, Mapping) and sources:
+        return {str(name): checked(each) for name, each in sources.items()}
+    is_list = isinstance(sources, Iterable) and not isinstance(sources, str | pd.DataFrame)
+    listed = [checked(each) for each in (sources if is_list else [sources])]
+    paths = [each for each in listed if isinstance(each, Path)]
     names = {path: name for name, path in name_files(paths).items()} if paths or not listed else {}
-    named: dict[str, Any] = {}
-    for number, each in enumerate(listed, 1):
-        if isinstance(each, pd.DataFrame):
-            named[f"table {number}"] = each
-        elif not isinstance(each, str | os.PathLike):
-            raise InputError(f"{each!r:.40} is not a file or a table. Give paths, or DataFrames.")
-        elif (path := Path(each).expanduser()) in names:
-            named[names[path]] = path
-    given = {
-        "anode": anode, "cathode": cathode, "same_cell": same_cell, "cycles": cycles,
-        "first_cycle": first_cycle, "reference": reference, "seed": seed, "threads": threads,
-    }  # fmt: skip
-    stated = {key: value for key, value in reading.items() if value is not None}
-    return diagnose_lives(named, Reading.parse(stated), Options.parse(given))
+    return {
+        names[each] if isinstance(each, Path) else f"table {number}": each
+        for number, each in enumerate(listed, 1)
+        if not isinstance(each, Path) or each in names
+    }
 
 
 def _logged(
@@ -169,19 +258,22 @@ def _checked(factors: Mapping[str, Any] | None, threads: int | None) -> dict[str
 
 
 def make_simulator(
-    physics: Option = "spm",
+    physics: Option | None = None,
     protocol: Option | Sequence[Any] = "discharge_c2",
-    cell: Option = "xcel",
+    cell: Any = "xcel",
     solver: Option = "fast",
     temperature_k: float | None = None,
 ) -> Simulator:
-    built = (_shipped_cell if _is_shipped(cell) else _cell)(cell, temperature_k)
-    return Simulator(
-        built,
-        build_protocol(_values("protocol", protocol), built.design),
-        Physics.parse(_values("physics", physics), "physics"),
-        Solver.parse(_values("solver", solver), "solver"),
-    )
+    is_aged = hasattr(cell, "cell_type")  # a test of its class would import all of the fit
+    if is_aged:
+        built = cell.cell if temperature_k is None else at_temperature(cell.cell, temperature_k)
+    else:
+        built = (_shipped_cell if _is_shipped(cell) else _cell)(cell, temperature_k)
+    steps = build_protocol(_values("protocol", protocol), built.design)
+    if is_aged:
+        cell.warn_if_far(steps, temperature_k)
+    mesh = Physics.parse(_values("physics", physics or ("zones" if is_aged else "spm")), "physics")
+    return Simulator(built, steps, mesh, Solver.parse(_values("solver", solver), "solver"))
 
 
 def _is_shipped(option: Option) -> bool:

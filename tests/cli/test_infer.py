@@ -1,15 +1,16 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xcel_lives
 from helpers import TINY, cli, make_task
 
 import batfit_lab as bl
 from batfit_lab.data.noisy import observe
-from batfit_lab.diagnosis import each_cycle, simulated_cell
+from batfit_lab.diagnosis import amortised
 
 
 def write_cell(path, task, curves):
-    simulated_cell.as_cycler_table(curves, task.simulator.protocol).to_csv(path, index=False)
+    xcel_lives.as_cycler_table(curves, task.simulator.protocol).to_csv(path, index=False)
     return path
 
 
@@ -20,8 +21,8 @@ def infer(out, *words):
 
 def test_two_cells_lives_with_their_truth_and_their_names_kept_as_text(dual_run, tmp_path):
     task = bl.load(dual_run).task
-    theta = simulated_cell.ageing_factors(task, 12)
-    truth = simulated_cell.true_modes(task, theta)
+    theta = xcel_lives.ageing_factors(task, 12)
+    truth = xcel_lives.true_modes(task, theta)
     truth.to_csv(tmp_path / "truth.csv", index=False)
     names = ["=cmd $x^$.csv", "<img src=x onerror=y>.csv"]
     files = [
@@ -53,7 +54,7 @@ def test_verdicts_and_the_choice_of_the_first_cycle(tmp_path):
         {"x0_a": [0.8, 0.8, 0.602, 0.7], "eps_am_c": 0.9, "x0_c": 1.1}, physics="p2d"
     )
     curves.voltage_v[0, 0, 20:200] += 0.06 * np.sin(np.arange(180) / 3)
-    table = simulated_cell.as_cycler_table(curves, task.simulator.protocol)
+    table = xcel_lives.as_cycler_table(curves, task.simulator.protocol)
     logged = (table["Cycle Index"] != 31) | (table.groupby("Cycle Index").cumcount() % 17 == 2)
     table[logged].to_csv(tmp_path / "cell.csv", index=False)
     words = (tmp_path / "cell.csv", "estimator=xcel_discharge")
@@ -75,8 +76,8 @@ def test_verdicts_and_the_choice_of_the_first_cycle(tmp_path):
 
 def test_the_fit_takes_a_coarse_mesh_only_where_that_is_near_enough():
     gentle, harsh = (make_task(f"data={name}") for name in ("camp", "p2d_27"))
-    assert each_cycle._for_fitting(harsh, *each_cycle._prior_draws(harsh)) is harsh
-    coarse = each_cycle._for_fitting(gentle, *each_cycle._prior_draws(gentle))
+    assert amortised._for_fitting(harsh, *amortised._prior_draws(harsh)) is harsh
+    coarse = amortised._for_fitting(gentle, *amortised._prior_draws(gentle))
     assert coarse.simulator.physics.n_electrode < gentle.simulator.physics.n_electrode
     theta = gentle.prior.sample(16, np.random.default_rng(1))
     gaps_v = np.abs(coarse.simulate(theta).voltage_v - gentle.simulate(theta).voltage_v)

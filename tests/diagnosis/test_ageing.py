@@ -1,11 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xcel_lives
 from helpers import cli, make_task
 
 import batfit_lab as bl
 from batfit_lab.cells.protocol import Step
-from batfit_lab.diagnosis import ageing, simulated_cell
+from batfit_lab.diagnosis import ageing
 from batfit_lab.diagnosis.reference import read_reference
 
 TASK = make_task("prior=ageing")
@@ -43,11 +44,11 @@ def test_checkup_recovers_known_modes(tmp_path):
     }
     step = Step(name="slow", current_a=-0.00057, cutoff_v=3.0, time_limit_s=2e5)
     curves = bl.simulate(factors, protocol={"slow": slow})
-    simulated_cell.as_cycler_table(curves, (step,)).to_csv(tmp_path / "slow.csv")
+    xcel_lives.as_cycler_table(curves, (step,)).to_csv(tmp_path / "slow.csv")
     assert cli("checkup", tmp_path / "slow.csv", f"out={tmp_path}") == 0
     theta = np.array([[factors.get(n, [1, 1])[k] for n in TASK.prior.names] for k in (0, 1)])
     found = read_reference(tmp_path / "checkup.csv").iloc[1]
-    for mode, truth in simulated_cell.true_modes(TASK, theta).iloc[1].items():
+    for mode, truth in xcel_lives.true_modes(TASK, theta).iloc[1].items():
         assert found[mode] == pytest.approx(truth, abs=0.01)
     assert 0 < found["lli_sd"] < 0.01
 

@@ -10,7 +10,7 @@ from batfit_lab.cyclers.cycles import find_whole_cycles
 from batfit_lab.cyclers.reader import from_table
 from batfit_lab.diagnosis import simulated_life
 from batfit_lab.diagnosis.ageing import MAIN_MODES
-from batfit_lab.reports.report import finding
+from batfit_lab.reports.words import finding
 from batfit_lab.studies.config import load_config
 
 KNOWN = {"anode": "graphite", "cathode": "nmc811"}
@@ -20,6 +20,7 @@ def assert_holds(results, truth, within):
     for mode in MAIN_MODES:
         true = truth.set_index("cycle")[mode][results["cycle"]].to_numpy()
         assert np.abs(results[mode] - true).mean() < within, mode
+        assert within >= 0.1 or np.abs(true).mean() > within, "losses of zero would pass"
         assert (
             (results[f"{mode}_low"] <= true + 1e-9) & (true <= results[f"{mode}_high"])
         ).mean() >= 0.9
@@ -33,6 +34,10 @@ def test_two_p2d_lives_are_read_and_a_bad_file_stops_neither(two_lives, lives):
         assert_holds(own, life.truth, 0.01)
         assert set(own["lli_status"]) == {"resolved"}
         assert own["resistance_ohm"].is_monotonic_increasing
+        assert (own["resistance_ohm_low"] > 0).all()
+        assert set(own["resistance_ohm_status"]) == {"resolved"}
+        true_v = life.truth["lowest_anode_v"].to_numpy()
+        assert (own["lowest_anode_v_low"].lt(true_v) & own["lowest_anode_v_high"].gt(true_v)).all()
     assert list(pd.read_csv(two_lives / "failed.csv")["file"]) == ["notes.csv"]
     assert (two_lives / "figures/modes_2.png").stat().st_size > 10_000
 
@@ -51,23 +56,25 @@ def test_the_slow_capacity_and_curve_are_those_of_the_true_cell(two_lives):
 def test_the_chemistry_is_found_a_recovery_kept_and_a_bad_cycle_flagged():
     factors = simulated_life.ageing(14, 0.15, 0.05, 0.05)
     factors["lithium"][8:] += 0.025
-    life = simulated_life.simulate_life(factors, physics="spme")
+    life = simulated_life.simulate_life(factors, physics="zones")
     bad = life.log["cycle"] == 5
     life.log.loc[bad, "voltage_v"] += 0.04 * np.sin(life.log["time_s"][bad] / 400)
     found = bl.diagnose(life.log)
-    assert "Electrodes: graphite | nmc811" in found.fits[0].findings.notes[0]
+    assert "Electrodes: graphite | nickel oxide" in found.fits[0].findings.notes[0]
     assert list(found.results.query("verdict != 'ok'")["cycle"]) == [5]
     assert found.results["lli_status"][4] == "untrusted"
     assert_holds(found.results.drop(index=4), life.truth, 0.01)
+    assert found.results["lli_total"].iloc[-1] < found.results["lli"].iloc[-1]
     assert found.results["lli"].diff()[8] == pytest.approx(life.truth["lli"].diff()[8], abs=0.004)
 
 
-def test_discharges_alone_have_wider_bands_and_a_wrong_cathode_is_named(lives, two_lives):
+def test_discharges_alone_have_wider_bands_and_a_wrong_cathode_is_named(lives, first_life):
     log = lives[0].log
     alone = bl.diagnose(log[log["current_a"] < 0], **KNOWN).results
     assert_holds(alone, lives[0].truth, 0.03)
-    assert alone["lam_pe_sd"].iloc[-1] > pd.read_csv(two_lives / "results.csv")["lam_pe_sd"][11]
-    wrong = bl.diagnose(log[log["cycle"] % 5 == 1], anode="graphite", cathode="lco").results
+    assert alone["lam_pe_sd"].iloc[-1] > first_life.results["lam_pe_sd"][11]
+    wrong = bl.diagnose(log[log["cycle"] % 5 == 1], anode="graphite", cathode="lmo").results
+    assert set(wrong["verdict"]) == {"wrong chemistry"}
     assert set(wrong["lli_status"]) == {"untrusted"}
 
 
@@ -91,12 +98,22 @@ def test_one_cycle_and_files_with_ages(lives, tmp_path):
     assert_holds(aged, lives[0].truth, 0.01)
 
 
-def test_the_finding_leaves_out_a_last_cycle_that_was_cut_short(lives):
-    log = lives[0].log.query("cycle <= 6")
-    last = log[log["cycle"] == 6]
-    life = bl.diagnose(log.loc[: last.index[len(last) // 5]], **KNOWN)
-    assert list(life.results["verdict"]) == ["ok"] * 6
-    assert finding(life.fits[0].findings).startswith("From cycle 1 to 5 ")
+def test_the_finding_compares_whole_cycles_and_finds_no_loss_where_there_is_none(first_life):
+    factors = simulated_life.ageing(7, 0.1, 0.0, 0.0)
+    log = simulated_life.simulate_life(factors).log
+    first, last = (log.index[log["cycle"] == n] for n in (1, 7))
+    cut_short = log.loc[first[-len(first) // 3] : last[len(last) // 5]]
+    life = bl.diagnose(cut_short, cell_type=first_life)
+    assert list(life.results["verdict"]) == ["ok"] * 7
+    assert finding(life.cells[0]).startswith("From cycle 2 to 6 ")
+    assert [each.cycle for each in life.cells[0].windows] == [2, 2, 6, 6]
+    assert "none found" in finding(life.cells[0])
+
+
+def test_an_lto_cell_is_of_the_wrong_chemistry(lives):
+    log = lives[0].log.query("cycle in (1, 12)")
+    results = bl.diagnose(log.assign(voltage_v=log["voltage_v"] - 1.45), **KNOWN).results
+    assert set(results["verdict"]) == {"wrong chemistry"}
 
 
 @pytest.mark.parametrize("numbering", ["none", "constant", "each step", "restarting"])
@@ -156,7 +173,7 @@ def test_checkup_names_each_file_of_one_cell(tmp_path):
 
 
 def test_a_moved_task_trains_an_estimator_that_reads_its_own_type_alone(two_lives, lives, tmp_path):
-    task = shutil.copytree(two_lives / "cells/1_one_csv", tmp_path / "moved") / "task.yaml"
+    task = shutil.copytree(two_lives, tmp_path / "moved") / "task.yaml"
     sizes = (
         "data.n_train=6000",
         "model.steps=400",
@@ -208,7 +225,7 @@ def test_an_lfp_life_is_read_unnamed_though_a_blend_fits_three_of_its_cycles_bet
     folder = shared_data / "virtual/lfp"
     life = bl.diagnose(folder / "cycles.csv.gz")
     results = life.results
-    assert str(life.fits[0].ensemble.candidate) == "graphite | lfp"
+    assert str(life.fits[0].cell_type) == "graphite | lfp"
     assert set(results["verdict"]) == {"ok"}
     assert set(results["lam_pe_status"][1:]) == {"unresolved"}
     true = pd.read_csv(folder / "truth.csv", index_col="cycle").loc[results["cycle"]]

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from batfit_lab.base import console
 from batfit_lab.base.files import write_csv, write_text
 from batfit_lab.base.outputs import output_folder
@@ -12,7 +14,7 @@ from batfit_lab.diagnosis.simulated_life import ageing, simulate_life
 from batfit_lab.studies.config import FILE_GROUPS, TASK_GROUPS, load_config
 from batfit_lab.studies.run import run
 
-N_CYCLES, CYCLES_APART = 40, 10
+CYCLES = np.arange(1, 400, 10)
 LOSSES = {"first_cell": (0.15, 0.07, 0.12), "second_cell": (0.11, 0.12, 0.04)}
 NOTE = "Simulated data: no real cell was measured. The orange points are the simulation's truth."
 
@@ -44,7 +46,7 @@ def main(words: Sequence[str]) -> None:
 
 def _write_cell(out: Path, name: str, seed: int) -> list[str]:
     """Returns the words that read it with its truth drawn in."""
-    life = simulate_life(ageing(N_CYCLES, *LOSSES[name]), seed, cycles_apart=CYCLES_APART)
+    life = simulate_life(ageing(len(CYCLES), *LOSSES[name]), seed, numbers=CYCLES)
     file, truth = out / f"{name}.csv", out / f"{name}_truth.csv"
     write_text(
         file, "Simulated by batfit-lab demo: not a measurement\n" + life.log.to_csv(index=False)

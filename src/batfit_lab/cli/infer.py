@@ -1,29 +1,32 @@
 """batfit-lab infer: cycler files to posteriors, ageing modes and a report."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from batfit_lab.base import console
+from batfit_lab.base.outputs import output_folder
 from batfit_lab.cli.printing import show_modes, warn_of_verdicts
+from batfit_lab.cyclers.finding import name_files
+from batfit_lab.cyclers.header import Reading
 from batfit_lab.studies.config import load_config_and_files
-from batfit_lab.studies.inferring import infer
+from batfit_lab.studies.inferring import Options, infer
+from batfit_lab.studies.life import WRITES
 
 
 def main(words: Sequence[str]) -> None:
     config, files = load_config_and_files("infer", words)
-    found = infer(config, files)
-    if len(found.results) == 1:
-        row = found.results.iloc[0]
-        estimates = [
-            (n, f"{row[f'{n}_mean']:.4g}", f"{row[f'{n}_sd']:.2g}") for n in found.estimator.names
-        ]
-        console.table(("factor", "mean", "sd"), estimates)
+    options = Options.pick(config)
+    out = output_folder(config, WRITES, [*files, *filter(None, [options.reference])])
+    life = infer(name_files(files), Reading.pick(config), options)
+    life.save(out)
+    if len(life.results) == 1:
+        factors = life.remarks.posteriors[0]["factors"]
+        rows = [(each["name"], f"{each['mean']:.4g}", f"{each['sd']:.2g}") for each in factors]
+        console.table(("factor", "mean", "sd"), rows)
+        row = life.results.iloc[0]
         console.say(
             f"Cycle {row['cycle']}: fit {row['voltage_mae_mv']:.1f} mV, verdict {row['verdict']}."
         )
-    else:
-        show_modes(found.results)
-    warn_of_verdicts(found.results)
-    console.say(
-        f"Open {Path(config['out']) / 'report.html'}. The numbers are in results.csv beside it."
-    )
+    if len(life.results) > 1 or life.cells[0].first is None:
+        show_modes(life.results)
+    warn_of_verdicts(life.results)
+    console.say(f"Open {out / 'report.html'}. The numbers are in results.csv beside it.")

@@ -5,32 +5,35 @@ import warnings
 import pandas as pd
 
 from batfit_lab.base import console
+from batfit_lab.base.arrays import spread
 from batfit_lab.base.errors import TrustWarning
 from batfit_lab.diagnosis.ageing import modes_in
-from batfit_lab.diagnosis.balancing import spread
-from batfit_lab.diagnosis.findings import OK
-from batfit_lab.reports.report import describe_mode
+from batfit_lab.diagnosis.verdicts import Verdict
+from batfit_lab.reports.words import describe_cell, describe_mode
 
-CYCLES_SHOWN = 6
+CYCLES_SHOWN, CELLS_SHOWN = 6, 30
 
 
 def show_modes(results: pd.DataFrame, most: int = CYCLES_SHOWN) -> None:
     modes = modes_in(results)
-    console.table(
-        ("file", "cycle", "Ah", *modes.values(), "fit, mV", "verdict"),
-        [
-            (
-                row["file"], row["cycle"], f"{row['capacity_ah']:.4g}",
-                *(describe_mode(row, mode) for mode in modes),
-                f"{row['voltage_mae_mv']:.1f}", row["verdict"],
-            )
-            for row in results.iloc[spread(len(results), most)].to_dict("records")
-        ],
-    )  # fmt: skip
+    rows = [
+        (row["file"], row["cycle"], f"{row['capacity_ah']:.4g}")
+        + tuple(describe_mode(row, mode) for mode in modes)
+        + (f"{row['voltage_mae_mv']:.1f}", row["verdict"])
+        for row in results.iloc[spread(len(results), most)].to_dict("records")
+    ]
+    console.table(("file", "cycle", "Ah", *modes.values(), "fit, mV", "verdict"), rows)
+
+
+def show_cells(summary: pd.DataFrame) -> None:
+    table = pd.DataFrame([describe_cell(row) for row in summary[:CELLS_SHOWN].to_dict("records")])
+    table = table.loc[:, table.astype(bool).any()]
+    console.say("")
+    console.table(list(table), table.to_numpy())
 
 
 def warn_of_verdicts(results: pd.DataFrame) -> None:
-    for verdict, rows in results[results["verdict"] != OK].groupby("verdict"):
+    for verdict, rows in results[results["verdict"] != Verdict.OK].groupby("verdict"):
         first = rows.iloc[0]
         warnings.warn(
             f"{len(rows):,} of {len(results):,} cycle(s): {verdict}. "

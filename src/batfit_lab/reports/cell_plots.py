@@ -1,5 +1,6 @@
 """Figures of measured cells: fits, life, capacity, and a prior's reach."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -8,13 +9,17 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from batfit_lab.base.arrays import Array
+from batfit_lab.base.arrays import Array, spread
 from batfit_lab.cells.protocol import Protocol
-from batfit_lab.diagnosis.ageing import MODES, modes_in
-from batfit_lab.diagnosis.balancing import spread
+from batfit_lab.diagnosis.ageing import MAIN_MODES, MODES, modes_in
 from batfit_lab.diagnosis.findings import Findings
-from batfit_lab.reports.drawing import BLUE, GREEN, GREY, ORANGE, RED, grid, literal
+from batfit_lab.reports.drawing import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, grid, literal
 from batfit_lab.solvers.curves import Curves
+
+BANDED = {
+    "resistance_ohm": "resistance over 10 s, mΩ",
+    "lowest_anode_v": "lowest anode potential, mV",
+}
 
 
 def of_findings(cell: Findings, reference: pd.DataFrame | None, label: str) -> dict[str, Figure]:
@@ -29,7 +34,7 @@ def fits(cell: Findings) -> Figure:
     figure, ((top,), (bottom,)) = grid(2, 1, (6.4, 2.6), sharex=True, height_ratios=[2, 1])
     for k, colour in zip(spread(len(cell.traces), 4), (BLUE, GREEN, ORANGE, RED), strict=False):
         trace, hours = cell.traces[k], cell.traces[k].time_s / 3600
-        label = f"cycle {cell.results['cycle'].iloc[k]}"
+        label = f"cycle {cell.results['cycle'].iloc[trace.row]}"
         top.plot(hours, trace.measured_v, ".", ms=3, color=colour, label=label)
         top.plot(
             hours, trace.fitted_v, "k", lw=0.7, label="fit" if k == len(cell.traces) - 1 else None
@@ -42,16 +47,44 @@ def fits(cell: Findings) -> Figure:
 
 
 def capacity(cell: Findings) -> Figure:
+    """And what else a fit finds over life: the resistance, and the margin to plating."""
     results, (cycle, x_label) = cell.results, abscissa(cell.results)
-    figure, (axes,) = grid(1, 1 + ("resistance_ohm" in results), (4.6, 3.2))
+    banded = {name: label for name, label in BANDED.items() if name in results}
+    figure, (axes,) = grid(1, 1 + len(banded), (4.2, 3.2))
     axes[0].plot(cycle, results["capacity_ah"], ".", ms=3, color=GREY, label="measured")
     axes[0].set(xlabel=x_label, ylabel="capacity, Ah")
-    if "resistance_ohm" in results:
-        axes[0].plot(cycle, results["slow_capacity_ah"], color=BLUE, label="C/20, predicted")
-        axes[1].plot(cycle, 1e3 * results["resistance_ohm"], color=GREEN)
-        axes[1].set(xlabel=x_label, ylabel="resistance over 10 s, mΩ")
+    if "slow_capacity_ah" in results:
+        slow_ah = results["slow_capacity_ah"].where(results["lli_status"] != "untrusted")
+        axes[0].plot(cycle, slow_ah, color=BLUE, label="C/20, predicted")
+    for axis, (name, label) in zip(axes[1:], banded.items(), strict=True):
+        _draw_mode(axis, cycle, results, name, GREEN, "estimate", 1e3)
+        axis.set(xlabel=x_label, ylabel=label)
+    if "lowest_anode_v" in banded:
+        axes[-1].axhline(0, color=RED, lw=0.8)
     axes[0].legend(frameon=False, fontsize=8)
     return figure
+
+
+def together(cells: Sequence[Findings], summary: pd.DataFrame) -> Figure:
+    """Every cell's modes where they are resolved, coloured by condition, or else by cell."""
+    figure, (axes,) = grid(1, len(MAIN_MODES), (3.9, 3.2))
+    labels = summary["condition"] if summary["condition"].any() else summary["name"]
+    kinds = list(dict.fromkeys(labels))
+    for axis, mode in zip(axes, MAIN_MODES, strict=True):
+        for cell, label in zip(cells, labels, strict=True):
+            shown = 100 * cell.results[mode].where(cell.results[f"{mode}_status"] == "resolved")
+            colour = COLOURS[kinds.index(label) % len(COLOURS)]
+            axis.plot(abscissa(cell.results)[0], shown, lw=1, color=colour, label=literal(label))
+        axis.set(xlabel="cycle", ylabel="%", title=MODES[mode])
+    if len(kinds) <= len(COLOURS):
+        _legend(axes[0])
+    return figure
+
+
+def _legend(axis: Any) -> None:
+    handles, labels = axis.get_legend_handles_labels()
+    unique = dict(zip(labels, handles, strict=True))
+    axis.legend(unique.values(), unique, frameon=False, fontsize=8)
 
 
 def life(
@@ -86,9 +119,7 @@ def life(
             title=titles[mode] + ": unresolved" * bool(mostly_unresolved),
         )
         axis.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-        handles, labels = axis.get_legend_handles_labels()
-        unique = dict(zip(labels, handles, strict=True))
-        axis.legend(unique.values(), unique, frameon=False, fontsize=8)
+        _legend(axis)
     return figure
 
 
@@ -101,10 +132,16 @@ def abscissa(results: pd.DataFrame) -> tuple[Array, str]:
 
 
 def _draw_mode(
-    axis: Any, cycle: Array, results: pd.DataFrame, mode: str, colour: str, label: str
+    axis: Any,
+    cycle: Array,
+    results: pd.DataFrame,
+    mode: str,
+    colour: str,
+    label: str,
+    scale: float = 100,
 ) -> None:
     status = results[f"{mode}_status"].to_numpy()
-    mean, low, high = (100 * results[mode + end].to_numpy() for end in ("", "_low", "_high"))
+    mean, low, high = (scale * results[mode + end].to_numpy() for end in ("", "_low", "_high"))
     resolved, trusted = status == "resolved", status != "untrusted"
     band = partial(axis.fill_between, cycle[trusted], low[trusted], high[trusted], alpha=0.25, lw=0)
     if (status == "unresolved").any():

@@ -4,6 +4,12 @@ const data = JSON.parse(document.getElementById("data").textContent);
 const COLOURS = ["#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#777777"];
 const [BLUE, ORANGE, GREEN, RED, , GREY] = COLOURS;
 const [UNTRUSTED, UNRESOLVED, RESOLVED] = [0, 1, 2];
+// Listed in full: Plotly's own list has a button that sends the data to its cloud.
+const BUTTONS = [["toImage", "zoom2d", "pan2d", "resetScale2d"]];
+const axis = document.getElementById("axis");
+const AXIS_LABELS = { time_h: "time, h", throughput_ah: "throughput, Ah" };
+const place = (cell) => cell[axis.value];
+const placeLabel = (cell) => AXIS_LABELS[axis.value] || cell.cycleLabel;
 
 function plot(element, traces, title, x, y, more = {}) {
   const layout = {
@@ -12,15 +18,15 @@ function plot(element, traces, title, x, y, more = {}) {
     yaxis: { title: { text: y }, automargin: true, ...more.yaxis },
     margin: { l: 55, r: 10, t: 34, b: 40 },
     height: 310,
-    showlegend: true,
+    showlegend: more.showlegend ?? true,
     legend: { orientation: "h", y: -0.25, font: { size: 11 } },
     font: { family: "system-ui, sans-serif" },
   };
-  Plotly.react(element, traces, layout, { displaylogo: false, responsive: true });
+  Plotly.react(element, traces, layout, { displaylogo: false, responsive: true, modeBarButtons: BUTTONS });
 }
 
 function panels(row, n) {
-  return Array.from({ length: n }, () => row.appendChild(document.createElement("div")));
+  return Array.from({ length: n }, (_, k) => row.children[k] || row.appendChild(document.createElement("div")));
 }
 
 function line(x, y, name, color, more = {}) {
@@ -46,28 +52,35 @@ function band(x, mode, wanted, color, name) {
 function resolvedLine(cell, mode, name, color) {
   const y = mode.value.map((value, k) => (mode.status[k] === RESOLVED ? value : null));
   const customdata = mode.low.map((low, k) => [low, mode.high[k]]);
-  const hovertemplate = "%{x}: %{y} % (%{customdata[0]} to %{customdata[1]})<extra></extra>";
-  return line(cell.x, y, name, color, { customdata, hovertemplate });
+  const hovertemplate = "%{x}: %{y} (%{customdata[0]} to %{customdata[1]})<extra></extra>";
+  return line(place(cell), y, name, color, { customdata, hovertemplate });
 }
 
-function drawMode(element, cell, mode) {
-  const traces = [...band(cell.x, mode, UNRESOLVED, GREY, "unresolved"), ...band(cell.x, mode, RESOLVED, BLUE, "95 %")];
+function drawMode(element, cell, mode, title = mode.title, unit = "%") {
+  const traces = [...band(place(cell), mode, UNRESOLVED, GREY, "unresolved"), ...band(place(cell), mode, RESOLVED, BLUE, "95 %")];
   if (mode.status.includes(RESOLVED)) traces.push(resolvedLine(cell, mode, "estimate", BLUE));
-  const flagged = cell.x.filter((_, k) => mode.status[k] === UNTRUSTED);
+  const flagged = place(cell).filter((_, k) => mode.status[k] === UNTRUSTED);
   if (flagged.length) traces.push({ x: flagged, y: flagged.map(() => 0), name: "flagged", mode: "markers", hoverinfo: "x+name", marker: { symbol: "x-thin", line: { color: RED, width: 1.5 } } });
-  if (mode.reference) traces.push(line(...mode.reference, data.reference, ORANGE, { mode: "markers" }));
-  plot(element, traces, mode.title, cell.xLabel, "%");
+  if (mode.reference && axis.value === "cycle") traces.push(line(...mode.reference, data.reference, ORANGE, { mode: "markers" }));
+  plot(element, traces, title, placeLabel(cell), unit);
 }
 
 function drawLife(section, cell) {
   const modes = Object.values(cell.modes);
   panels(section.querySelector(".modes"), modes.length).forEach((element, k) => drawMode(element, cell, modes[k]));
   const [capacity, error, resistance] = panels(section.querySelector(".life"), cell.resistance_ohm ? 3 : 2);
-  const capacities = [line(cell.x, cell.capacity_ah, "measured", GREY)];
-  if (cell.slow_capacity_ah) capacities.push(line(cell.x, cell.slow_capacity_ah, "C/20, predicted", BLUE));
-  plot(capacity, capacities, "Capacity", cell.xLabel, "Ah");
-  plot(resistance || error, [line(cell.x, cell.voltage_mae_mv, "mean error", GREY)], "Fit", cell.xLabel, "mV");
-  if (resistance) plot(error, [line(cell.x, cell.resistance_ohm, "10 s at 1C", GREEN)], "Resistance", cell.xLabel, "Ω", { yaxis: { exponentformat: "SI" } });
+  const capacities = [line(place(cell), cell.capacity_ah, "measured", GREY)];
+  if (cell.slow_capacity_ah) capacities.push(line(place(cell), cell.slow_capacity_ah, "C/20, predicted", BLUE));
+  plot(capacity, capacities, "Capacity", placeLabel(cell), "Ah");
+  plot(resistance || error, [line(place(cell), cell.voltage_mae_mv, "mean error", GREY)], "Fit", placeLabel(cell), "mV");
+  if (resistance) drawMode(error, cell, cell.resistance_ohm, "Resistance over 10 s at 1C", "mΩ");
+}
+
+function drawPlating(section, cell) {
+  const [margin, fastest] = panels(section.querySelector(".plating"), 2);
+  drawMode(margin, cell, cell.lowest_anode_v, "Lowest anode potential: a model's margin to plating", "mV against Li");
+  const limits = cell.limits.map((each, n) => line(each.soc.map((soc) => 100 * soc), each.c_rate, `cycle ${each.cycle}`, [BLUE, ORANGE][n]));
+  plot(fastest, limits, "Fastest constant charge from empty that keeps the band above 0 V", "state of charge reached, %", "C", { yaxis: { rangemode: "tozero" } });
 }
 
 function differential(trace, voltages) {
@@ -84,7 +97,7 @@ function differential(trace, voltages) {
 
 function drawCycles(section, cell) {
   const slider = section.querySelector("input");
-  const [fit, residual, slope] = panels(section.querySelector(".cycle"), 3);
+  const [fit, residual, slope, anode] = panels(section.querySelector(".cycle"), cell.traces[0].a ? 4 : 3);
   function show() {
     const trace = cell.traces[slider.value];
     const hours = trace.t.map((t) => t / 3600);
@@ -95,6 +108,7 @@ function drawCycles(section, cell) {
     plot(fit, [line(hours, measured, "measured", "#000000", dots), line(hours, fitted, "fit", BLUE, curve)], "Voltage", "time, h", "V");
     plot(residual, [line(hours, trace.r.map((r) => r && r / 10), "measured − fit", RED, curve)], "Residual", "time, h", "mV");
     plot(slope, [line(...differential(trace, measured), "measured", "#000000", dots), line(...differential(trace, fitted), "fit", BLUE, curve)], "dQ/dV", "V", "Ah/V");
+    if (anode) plot(anode, [line(hours, trace.a, "at the separator", GREEN, curve)], "The anode's potential, by the model", "time, h", "mV against Li", { yaxis: { range: [Math.min(...trace.a, 0) - 10, 300] } });
   }
   slider.max = slider.value = cell.traces.length - 1;
   slider.addEventListener("input", show);
@@ -118,25 +132,50 @@ function drawWindows(section, cell) {
 }
 
 function drawTogether(row) {
-  const names = data.cells[0].mainModes.filter((name) => data.cells.some((cell) => cell.modes[name]));
+  const names = data.mainModes.filter((name) => data.cells.some((cell) => cell.modes[name]));
   const [capacity, ...others] = panels(row, names.length + 1);
-  const colour = (k) => COLOURS[k % COLOURS.length];
-  plot(capacity, data.cells.map((cell, k) => line(cell.x, cell.capacity_ah, cell.name, colour(k))), "Capacity", "cycle", "Ah");
-  names.forEach((name, n) => {
-    const traces = data.cells.map((cell, k) => resolvedLine(cell, cell.modes[name], cell.name, colour(k)));
-    plot(others[n], traces, `${data.cells[0].modes[name].title}, where resolved`, "cycle", "%");
-  });
+  const kindOf = (cell) => cell.condition || cell.name;
+  const kinds = [...new Set(data.cells.map(kindOf))];
+  function together(element, traceOf, title, unit) {
+    const traces = data.cells.map((cell, k) => {
+      const kind = kindOf(cell);
+      const trace = traceOf(cell, kind, COLOURS[kinds.indexOf(kind) % COLOURS.length]);
+      const isFirst = data.cells.findIndex((each) => kindOf(each) === kind) === k;
+      return { ...trace, mode: data.cells.length > 12 ? "lines" : trace.mode, legendgroup: kind, showlegend: isFirst, meta: cell.name, hovertemplate: "%{meta}: %{y}<extra></extra>" };
+    });
+    plot(element, traces, title, placeLabel(data.cells[0]), unit, { showlegend: kinds.length <= 12 });
+  }
+  together(capacity, (cell, ...style) => line(place(cell), cell.capacity_ah, ...style), "Capacity", "Ah");
+  names.forEach((name, n) => together(others[n], (cell, ...style) => resolvedLine(cell, cell.modes[name], ...style), `${data.cells[0].modes[name].title}, where resolved`, "%"));
 }
 
-document.querySelectorAll("details.cell").forEach((section, k) => {
+const sections = [...document.querySelectorAll("details.cell")];
+
+function drawOverLife(section, cell) {
+  if (cell.cycle.length > 1) drawLife(section, cell);
+  if (cell.limits.length) drawPlating(section, cell);
+}
+
+sections.forEach((section, k) => {
   function draw() {
     if (!section.open || section.dataset.drawn) return;
     section.dataset.drawn = "yes";
-    if (data.cells[k].x.length > 1) drawLife(section, data.cells[k]);
+    drawOverLife(section, data.cells[k]);
     drawCycles(section, data.cells[k]);
     drawWindows(section, data.cells[k]);
   }
   section.addEventListener("toggle", draw);
   draw();
+});
+document.querySelectorAll("#summary a").forEach((link, k) =>
+  link.addEventListener("click", (event) => {
+    event.preventDefault(); // in a notebook's frame, the link would load the notebook itself
+    sections[k].open = true;
+    sections[k].scrollIntoView();
+  }),
+);
+axis.addEventListener("change", () => {
+  sections.forEach((section, k) => section.dataset.drawn && drawOverLife(section, data.cells[k]));
+  if (data.cells.length > 1) drawTogether(document.getElementById("together"));
 });
 if (data.cells.length > 1) drawTogether(document.getElementById("together"));

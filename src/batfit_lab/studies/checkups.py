@@ -1,63 +1,59 @@
 """Reference LLI and LAM from a described cell's slow curves alone."""
 
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.files import write_csv
 from batfit_lab.base.outputs import output_folder
-from batfit_lab.base.settings import Positive, Seed, Settings
+from batfit_lab.base.settings import Positive
 from batfit_lab.cells.description import build_cell
 from batfit_lab.cyclers.cycles import WholeCycle
-from batfit_lab.cyclers.finding import name_files, read_logs
+from batfit_lab.cyclers.finding import name_files
 from batfit_lab.cyclers.half_cells import read_half_cell
 from batfit_lab.cyclers.header import Reading
 from batfit_lab.cyclers.log import Log
 from batfit_lab.cyclers.segments import find_segments
-from batfit_lab.diagnosis.chemistry import of_cell
-from batfit_lab.diagnosis.history import gather
-from batfit_lab.diagnosis.whole_life import fit_life
+from batfit_lab.diagnosis.calibrate import Electrodes
+from batfit_lab.diagnosis.history import History, gather
 from batfit_lab.reports import cell_plots, drawing
-from batfit_lab.solvers.simulator import default_threads
+from batfit_lab.reports.report import MAX_TRACES
+from batfit_lab.studies import diagnosing, fitting
 
 MIN_ROWS, MIN_SWING_SHARE, MIN_CAPACITY_SHARE = 20, 0.8, 0.2
 
 
-class Options(Settings):
+class Options(fitting.Options):
     max_c_rate: Positive
     direction: Literal["discharge", "charge"]
-    first_cycle: int | None
-    same_cell: bool
-    seed: Seed
 
 
 def check_up(config: dict[str, Any], files: list[Path]) -> pd.DataFrame:
     options, cell = Options.pick(config), build_cell(config["cell"], read_half_cell)
-    out, capacity_ah = output_folder(config, ["checkup.csv"], files), cell.design.capacity_ah
-    logs = read_logs(name_files(files), Reading.pick(config), capacity_ah)
-    slow = {name: _slow_curves(log, capacity_ah, options) for name, log in logs.items()}
-    tables = []
-    figures: dict[str, Any] = {}
-    with threadpool_limits(1), ThreadPoolExecutor(default_threads()) as pool:
-        for number, own in enumerate(
-            [slow] if options.same_cell else [{n: slow[n]} for n in slow], 1
-        ):
-            history = gather(next(iter(own)), own)
-            found = fit_life(
-                history, of_cell(history, cell), options.first_cycle, options.seed, pool.map
-            ).findings
-            tables.append(found.results)
-            drawn = cell_plots.of_findings(found, None, "")
-            figures |= {f"{name}_{number}": figure for name, figure in drawn.items()}
-    table = pd.concat(tables, ignore_index=True)
+    out = output_folder(config, ["checkup.csv"], files)
+    groups = diagnosing.group_sources(name_files(files), Reading.pick(config), options)
+    gather_slow = partial(_gather_slow, cell.design.capacity_ah, options)
+    method = fitting.Fitting(options, Electrodes(cell=cell), MAX_TRACES, gather=gather_slow)
+    fits, _ = diagnosing.read_cells(groups, method, options.threads)
+    table = pd.concat([fit.findings.table for fit in fits], ignore_index=True)
     write_csv(out / "checkup.csv", table)
-    drawing.save_all(figures, out)
+    for number, fit in enumerate(fits, 1):
+        drawn = cell_plots.of_findings(fit.findings, None, "")
+        drawing.save_all({f"{name}_{number}": figure for name, figure in drawn.items()}, out)
     return table
+
+
+def _gather_slow(
+    capacity_ah: float, options: Options, name: str, logs: Mapping[str, Log], ages: None
+) -> History:
+    return gather(
+        name, {file: _slow_curves(log, capacity_ah, options) for file, log in logs.items()}
+    )
 
 
 def _slow_curves(log: Log, capacity_ah: float, options: Options) -> list[WholeCycle]:

@@ -24,7 +24,7 @@ FILE_GROUPS = ("cell", "protocol", "prior", "noise", "data")
 TASK_GROUPS = ("physics", "solver", "cell", "protocol", "prior", "noise")
 # Values that are a path or a column's name, and so are taken as typed, not as Hydra's grammar.
 LITERAL = re.compile(
-    r"out|estimator|surrogate|mcmc|reference|reference_label|note|channel|anode|cathode|cell\.(an|cath)ode\.material|"
+    r"out|estimator|surrogate|mcmc|reference|cell_type|cells|reference_label|note|channel|anode|cathode|cell\.(an|cath)ode\.material|"
     r"cell\.bpx|data\.path|data\.cache_dir|columns\.\w+"
 )
 OVERRIDE = re.compile(r"~[\w./@]+|[+~]{0,2}[\w./@]+=.*", re.DOTALL)

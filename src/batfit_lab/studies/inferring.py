@@ -1,74 +1,97 @@
-"""Read cycler files with a stored estimator, and write what it finds."""
+"""`infer`: each cycle of each cell through a stored estimator."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from batfit_lab.base.files import write_csv
-from batfit_lab.base.outputs import output_folder
-from batfit_lab.base.settings import Settings
-from batfit_lab.cyclers.finding import find_cycles
+from batfit_lab.cyclers.finding import Matching, match_logs
+from batfit_lab.cyclers.header import Reading
+from batfit_lab.cyclers.log import Log
 from batfit_lab.cyclers.matching import count_reasons
-from batfit_lab.diagnosis.each_cycle import Diagnosing, Diagnosis, diagnose
-from batfit_lab.diagnosis.reference import read_reference
+from batfit_lab.diagnosis.amortised import Inferred, Reader, Sampling
 from batfit_lab.inference import export
+from batfit_lab.inference.estimator import Estimator
 from batfit_lab.inference.storage import load_posterior
 from batfit_lab.reports import posteriors
-from batfit_lab.reports.report import Remarks, write_report
+from batfit_lab.studies import diagnosing
+from batfit_lab.studies.diagnosing import Attempts, Group, Source
+from batfit_lab.studies.life import Life
 
-WRITES = ("results.csv", "skipped.csv", "samples.npz", "samples.nc", "report.html")
 MAX_REASONS = 20
+SKIPPED_COLUMNS = ("cycle", "start_s", "duration_s", "current_a")
 
 
-class Options(Settings):
-    estimator: str
-    reference: Path | None
-    reference_label: str
-    note: str
-    arviz: bool
+class Options(diagnosing.Options, Sampling, Matching):
+    estimator: str | Path
+    arviz: bool = False
+    trust: tuple[str, ...] = ()
 
 
-def infer(config: dict[str, Any], files: list[Path]) -> Diagnosis:
-    options, diagnosing = Options.pick(config), Diagnosing.pick(config)
-    out = output_folder(config, WRITES, [*files, *filter(None, [options.reference])])
+@dataclass(frozen=True)
+class Inferring:
+    reader: Reader
+    options: Options
+    label: str = "Inferring"
+
+    def read(self, group: Group, threads: int, attempt: Attempts) -> list[Inferred]:
+        cells = group.cells(self.reader.estimator.task.simulator.cell.design.capacity_ah)
+        return [found for each in cells.items() for found in attempt(each[0], self._infer, *each)]
+
+    def _infer(self, name: str, logs: Mapping[str, Log]) -> Inferred:
+        task = self.reader.estimator.task
+        matches = match_logs(logs, task.simulator.protocol, self.options.current_tolerance)
+        n_cycles = sum(len(each.cycles) for each in matches.values())
+        # Only a task that `diagnose` wrote describes its type's fresh cell.
+        baseline = self.options.baseline_for(n_cycles, "lithium" in task.prior.names)
+        return self.reader.read(name, matches, baseline)
+
+
+def infer(
+    sources: Mapping[str, Source],
+    reading: Reading,
+    options: Options,
+    estimator: Estimator | None = None,
+) -> Life:
+    """With the estimator that the options name, unless one is given."""
     if options.arviz:
         export.import_arviz()
-    estimator = load_posterior(options.estimator)
-    reference = read_reference(options.reference) if options.reference else None
-    found = diagnose(estimator, find_cycles(files, config, estimator.task.simulator), diagnosing)
-    write_csv(out / "results.csv", found.results)
-    write_csv(out / "skipped.csv", _skipped(found))
-    export.write_samples(
-        out / "samples.npz", found.samples, estimator.names,
-        files=np.array(found.results["file"], dtype=str), cycles=found.results["cycle"].to_numpy(),
-    )  # fmt: skip
-    if options.arviz:
-        export.write_arviz(out / "samples.nc", found.samples, estimator.names)
+    estimator = estimator or load_posterior(options.estimator)
+    groups, remarks = (
+        diagnosing.group_sources(sources, reading, options),
+        diagnosing.remarks_of(options),
+    )
+    # One cell at a time: the sampler and the simulator each use every core, and share one seed.
+    found, failed = diagnosing.read_cells(groups, Inferring(Reader(estimator, options), options), 1)
     skipped = {
-        file: count_reasons(each.skipped)[:MAX_REASONS] for file, each in found.matches.items()
+        file: count_reasons(each.skipped)[:MAX_REASONS]
+        for cell in found
+        for file, each in cell.matches.items()
     }
-    remarks = Remarks(
-        options.note, reference, options.reference_label, {}, posteriors.details(found), skipped
+    details = posteriors.details(estimator.task.prior, found)
+    return Life(
+        [each.findings for each in found],
+        replace(remarks, failed=failed, posteriors=details, skipped=skipped),
+        inputs=diagnosing.input_paths(groups, options.reference, options.cells),
+        write_more=partial(_write_samples, found, estimator.names, options.arviz),
     )
-    write_report(out, found.cells, remarks)
-    return found
 
 
-def _skipped(found: Diagnosis) -> pd.DataFrame:
+def _write_samples(found: list[Inferred], names: list[str], arviz: bool, out: Path) -> None:
+    samples = np.concatenate([each.samples for each in found])
+    results = pd.concat([each.findings.results for each in found])
+    files, cycles = np.array(results["file"], dtype=str), results["cycle"].to_numpy()
+    export.write_samples(out / "samples.npz", samples, names, files=files, cycles=cycles)
+    if arviz:
+        export.write_arviz(out / "samples.nc", samples, names)
     rows = [
-        (
-            file,
-            s.segment.cycle,
-            s.segment.start_s,
-            s.segment.duration_s,
-            s.segment.current_a,
-            s.reason,
-        )
-        for file, matches in found.matches.items()
-        for s in matches.skipped
+        (file, *(getattr(each.segment, name) for name in SKIPPED_COLUMNS), each.reason)
+        for cell in found
+        for file, matches in cell.matches.items()
+        for each in matches.skipped
     ]
-    return pd.DataFrame(
-        rows, columns=["file", "cycle", "start_s", "duration_s", "current_a", "reason"]
-    )
+    write_csv(out / "skipped.csv", pd.DataFrame(rows, columns=["file", *SKIPPED_COLUMNS, "reason"]))

@@ -1,0 +1,166 @@
+"""Random lives of known truth on our own P2D, each with much that the fit does not know of.
+
+Its potentials are a built-in one's galleries, shifted, resized and broadened, and they go on
+changing with age. Its pores, particles and salt age too. Its half-cell tables are a few mV off,
+and its logger has a gain and an offset.
+Each is a folder, laid out as those of the test population are.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import RUNS
+
+from batfit_lab.base.files import atomic
+from batfit_lab.cells import galleries
+from batfit_lab.cells.cell import Cell
+from batfit_lab.cells.chemistries import CHEMISTRIES, COUNTED_FROM_V
+from batfit_lab.cells.description import build_cell
+from batfit_lab.cells.potential_table import HalfCell
+from batfit_lab.diagnosis.simulated_life import simulate_life
+
+CYCLES = np.array([1, 10, 30, 60, 100, 150, 200, 260, 320, 380, 440, 500])
+CATHODES = ("nmc111", "nmc532", "nmc622", "nmc811", "nca", "lco", "lfp", "lco")
+PROTOCOLS = ("cccv", "no hold", "shallow", "two steps", "cccv")
+P2D = {"name": "p2d", "n_shells": 14, "n_electrode": 12, "n_separator": 6, "graded_shells": True}
+X = (1 - np.cos(np.linspace(0.02, np.pi - 0.02, 500))) / 2
+# The sd by which a material's galleries differ: in V, and in the logarithms of share and width.
+GALLERY_SD = {"anode": (0.006, 0.35, 0.5), "cathode": (0.025, 0.3, 0.3), "lfp": (0.003, 0.4, 0.6)}
+MOST_DRIFT = 0.12  # of those sd, over a life
+MEASURED_V = {"anode": (0.0, 1.5), "cathode": (2.5, 4.45)}
+TABLE_ERROR_V = (0.002, 0.005)
+
+
+def _around(rng: np.random.Generator, value: float, ratio: float) -> float:
+    """Log-uniform within this ratio."""
+    return float(value * ratio ** rng.uniform(-1, 1))
+
+
+def _potentials_v(rng: np.random.Generator, name: str) -> np.ndarray:
+    """[cycles, X]"""
+    fresh = galleries.shipped_galleries(name)
+    sd = np.array(GALLERY_SD.get(name, GALLERY_SD[CHEMISTRIES[name].side]))
+    own, drift = rng.normal(0, sd, (2, *fresh.shape))
+    if name == "graphite":  # makers differ most in what lies above the last step
+        own[fresh[:, 0] > 0.25, 1] += rng.uniform(0, 1.4)
+    drift *= MOST_DRIFT * rng.random() ** 2
+    found = []
+    for age in (CYCLES - 1) / (CYCLES[-1] - 1):
+        moved = own + age * drift
+        changed = np.column_stack([fresh[:, 0] + moved[:, 0], fresh[:, 1:] * np.exp(moved[:, 1:])])
+        found.append(galleries.potential(changed)(X))
+    return np.array(found)
+
+
+def _description(rng: np.random.Generator, cathode: str) -> dict[str, Any]:
+    def electrode(name: str, side: str) -> dict[str, Any]:
+        usual = CHEMISTRIES[name]
+        return {
+            "material": name,
+            "potential_csv": side,
+            "porosity": rng.uniform(0.22, 0.4),
+            "bruggeman_liquid": rng.uniform(1.5, 2.0),
+            "diffusivity_m2_s": _around(rng, usual.diffusivity_m2_s, 3),
+            "exchange_current_a_m2": _around(rng, usual.exchange_current_a_m2, 4),
+            "diffusivity_shape": rng.normal(0, 0.4, 6).tolist(),
+            "activation_j_mol": [rng.uniform(2e4, 6e4), rng.uniform(1e4, 4e4)],
+        }
+
+    return {
+        "capacity_ah": _around(rng, 2.0, 10),
+        "temperature_k": rng.choice([288.15, 298.15, 298.15, 308.15]),
+        "electrolyte": {"material": rng.choice(["typical", "Gen2Electrolyte"])},
+        "anode": electrode("graphite", "anode"),
+        "cathode": electrode(cathode, "cathode") | {"thickness_m": _around(rng, 55e-6, 1.4)},
+    }
+
+
+def _steps(rng: np.random.Generator, protocol: str, low_v: float, high_v: float) -> list[str]:
+    up, down = (f"{_around(rng, 0.7, 2.3):.3f}C" for _ in range(2))
+    charge = [f"Charge at {up} until {high_v} V", f"Hold at {high_v} V until C/20"]
+    discharge = f"Discharge at {down} until {low_v} V"
+    if protocol == "no hold":
+        charge = charge[:1]
+    if protocol == "two steps":
+        charge = [f"Charge at 1.5C for 15 minutes or until {high_v} V", *charge]
+    if protocol == "shallow":
+        seconds = 3600 * rng.uniform(0.4, 0.7) / float(down[:-1])
+        discharge = f"Discharge at {down} for {seconds:.0f} seconds or until {low_v} V"
+    rest = f"Rest for {rng.choice([2, 5, 30])} minutes"
+    return [*charge, rest, discharge, rest]
+
+
+def _ageing(rng: np.random.Generator) -> dict[str, np.ndarray]:
+    age = (CYCLES - 1) / (CYCLES[-1] - 1)
+
+    def falling(most: float, chance: float = 1.0) -> np.ndarray:
+        return 1 - most * rng.random() * (rng.random() < chance) * age ** rng.uniform(0.5, 2)
+
+    cathode = falling(0.18, 0.8)
+    return {
+        # A cathode that shrinks takes lithium with it, or it could not hold the rest.
+        "lithium": rng.uniform(0.9, 1.0) * np.minimum(falling(0.2), (1 + cathode) / 2),
+        "eps_am_c": cathode,
+        "eps_am_a": rng.uniform(1.0, 1.2) * falling(0.18, 0.8),
+        "r_series_ohm_cm2": rng.uniform(0, 12) * (3 - 2 * falling(1.0)),
+        **{name: falling(0.6) for name in ("i0_a", "i0_c", "ds_c")},
+        **{name: falling(0.25, 0.6) for name in ("eps_e_a", "de", "kappa", "ds_a", "rs_c")},
+    }
+
+
+def _aged_cells(description: dict[str, Any], potentials_v: dict[str, np.ndarray]) -> list[Cell]:
+    """Of one design, each with its own age's potentials."""
+
+    def cell(row: int) -> Cell:
+        return build_cell(
+            description, lambda side, _: HalfCell("", X, potentials_v[side.name][row])
+        )
+
+    cells = [cell(row) for row in range(len(CYCLES))]
+    return [Cell(cells[0].design, each.tables, each.activation_j_mol) for each in cells]
+
+
+def write_life(seed: int, rng: np.random.Generator, folder: Path) -> None:
+    """Unless its cell cannot run its protocol."""
+    cathode = CATHODES[seed % len(CATHODES)]
+    potentials_v = {"anode": _potentials_v(rng, "graphite"), "cathode": _potentials_v(rng, cathode)}
+    cells, factors = _aged_cells(_description(rng, cathode), potentials_v), _ageing(rng)
+    steps = _steps(rng, PROTOCOLS[seed % len(PROTOCOLS)], *CHEMISTRIES[cathode].voltage_range_v)
+    life = simulate_life(factors, seed, P2D, CYCLES, cells, steps)
+    if life.truth.isna().any(axis=None) or life.log["cycle"].nunique() < len(CYCLES):
+        return
+    log = life.log.assign(
+        current_a=life.log["current_a"] * rng.normal(1, 0.003),
+        voltage_v=life.log["voltage_v"] + rng.normal(0, 0.001),
+    )
+    # The share of the first cycle's lithium that lies above 4.3 V, and that goes with the cathode.
+    design, top_x = cells[0].design, np.interp(-COUNTED_FROM_V, -potentials_v["cathode"][0], X)
+    held = [
+        (e.x_charged, e.thickness_m * (e.solid_fraction - e.binder_fraction) * e.c_max_kmol_m3)
+        for e in (design.anode, design.cathode)
+    ]
+    kept = top_x * held[1][1] / (factors["lithium"][0] * sum(x * size for x, size in held))
+    truth = life.truth.assign(
+        lli_to_4v3=(life.truth["lli"] - kept * life.truth["lam_pe"]) / (1 - kept)
+    )
+    with atomic(folder) as scratch:
+        scratch.mkdir()
+        log.to_csv(scratch / "cycles.csv.gz", index=False)
+        truth.to_csv(scratch / "truth.csv", index=False)
+        for side, own_v in potentials_v.items():
+            waves = np.cos(np.pi * np.outer(X, np.arange(5))) @ rng.normal(0, 0.6, 5)
+            table = {
+                "stoichiometry": X,
+                "potential_v": own_v[0] + rng.uniform(*TABLE_ERROR_V) * waves,
+            }
+            is_measured = (MEASURED_V[side][0] < own_v[0]) & (own_v[0] < MEASURED_V[side][1])
+            pd.DataFrame(table)[is_measured].to_csv(scratch / f"{side}.csv", index=False)
+
+
+def random_life(seed: int) -> Path:
+    folder, rng = RUNS / "random_lives" / f"life_{seed}", np.random.default_rng(seed)
+    while not folder.exists():
+        write_life(seed, rng, folder)
+    return folder

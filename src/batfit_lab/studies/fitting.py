@@ -1,0 +1,195 @@
+"""`diagnose`: each cell through a type of its own, one that the cells share, or a stored one."""
+
+import hashlib
+import json
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock
+from threadpoolctl import threadpool_limits
+
+from batfit_lab.base.arrays import spread
+from batfit_lab.base.cluster import place_among_ranks
+from batfit_lab.base.errors import InputError, TrustWarning
+from batfit_lab.base.files import write_json
+from batfit_lab.base.presets import is_yaml_path, read_option
+from batfit_lab.base.version import __version__
+from batfit_lab.cyclers.header import Reading
+from batfit_lab.cyclers.log import Log
+from batfit_lab.diagnosis import storage, whole_life
+from batfit_lab.diagnosis.calibrate import Electrodes, calibrate
+from batfit_lab.diagnosis.cell_type import CellType
+from batfit_lab.diagnosis.history import History, gather_logs
+from batfit_lab.diagnosis.whole_life import LifeFit
+from batfit_lab.reports.report import MAX_TRACES
+from batfit_lab.solvers.simulator import default_threads
+from batfit_lab.studies import diagnosing
+from batfit_lab.studies.diagnosing import Attempts, Group, Source
+from batfit_lab.studies.life import Life, load_cell_type
+
+MAX_CANDIDATES = 9  # cells that are read to calibrate a type, which bounds the memory
+LEAST_TRACES = 8
+UNFINISHED = ".unfinished"  # in `out`: the cells of a run that has not ended yet
+ALIKE_CAPACITY, ALIKE_V = 0.1, 0.03  # cells within these of each other may be of one type
+
+
+class Options(diagnosing.Options):
+    anode: Any = None
+    cathode: Any = None
+    same_type: bool = False
+    cell_type: Any = None  # a folder, or a life
+
+
+@dataclass(frozen=True)
+class Fitting:
+    options: Options
+    given: Electrodes
+    most_traces: int
+    cell_type: CellType | None = None
+    folder: Path | None = None  # where finished cells are kept, to go on from
+    gather: Callable[..., History] = gather_logs
+    label: str = "Diagnosing"
+    types: dict[str, CellType] = field(default_factory=dict)  # that were read from `folder`
+
+    def read(self, group: Group, threads: int, attempt: Attempts) -> list[LifeFit]:
+        if self.folder is None:
+            return self._fit_all(group, threads, attempt)
+        done = self.folder / f"{self.key([group])}.json"
+        with FileLock(done.with_suffix(".lock")):  # another rank may be at it
+            if done.exists():
+                files, failed = json.loads(done.read_text("utf-8"))
+                attempt.failed |= failed
+                return [storage.read_life(self.folder / name, self.types) for name in files]
+            own = Attempts()
+            lives = self._fit_all(group, threads, own)
+            files = [f"{done.stem}_{k}.safetensors" for k in range(len(lives))]
+            for life, name in zip(lives, files, strict=True):
+                storage.write_life(life, self.folder / name)
+            write_json(done, [files, own.failed])
+        attempt.failed |= own.failed
+        return lives
+
+    def key(self, groups: Sequence[Group]) -> str:
+        """A digest of all that these cells' results hang on."""
+        options, known = self.options, self.cell_type and storage.type_name(self.cell_type)
+        electrodes = [each for each in (options.anode, options.cathode) if each is not None]
+        blends = [read_option("electrode", str(e)) for e in electrodes if is_yaml_path(str(e))]
+        paths = diagnosing.input_paths(groups, *_leaves([electrodes, blends]))
+        files = [
+            (str(p.resolve()), p.stat().st_size, p.stat().st_mtime_ns) for p in paths if p.is_file()
+        ]
+        how = (options.first_cycle, options.baseline, electrodes, groups[0].reading, groups[0].ages)
+        facts = (__version__, [g.name for g in groups], files, how, known, self.most_traces)
+        return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
+
+    def _fit_all(self, group: Group, threads: int, attempt: Attempts) -> list[LifeFit]:
+        cells = group.cells(self.given.cell and self.given.cell.design.capacity_ah).items()
+        return [
+            fit
+            for name, logs in cells
+            for fit in attempt(name, self._fit, name, logs, group, threads)
+        ]
+
+    def _fit(self, name: str, logs: Mapping[str, Log], group: Group, threads: int) -> LifeFit:
+        if self.cell_type is None:
+            history = self.gather(name, logs, group.ages)
+            tracked = whole_life.alone(history, self.given, threads)
+        else:
+            history = self.gather(name, logs, group.ages, self.cell_type.model.capacity_ah)
+            tracked = whole_life.through_type(self.cell_type.on(threads), history)
+        baseline = self.options.baseline_for(len(history.records), self.cell_type is not None)
+        life = whole_life.read_life(tracked, baseline)
+        findings = life.findings.with_fewer_traces(self.most_traces)
+        return replace(life, findings=findings, cell_type=self.cell_type or life.cell_type)
+
+    def shared_type(self, groups: Sequence[Group]) -> CellType:
+        """Calibrated on some of the cells, unless an earlier run or another rank has done that."""
+        path = self.folder and self.folder / f"shared_{self.key(groups)}.safetensors"
+        with FileLock(path.with_suffix(".lock")) if path else nullcontext(), threadpool_limits(1):
+            if path and path.exists():
+                return storage.read_type(path)
+            histories = _some_histories([groups[k] for k in spread(len(groups), MAX_CANDIDATES)])
+            found = calibrate(histories, self.given, self.options.threads or default_threads())
+            if path:
+                storage.write_type(found.cell_type, path)
+        return found.cell_type
+
+
+def _leaves(value: Any) -> list[Any]:
+    parts = list(value.values()) if isinstance(value, Mapping) else value
+    return (
+        [leaf for each in parts for leaf in _leaves(each)] if isinstance(parts, list) else [value]
+    )
+
+
+def _some_histories(groups: Sequence[Group]) -> list[History]:
+    """Of one capacity, so that a C-rate means the same in all. Faults are told when each is read."""
+    attempt = Attempts()
+    with warnings.catch_warnings(action="ignore", category=TrustWarning):
+        read = [(g, cells) for g in groups for cells in attempt(g.name, g.cells)]
+    cells = [(name, logs, g.ages) for g, own in read for name, logs in own.items()][:MAX_CANDIDATES]
+    alone = [history for each in cells for history in attempt(each[0], gather_logs, *each)]
+    if not alone:
+        raise InputError(next(iter(attempt.failed.values())))
+    capacity_ah = float(np.quantile([each.capacity_ah for each in alone], 0.5, method="higher"))
+    return [h for each in cells for h in attempt(each[0], gather_logs, *each, capacity_ah)]
+
+
+def diagnose(
+    sources: Mapping[str, Source], reading: Reading, options: Options, out: Path | None = None
+) -> Life:
+    """With `out`, each cell is kept there as it is finished, and a run that was killed goes on."""
+    _check(options)
+    groups, remarks = (
+        diagnosing.group_sources(sources, reading, options),
+        diagnosing.remarks_of(options),
+    )
+    folder = out / UNFINISHED if out and len(groups) > 1 else None
+    place = place_among_ranks() if folder else (0, 1)
+    if folder:
+        folder.mkdir(parents=True, exist_ok=True)
+    most_traces = max(MAX_TRACES // len(groups), LEAST_TRACES)
+    method = Fitting(
+        options, Electrodes(options.anode, options.cathode), most_traces, folder=folder
+    )
+    if options.cell_type is not None:
+        method = replace(method, cell_type=load_cell_type(options.cell_type))
+    elif options.same_type:
+        method = replace(method, cell_type=method.shared_type(groups))
+    fits, failed = diagnosing.read_cells(groups, method, options.threads, place)
+    if method.cell_type is None and _look_alike(fits):
+        hint = "Some of these cells look alike. If they are of one make, add same_type=true."
+        remarks = replace(remarks, hints=[hint])
+    inputs = diagnosing.input_paths(
+        groups, options.reference, options.cells, options.anode, options.cathode
+    )
+    return Life([fit.findings for fit in fits], replace(remarks, failed=failed), fits, inputs)
+
+
+def _check(options: Options) -> None:
+    if options.cell_type is not None and (options.anode is not None or options.cathode is not None):
+        raise InputError("cell_type= already has its electrodes. Leave out anode= and cathode=.")
+    if options.baseline == "type" and options.cell_type is None and not options.same_type:
+        raise InputError(
+            "baseline=type needs a type to measure from. Add cell_type= or same_type=true."
+        )
+    options.baseline_for(0, False)
+
+
+def _look_alike(fits: Sequence[LifeFit]) -> bool:
+    """Whether two cells' first slow discharges are about the same."""
+    curves = [
+        (fit.findings.results["slow_capacity_ah"].iloc[row], fit.slow_voltage_v[row])
+        for fit in fits
+        for row in fit.findings.ends[:1]
+    ]
+    return any(
+        abs(np.log(one_ah / other_ah)) < ALIKE_CAPACITY and np.abs(one_v - other_v).mean() < ALIKE_V
+        for k, (one_ah, one_v) in enumerate(curves)
+        for other_ah, other_v in curves[:k]
+    )

@@ -1,0 +1,233 @@
+"""What a diagnosis found, for one cell or several, and its folder."""
+
+import html
+import json
+import os
+import shutil
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from batfit_lab.base.errors import InputError, unknown_name
+from batfit_lab.base.files import together, write_csv, write_json, write_text
+from batfit_lab.base.outputs import output_folder
+from batfit_lab.base.textfile import read_text
+from batfit_lab.cells.electrodes import identifier
+from batfit_lab.diagnosis import storage, summary, task_file
+from batfit_lab.diagnosis.aged_cell import AgedCell
+from batfit_lab.diagnosis.cell_type import CellType
+from batfit_lab.diagnosis.findings import Findings
+from batfit_lab.diagnosis.whole_life import LifeFit
+from batfit_lab.reports import cell_plots, report
+from batfit_lab.reports.report import Remarks
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+WRITES = (
+    "results.csv", "summary.csv", "slow_curves.csv", "failed.csv", "skipped.csv", "samples.npz",
+    "samples.nc", "report.html",
+)  # fmt: skip
+STORED, INDEX = "stored", "index.json"
+FORMAT, FORMAT_VERSION = "batfit-lab diagnosis", 1
+MAX_INDEX_BYTES = 64 * 2**20
+NOTEBOOK_HEIGHT_PX = 900
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Life:
+    """What `diagnose` or `infer` found. In a notebook it shows its report.
+
+    Example:
+        >>> life = bl.diagnose("cell.csv")
+        >>> life.results[["cycle", "lli", "lli_low", "lli_high"]]
+        >>> life.save("outputs/life")
+    """
+
+    cells: list[Findings]
+    remarks: Remarks
+    fits: list[LifeFit] = field(default_factory=list)  # one for each cell, if they were fitted
+    inputs: list[Path] = field(default_factory=list)  # which no output may replace
+    write_more: Callable[[Path], None] | None = None
+
+    @property
+    def failed(self) -> Mapping[str, str]:
+        """The cells that could not be diagnosed, and why."""
+        return self.remarks.failed
+
+    @cached_property
+    def results(self) -> pd.DataFrame:
+        """A row for each cycle."""
+        return pd.concat([cell.table for cell in self.cells], ignore_index=True)
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """A row for each cell: its health, and its modes at an age that all the cells reached."""
+        is_one_type = len({id(fit.cell_type) for fit in self.fits}) == 1
+        return summary.summarise(self.cells, self.remarks.labels, is_one_type)
+
+    @cached_property
+    def slow_curves(self) -> pd.DataFrame:
+        """The C/20 discharge that each cycle's fitted cell would give."""
+        voltage_v = np.concatenate([fit.slow_voltage_v for fit in self._fitted()])
+        rows = self.results.loc[self.results.index.repeat(voltage_v.shape[1])].reset_index(
+            drop=True
+        )
+        shares = np.tile(np.linspace(0, 1, voltage_v.shape[1]), len(voltage_v))
+        return rows[["file", "cycle"]].assign(
+            charge_ah=shares * rows["slow_capacity_ah"], voltage_v=voltage_v.ravel().round(5)
+        )
+
+    def __repr__(self) -> str:
+        return f"Life({len(self.results):,} cycles of {len(self.cells)} cell(s))"
+
+    def _repr_html_(self) -> str:
+        page = html.escape(report.page(self.cells, self.summary, self.remarks))
+        style = f"width: 100%; height: {NOTEBOOK_HEIGHT_PX}px; border: 0"
+        return f'<iframe sandbox="allow-scripts" style="{style}" srcdoc="{page}"></iframe>'
+
+    def plot(self, file: str | None = None) -> "Figure":
+        """The modes over life, as a Matplotlib figure.
+
+        Args:
+            file: the name of one cell. By default all the cells are drawn together.
+        """
+        if file is None and len(self.cells) > 1:
+            return cell_plots.together(self.cells, self.summary)
+        cell = self.cells[self._place(file)]
+        return cell_plots.life(
+            cell.results,
+            self.remarks.reference_for(cell, len(self.cells)),
+            self.remarks.reference_label,
+        )
+
+    def cell(self, cycle: int, file: str | None = None) -> AgedCell:
+        """The fitted cell as it was in one cycle, to simulate or export.
+
+        Args:
+            cycle: its number, as in `results`.
+            file: the name of the cell, or of one of its files, where there are several.
+
+        Example:
+            >>> life.cell(400).simulate(["Charge at 2C until 4.2 V"]).anode_v.min()
+        """
+        return AgedCell.of(self._fitted()[self._place(file)], cycle, file)
+
+    def _fitted(self) -> list[LifeFit]:
+        if not self.fits:
+            raise InputError("An estimator's results hold no fitted cell. Use diagnose for that.")
+        return self.fits
+
+    def _place(self, file: str | None) -> int:
+        names = [cell.name for cell in self.cells]
+        if file is None and len(names) > 1:
+            raise InputError(f"There are several cells. Choose one, as in file={names[0]!r}.")
+        for place, cell in enumerate(self.cells):
+            if file in (None, cell.name) or (cell.results["file"] == file).any():
+                return place
+        raise unknown_name("cell", file, names)
+
+    def save(self, out: str | os.PathLike[str]) -> dict[str, str]:
+        """Write all that the command writes.
+
+        Args:
+            out: a folder, which `load_life` opens again and `cell_type=` takes.
+
+        Returns:
+            For each cell, how to train on its task, or why it has none.
+        """
+        folder = output_folder({"out": out}, WRITES, self.inputs)
+        with together(folder, last="report.html") as scratch:
+            write_csv(scratch / "results.csv", self.results)
+            write_csv(scratch / "summary.csv", self.summary)
+            write_csv(
+                scratch / "failed.csv",
+                pd.DataFrame(self.failed.items(), columns=["file", "reason"]),
+            )
+            if self.fits:
+                write_csv(scratch / "slow_curves.csv", self.slow_curves)
+                self._store(scratch / STORED)
+            if self.write_more:
+                self.write_more(scratch)
+            report.write_figures(scratch, self.cells, self.summary, self.remarks)
+            write_text(scratch / "report.html", report.page(self.cells, self.summary, self.remarks))
+        if not self.fits and (folder / STORED / INDEX).exists():
+            shutil.rmtree(folder / STORED)  # an earlier diagnosis's, which these results replace
+        return self._write_tasks(folder)
+
+    def _store(self, folder: Path) -> None:
+        names = [f"life_{number}.safetensors" for number in range(1, len(self.fits) + 1)]
+        for fit, name in zip(self.fits, names, strict=True):
+            storage.write_life(fit, folder / name)
+        index = {"format": FORMAT, "format_version": FORMAT_VERSION, "lives": names}
+        write_json(folder / INDEX, index | {"remarks": self.remarks.describe()})
+
+    def _write_tasks(self, folder: Path) -> dict[str, str]:
+        """Cells of one type have one task: that of the longest life which repeats a protocol."""
+
+        def write(fit: LifeFit, own: Path) -> str:
+            cell = task_file.task_cell(fit.cell_type, fit.task_state)
+            return task_file.write_task(cell, fit.task, own, self.inputs)
+
+        if len({id(fit.cell_type) for fit in self.fits}) == 1:
+            best = max(self.fits, key=lambda fit: (isinstance(fit.task, dict), len(fit.states)))
+            return dict.fromkeys((cell.name for cell in self.cells), write(best, folder))
+        return {
+            fit.findings.name: write(fit, folder / "cells" / f"{k}_{identifier(fit.findings.name)}")
+            for k, fit in enumerate(self.fits, 1)
+        }
+
+
+def _read_index(source: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
+    folder = Path(source).expanduser() / STORED
+    if not (folder / INDEX).is_file():
+        raise InputError(f"{source} holds no stored diagnosis. Give the out= folder of one.")
+    try:
+        index = json.loads(read_text(folder / INDEX, MAX_INDEX_BYTES))
+        is_newer, names = index["format_version"] > FORMAT_VERSION, index["lives"]
+        if not is_newer and (index["format"] != FORMAT or not names):
+            raise ValueError
+        found = {"lives": [Path(name).name for name in names]}
+        found |= {} if is_newer else {"remarks": Remarks.restored(index["remarks"])}
+    except (ValueError, LookupError, TypeError, RecursionError):
+        raise InputError(
+            f"{folder / INDEX} is damaged. Copy the folder, or diagnose again."
+        ) from None
+    if is_newer:
+        raise InputError(f"{source} was written by a newer batfit-lab. Upgrade to read it.")
+    return folder, found
+
+
+def load_life(source: str | os.PathLike[str]) -> Life:
+    """Open a diagnosis again, with its cell types and every cycle's state.
+
+    Args:
+        source: the folder that `batfit-lab diagnose` or `life.save` wrote. It may have been moved.
+
+    Example:
+        >>> bl.load_life("outputs/life").summary
+    """
+    (folder, index), types = _read_index(source), dict[str, CellType]()
+    fits = [storage.read_life(folder / name, types) for name in index["lives"]]
+    return Life([fit.findings for fit in fits], index["remarks"], fits)
+
+
+def load_cell_type(source: Any) -> CellType:
+    """From a life or its folder, all of whose cells must be of one type."""
+    if isinstance(source, Life):
+        types = list({id(fit.cell_type): fit.cell_type for fit in source._fitted()}.values())
+    elif isinstance(source, str | os.PathLike):
+        paths = sorted(_read_index(source)[0].glob("type_*.safetensors"))
+        types = [storage.read_type(each) for each in paths[:2]]
+    else:
+        raise InputError(f"cell_type={source!r:.40} is not valid. Give a diagnosis's folder.")
+    if len(types) != 1:
+        raise InputError(
+            f"{source} does not hold one cell type. Diagnose one cell, or all with same_type=true."
+        )
+    return types[0]

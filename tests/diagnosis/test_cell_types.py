@@ -1,0 +1,164 @@
+"""Several cells of a type, a stored type, and what goes wrong in a test."""
+
+import json
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import cli, command
+
+import batfit_lab as bl
+from batfit_lab.cells.description import build_cell
+from batfit_lab.diagnosis import simulated_life, whole_life
+from batfit_lab.reports.words import finding
+
+MODES = {"lli_total": "lli", "lam_pe": "lam_pe", "lam_ne": "lam_ne"}
+
+
+def assert_near(results, truth, within):
+    true = truth.set_index("cycle").loc[results["cycle"]]
+    for mode, name in MODES.items():
+        assert np.abs(results[mode].to_numpy() - true[name].to_numpy()).max() < within, mode
+
+
+def test_a_moved_folder_opens_whole_and_saves_the_same(two_lives, tmp_path):
+    life = bl.load_life(shutil.copytree(two_lives, tmp_path / "moved"))
+    assert list(life.failed) == ["notes.csv"]
+    life.save(tmp_path / "again")
+    for name in ("results.csv", "summary.csv", "slow_curves.csv", "report.html", "task.yaml"):
+        assert (tmp_path / "again" / name).read_bytes() == (two_lives / name).read_bytes(), name
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda stored: (stored / "index.json").write_text("[]"), "damaged"),
+        (lambda stored: next(stored.glob("type_*")).write_bytes(b"x" * 99), "damaged"),
+        (lambda stored: (stored / "life_2.safetensors").unlink(), "missing"),
+        (
+            lambda stored: (stored / "index.json").write_text(
+                json.dumps({"format_version": 9, "lives": []})
+            ),
+            "newer",
+        ),
+        (shutil.rmtree, "no stored diagnosis"),
+    ],
+)
+def test_a_damaged_folder_is_refused(two_lives, tmp_path, damage, message):
+    damage(shutil.copytree(two_lives / "stored", tmp_path / "stored"))
+    with pytest.raises(bl.InputError, match=message):
+        bl.load_life(tmp_path)
+
+
+def test_the_summary_compares_at_a_common_age_and_finds_real_differences_alone(
+    first_life, lives, tmp_path
+):
+    (tmp_path / "cells.csv").write_text(
+        "File;Name;Condition\na;cool 1;cool\nb;cool 2;cool\nc;hot 1;hot\n"
+    )
+    logs = {"a": lives[0].log, "b": lives[0].log.query("cycle <= 10"), "c": lives[1].log}
+    summary = bl.diagnose(logs, cell_type=first_life, cells=tmp_path / "cells.csv").summary
+    assert list(summary["name"]) == ["cool 1", "cool 2", "hot 1"]
+    assert list(summary["at_cycle"]) == [10] * 3
+    true = lives[1].truth["lam_pe"][9] - lives[0].truth["lam_pe"][9]
+    assert summary["lam_pe_difference"][2] == pytest.approx(true, abs=0.01)
+    assert summary["lam_pe_differs"].all()
+    twins = bl.diagnose({name: logs[name] for name in "ab"}, cell_type=first_life).summary
+    assert not twins.filter(like="_differs").any(axis=None)
+    own_width = twins["lli_difference_high"] - twins["lli_difference_low"]
+    assert (own_width < twins["lli_high"] - twins["lli_low"]).all()
+
+
+def test_parts_of_charges_and_a_lone_cycle_are_read_through_a_type(first_life, lives):
+    log, truth = lives[1].log, lives[1].truth
+    parts = log.query("current_a > 1.4 and 3.5 < voltage_v < 4.05")
+    results = bl.diagnose(parts, cell_type=first_life, baseline="type").results
+    assert_near(results, truth, 0.025)
+    lone = bl.diagnose(log.query("cycle == 12").assign(cycle=1), cell_type=first_life)
+    assert_near(lone.results.assign(cycle=12), truth, 0.015)
+    assert "against its fresh type" in finding(lone.cells[0])
+
+
+def test_data_beyond_what_the_type_has_seen_widens_the_bands(first_life):
+    steps = ["Charge at C/2 until 4.2 V", "Discharge at 2C until 3.0 V"]
+    log = simulated_life.simulate_life(simulated_life.ageing(3, 0.1, 0.05, 0.05), steps=steps).log
+    life = bl.diagnose(log, cell_type=first_life)
+    assert any("go beyond its type's" in note for note in life.cells[0].notes)
+    assert life.results["lli_sd"].iloc[-1] > first_life.results["lli_sd"].iloc[-1]
+
+
+def test_a_cell_of_another_type_is_named(first_life):
+    cells = [build_cell(simulated_life.CELL | {"cathode": "lco"})] * 2
+    log = simulated_life.simulate_life(simulated_life.ageing(2, 0.1, 0.05, 0.05), cells=cells).log
+    assert set(bl.diagnose(log, cell_type=first_life).results["verdict"]) == {"another cell"}
+
+
+@pytest.mark.parametrize(
+    ("spoil", "verdict", "words"),
+    [
+        (lambda log: log.assign(current_a=1.02 * log["current_a"]), "changed instrument", "gain"),
+        (lambda log: log.assign(voltage_v=0.01 + log["voltage_v"]), "changed instrument", "offset"),
+        (None, "another cell", "fresher"),
+    ],
+)
+def test_a_change_in_the_test_is_named_with_its_cycle(first_life, lives, spoil, verdict, words):
+    early, late = (lives[0].log.query(each) for each in ("cycle <= 6", "cycle > 6"))
+    afresh = early.assign(cycle=early["cycle"] + 6, time_s=early["time_s"] + late["time_s"].min())
+    results = bl.diagnose(
+        pd.concat([early, spoil(late) if spoil else afresh]), cell_type=first_life
+    ).results
+    assert list(results["verdict"]) == ["ok"] * 6 + [verdict] * 6
+    assert "from cycle 7 on" in results["reason"][6]
+    assert words in results["reason"][6]
+    assert_near(results[:6], lives[0].truth, 0.01)
+
+
+def test_a_real_sudden_loss_is_kept_and_cold_is_not_ageing(first_life):
+    factors = simulated_life.ageing(14, 0.1, 0.03, 0.03)
+    factors["eps_am_c"][7:] -= 0.06
+    is_cold = np.isin(np.arange(14), (10, 11))
+    factors |= {
+        name: np.where(is_cold, 0.7, 1.0) for name in ("i0_a", "de", "kappa", "ds_a", "ds_c")
+    }
+    life = simulated_life.simulate_life(factors)
+    results = bl.diagnose(life.log, cell_type=first_life).results
+    assert set(results["verdict"]) == {"ok"}
+    assert_near(results, life.truth, 0.015)
+
+
+@pytest.fixture
+def fleet(first_life, lives, common_folder, tmp_path):
+    for k in range(3):
+        lives[k % 2].log.query(f"cycle in (1, {10 + k})").to_csv(tmp_path / f"{k}.csv", index=False)
+    files = sorted(tmp_path.glob("*.csv"))
+    return (
+        "diagnose",
+        *files,
+        f"cell_type={common_folder / 'first_life'}",
+        f"out={tmp_path / 'out'}",
+    )
+
+
+def test_a_stopped_run_goes_on_from_the_cells_that_it_finished(fleet, tmp_path, monkeypatch):
+    fitted, through_type = [], whole_life.through_type
+
+    def counted(cell_type, history):
+        fitted.append(history.name)
+        if len(fitted) == 3:
+            raise KeyboardInterrupt
+        return through_type(cell_type, history)
+
+    monkeypatch.setattr(whole_life, "through_type", counted)
+    assert cli(*fleet, "threads=1") == 130
+    assert not (tmp_path / "out/results.csv").exists()
+    assert cli(*fleet, "threads=1") == 0
+    assert fitted == ["0.csv", "1.csv", "2.csv", "2.csv"]
+    assert len(pd.read_csv(tmp_path / "out/summary.csv")) == 3
+
+
+def test_mpi_ranks_share_the_cells_out(fleet, tmp_path):
+    launcher = shutil.which("mpiexec", path=str(command()[0]).rpartition("/")[0])
+    subprocess.run([launcher, "-n", "2", *command(*fleet, "threads=1")], check=True, timeout=300)
+    assert list(pd.read_csv(tmp_path / "out/summary.csv")["file"]) == ["0.csv", "1.csv", "2.csv"]

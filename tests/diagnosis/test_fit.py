@@ -1,0 +1,168 @@
+"""The fit's core, each part against something that does not share its code."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.optimize import approx_fprime
+
+import batfit_lab as bl
+from batfit_lab.cells import corrections
+from batfit_lab.cyclers.reader import from_table
+from batfit_lab.diagnosis import simulated_life, task_file
+from batfit_lab.diagnosis.fit import parameters as at
+from batfit_lab.diagnosis.fit import priors
+from batfit_lab.diagnosis.fit.optimiser import Fit, minimise
+from batfit_lab.diagnosis.fit.parameters import Values
+from batfit_lab.diagnosis.fit.problem import Quadratic
+from batfit_lab.diagnosis.history import gather_logs
+from batfit_lab.diagnosis.study import Part, pose
+
+
+@pytest.fixture(scope="module")
+def history(lives):
+    return gather_logs("cell", {"cell": from_table(lives[0].log, "cell")})
+
+
+@pytest.fixture(scope="module")
+def fit(first_life, history):
+    """Of four cycles, with the shared values free."""
+    life, rows = first_life.fits[0], np.array([0, 3, 7, 11])
+    problem = pose(life.cell_type.model, [Part.of(history, rows)])
+    return Fit.at(problem, Values(life.states[rows], life.cell_type.shared))
+
+
+def test_every_derivative_is_that_of_central_differences(fit):
+    problem, (states, shared) = fit.problem, fit.values
+    slopes, reaches = problem.slopes(fit.values), at.column(problem.model.state_table, "reach")
+    moves = [Values(0.01 * each, 0 * shared) for each in np.diag(reaches)]
+    moves += [Values(0 * states, 0.005 * each) for each in np.eye(len(shared))]
+    for k, move in enumerate(moves):
+        back = Values(-move.states, -move.shared)
+        up_v, down_v = (problem.residual_v(fit.values.moved(each)) for each in (move, back))
+        predicted_v = (
+            slopes.by_state @ np.atleast_2d(move.states)[0] + slopes.by_shared @ move.shared
+        )
+        missed_v = np.abs((up_v - down_v) / 2 - predicted_v).mean()
+        assert missed_v <= 0.03 * np.abs(predicted_v).mean() + 1e-8, k
+
+
+def test_the_priors_gradient_is_that_of_its_cost(fit):
+    prior = fit.problem.prior
+    states = fit.values.states + 0.01 * np.random.default_rng(0).normal(
+        size=fit.values.states.shape
+    )
+    expected = approx_fprime(states.ravel(), prior.cost, 1e-8)
+    np.testing.assert_allclose(prior.gradient(states, prior.weights(states)), expected, 1e-3, 1e-3)
+
+
+def test_the_priors_cost_of_a_smooth_life_does_not_hang_on_how_often_it_was_logged():
+    def cost(n):
+        ages, states = np.linspace(0, 1, n), np.zeros((n, len(at.STATE)))
+        states[:, [at.LITHIUM, at.ANODE]] = -0.1 * ages[:, None] ** 2
+        return priors.life_prior(at.STATE, ages, np.ones(n)).cost(states)
+
+    assert cost(30) == pytest.approx(cost(3000), rel=0.05)
+
+
+def test_the_banded_step_is_the_dense_one(fit):
+    problem, (states, shared) = fit.problem, fit.values
+    gaussian = replace(problem.prior, gain_stiffness=np.ones(len(problem.prior.targets)))
+    problem, slopes = replace(problem, prior=gaussian), problem.slopes(fit.values)
+    step = Quadratic(problem, slopes).step(
+        fit.values, fit.residual_v, np.full(states.shape, 50.0), 2.0
+    )
+
+    in_cycle = problem.batch.cycle[:, None, None] == np.arange(len(states))[:, None]
+    by_states = (in_cycle * slopes.by_state[:, None]).reshape(len(slopes.value), -1)
+    data = problem.errors.whiten(np.hstack([by_states, slopes.by_shared]))
+    beliefs = np.zeros((len(gaussian.targets), data.shape[1]))
+    np.add.at(beliefs, (np.arange(len(beliefs))[:, None], gaussian.places), gaussian.coefficients)
+    misfit = problem.errors.whiten(fit.residual_v)
+    rows = np.vstack([data, beliefs, np.eye(data.shape[1])[states.size :]])
+    distances = np.concatenate([misfit, gaussian.distances(states), shared])
+    weights = np.concatenate(
+        [problem.errors.weights(misfit), gaussian.weights(states), 1 + 0 * shared]
+    )
+    damping = np.diag(np.repeat([50.0, 2.0], [states.size, len(shared)]))
+    dense = -np.linalg.solve(rows.T * weights @ rows + damping, rows.T * weights @ distances)
+    np.testing.assert_allclose(np.append(*step), dense, rtol=1e-4, atol=1e-7)
+
+
+def test_the_optimiser_comes_back_to_the_minimum_from_elsewhere(fit):
+    fixed = replace(fit.problem, shared_freedom=0.0)
+    away = fit.values.states + 0.01 * np.isin(
+        np.arange(len(at.STATE)), [at.LITHIUM, at.ANODE, at.I0_C]
+    )
+    near, far = (
+        minimise(Fit.at(fixed, Values(each, fit.values.shared)), 40, 0.01)
+        for each in (fit.values.states, away)
+    )
+    assert near.has_converged
+    assert far.has_converged
+    stocks = [at.LITHIUM, at.ANODE, at.CATHODE]
+    np.testing.assert_allclose(
+        far.values.states[:, stocks], near.values.states[:, stocks], atol=1e-3
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_whatever_its_corrections_a_material_stays_physical(fit, seed):
+    model = fit.problem.model
+    tables = model.cell(4 * np.random.default_rng(seed).normal(size=model.n_shared)).tables
+    assert (np.diff(tables.surface[..., 0]) <= 1e-12).all()
+    assert np.ptp(tables.surface[..., 0], axis=1).min() > 2 * corrections.WALL_V
+    for each in (tables.surface[..., 1], tables.diffusivity_m2_s, tables.hysteresis_v):
+        assert (each > 0).all()
+
+
+def test_a_fitted_cycle_is_the_replay_of_its_stored_state(first_life, history):
+    life, row = first_life.fits[0], 8
+    course, model = history.records[row].course, life.cell_type.model
+    start = life.states[row, at.START] * model.capacity_ah / model.lithium_ah(life.states[row])
+    replayed_v = bl.replay(
+        course.time_s,
+        course.current_a,
+        {"li_a0": start},
+        cell=first_life.cell(row + 1),
+        start="discharged",
+    )
+    assert np.abs(replayed_v[0, course.points] - life.findings.traces[row].fitted_v).max() < 1e-4
+
+
+def test_the_tasks_cell_with_a_cycles_factors_is_that_cycles_cell(first_life, tmp_path):
+    from helpers import make_task
+
+    first_life.save(tmp_path)
+    simulator, life = make_task(f"data={tmp_path / 'task.yaml'}").simulator, first_life.fits[0]
+    factors = task_file.cycle_factors(life.cell_type, life.states[-1:], life.task_state)
+    trained_on = simulator.run(factors)
+    fitted = first_life.cell(12).simulate([str(step) for step in simulator.protocol])
+    np.testing.assert_allclose(trained_on.t_end_s, fitted.t_end_s, rtol=1e-3)
+    assert np.abs(trained_on.voltage_v - fitted.voltage_v).mean() < 1e-4
+
+
+def test_a_life_of_600_cycles_has_no_steps(first_life):
+    steps = ["Charge at 1C until 4.2 V", "Discharge at 1C until 3.0 V"]
+    life = simulated_life.simulate_life(
+        simulated_life.ageing(600, 0.15, 0.07, 0.12), 0, "zones", steps=steps
+    )
+    results = bl.diagnose(life.log, cell_type=first_life).results
+    assert set(results["verdict"]) == {"ok"}
+    for mode in ("lli_total", "lam_pe", "lam_ne"):
+        error = results[mode] - life.truth["lli" if mode == "lli_total" else mode]
+        assert error.diff().abs().max() < 0.002, mode
+        assert error.abs().max() < 0.015, mode
+
+
+def test_a_microvolt_of_noise_changes_nothing(first_life, lives):
+    log = lives[0].log
+    noisy = log.assign(
+        voltage_v=log["voltage_v"] + np.random.default_rng(0).normal(0, 1e-6, len(log))
+    )
+    results, modes = (
+        bl.diagnose(noisy, anode="graphite", cathode="nmc811").results,
+        ["lli", "lam_pe", "lam_ne"],
+    )
+    assert list(results["verdict"]) == list(first_life.results["verdict"])
+    assert (results[modes] - first_life.results[modes]).abs().max().max() < 0.003
