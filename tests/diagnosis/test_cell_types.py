@@ -12,15 +12,14 @@ from helpers import cli, command
 import batfit_lab as bl
 from batfit_lab.cells.description import build_cell
 from batfit_lab.diagnosis import simulated_life, whole_life
+from batfit_lab.diagnosis.ageing import MAIN_MODES
 from batfit_lab.reports.words import finding
-
-MODES = {"lli_total": "lli", "lam_pe": "lam_pe", "lam_ne": "lam_ne"}
 
 
 def assert_near(results, truth, within):
     true = truth.set_index("cycle").loc[results["cycle"]]
-    for mode, name in MODES.items():
-        assert np.abs(results[mode].to_numpy() - true[name].to_numpy()).max() < within, mode
+    for mode in MAIN_MODES:
+        assert np.abs(results[mode].to_numpy() - true[mode].to_numpy()).max() < within, mode
 
 
 def test_a_moved_folder_opens_whole_and_saves_the_same(two_lives, tmp_path):

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from helpers import make_task
 from scipy.optimize import approx_fprime
 
 import batfit_lab as bl
@@ -131,8 +132,6 @@ def test_a_fitted_cycle_is_the_replay_of_its_stored_state(first_life, history):
 
 
 def test_the_tasks_cell_with_a_cycles_factors_is_that_cycles_cell(first_life, tmp_path):
-    from helpers import make_task
-
     first_life.save(tmp_path)
     simulator, life = make_task(f"data={tmp_path / 'task.yaml'}").simulator, first_life.fits[0]
     factors = task_file.cycle_factors(life.cell_type, life.states[-1:], life.task_state)
@@ -149,8 +148,8 @@ def test_a_life_of_600_cycles_has_no_steps(first_life):
     )
     results = bl.diagnose(life.log, cell_type=first_life).results
     assert set(results["verdict"]) == {"ok"}
-    for mode in ("lli_total", "lam_pe", "lam_ne"):
-        error = results[mode] - life.truth["lli" if mode == "lli_total" else mode]
+    for mode in ("lli", "lam_pe", "lam_ne"):
+        error = results[mode] - life.truth[mode]
         assert error.diff().abs().max() < 0.002, mode
         assert error.abs().max() < 0.015, mode
 

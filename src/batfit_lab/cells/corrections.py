@@ -26,6 +26,7 @@ _LOGIT = logit(X.clip(1e-4, 1 - 1e-4))
 # From its middle's, a potential has risen this far by x = 0, and fallen as far by x = 1.
 WALL_V, WALL_WIDTH, WALL_FOOT_V, WALL_KNEE_V = 2.0, 0.003, 1.0, 0.05
 _EMPTY_WALL_V = (WALL_V + WALL_FOOT_V) * np.exp(-X / WALL_WIDTH) - WALL_FOOT_V
+_EMPTY_WALL_V -= 10 * X  # so that its foot stays clear of the other end
 SLOPE_KNEE_V = 0.008  # per unit of x
 LEAST_HYSTERESIS_V = 1e-3
 LEAST_KINETICS = 0.1  # of its largest value: a reaction that stops dead leaves a fit no slope

@@ -29,7 +29,7 @@ MAX_STEPS, N_COMPARED = 12, 40
 LEAST_LITHIUM, LEAST_MATERIAL, MOST_STOCK = 0.6, 0.66, 1.05
 LOSS_MARGIN, GAIN_MARGIN, LEAST_STOCK = 0.1, 0.02, 0.05
 RATE_MARGINS = {"i0": (2.5, 1.5), "ds": (2.0, 1.5), "de": (1.3, 1.2), "ka": (1.3, 1.2)}  # ÷ and ×
-STEADY_TRANSPORT = 0.15  # an electrolyte that changes by less over this life is left fixed
+STEADY_TRANSPORT = 0.03  # an electrolyte that changes by less over this life is left fixed
 ADDED_LOSS_V, START_MARGIN_V = 0.03, 0.1
 # The sizes are for a scale of 1, which gives errors of about UNIT_ERROR_V.
 NOISE = {
@@ -135,7 +135,7 @@ def cycle_factors(cell_type: CellType, states: Array, fresh: Array) -> dict[str,
     own, base = (model.factors(each, cell_type.shared) for each in (states, reference[None]))
     names = ["lithium", *(name for name in own if name.startswith(AMOUNT))]
     names += ["i0_a", "i0_c", "ds_a", "ds_c"]
-    names += ["de", "kappa"] * bool(np.ptp(states[:, at.TRANSPORT]) > STEADY_TRANSPORT)
+    names += ["de", "kappa"] * bool(np.abs((states - fresh)[:, at.TRANSPORT]).max() > STEADY_TRANSPORT)
     return {name: own[name] / base[name] for name in names} | {
         "r_series_ohm_cm2": own["r_series_ohm_cm2"]
     }

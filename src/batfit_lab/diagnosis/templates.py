@@ -20,6 +20,7 @@ from batfit_lab.diagnosis.history import History
 CATHODES = chemistries.names("cathode")
 LAYERS = {"anode": {"bruggeman_liquid": 2.0}, "cathode": {}}  # graphite's flakes lie in the way
 PLATING_ROOM, PLATING_SLOPE_V = 0.06, 3.0  # of the anode's x, and per unit of it
+POTENTIAL_RANGE_V = (-0.5, 5.2)  # some sources run off to thousands of volts where none measured
 SLOWER_TURNING = 0.4  # real cells change branch more slowly than a description's default
 
 
@@ -89,6 +90,7 @@ def resized(template: Template, factor: float) -> Template:
 
 def _on_the_grid(cell: Cell) -> Cell:
     cell = retabulated(cell, X, X[::DIFFUSIVITY_STRIDE])
+    cell.tables.surface[..., 0] = cell.tables.surface[..., 0].clip(*POTENTIAL_RANGE_V)
     rates = [
         {"hysteresis_rate": SLOWER_TURNING * p.hysteresis_rate} for _, p in cell.design.materials
     ]

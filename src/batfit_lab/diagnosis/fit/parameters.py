@@ -35,7 +35,7 @@ STATE = (
     StateValue("i0_c", 1.5, 0.7, 1.5, 0.3),
     StateValue("ds_a", 1.5, 0.2, 0.5, 0.3),
     StateValue("ds_c", 1.5, 0.4, 1.0, 0.3),
-    StateValue("transport", 0.05, 0.3, 0.7, 0.3),  # through the electrolyte
+    StateValue("transport", 0.05, 0.3, 0.7, 0.3, gain_sd=0.1),  # through the electrolyte
     # All rates at once, as on a cold day that no probe logged. It is no part of ageing.
     StateValue("slowness", FREE, FREE, FREE, 0.1, cycle_sd=0.02),
     StateValue("anode", 0.25, 0.25, 0.6, 0.02, gain_sd=0.015),
