@@ -1,4 +1,4 @@
-"""A life whose truth is known, diagnosed once and kept, with the terms that its bands are made of."""
+"""A life whose truth is known, diagnosed once and kept, with the terms of its bands."""
 
 import time
 import warnings

@@ -50,7 +50,7 @@ def virtual_life(name: str, source: object = "cycles", **electrodes: str) -> dic
     )
     found = scored(life.results, pd.read_csv(folder / "truth.csv"))
     return found | {
-        "took": str(life.fits[0].ensemble.candidate),
+        "took": str(life.fits[0].cell_type),
         "seconds": time.perf_counter() - began,
     }
 
@@ -166,7 +166,7 @@ def p45b() -> dict[str, object]:
         found[key] = {
             "lli_gap": {"mean": gaps.mean(), "largest": gaps.max()}, "verdict": last["verdict"],
             "last": {m: [100 * last[m], 100 * last[f"{m}_sd"]] for m in modes},
-            "took": str(life.fits[0].ensemble.candidate), "seconds": time.perf_counter() - began,
+            "took": str(life.fits[0].cell_type), "seconds": time.perf_counter() - began,
         }  # fmt: skip
     return found
 
@@ -185,7 +185,7 @@ def fresh() -> dict[str, object]:
         }
         found[name] |= {
             "verdicts": list(results["verdict"]),
-            "took": str(life.fits[0].ensemble.candidate),
+            "took": str(life.fits[0].cell_type),
         }
     return found
 

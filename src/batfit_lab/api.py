@@ -2,6 +2,7 @@
 
 import json
 import os
+import tempfile
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
@@ -14,7 +15,7 @@ import numpy as np
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError, TrustWarning
 from batfit_lab.base.presets import is_yaml_path, read_option
-from batfit_lab.cells.cell import Cell
+from batfit_lab.cells.cell import ELECTRODES, Cell
 from batfit_lab.cells.description import build_cell
 from batfit_lab.cells.protocol import build_protocol
 from batfit_lab.cells.sentences import is_sentence
@@ -148,7 +149,23 @@ def diagnose(
     given = {
         name: value for name, value in locals().items() if name in fitting.Options.model_fields
     }
-    return fitting.diagnose(_named(sources), _reading(reading), fitting.Options.parse(given))
+    with tempfile.TemporaryDirectory() as folder:
+        given |= {side: _tables_as_files(given[side], Path(folder), side) for side in ELECTRODES}
+        return fitting.diagnose(_named(sources), _reading(reading), fitting.Options.parse(given))
+
+
+def _tables_as_files(electrode: Any, folder: Path, name: str) -> Any:
+    """So that a DataFrame is understood, and checked, exactly as its file would be."""
+    if isinstance(electrode, Mapping):
+        return {
+            key: _tables_as_files(part, folder, f"{name}_{k}")
+            for k, (key, part) in enumerate(electrode.items())
+        }
+    if not hasattr(electrode, "to_csv"):
+        return electrode
+    has_own_index = electrode.index.name is not None or electrode.index.dtype.kind == "f"
+    electrode.to_csv(folder / f"{name}.csv", index=has_own_index)
+    return str(folder / f"{name}.csv")
 
 
 def infer(
@@ -161,18 +178,16 @@ def infer(
     same_cell: bool = False,
     first_cycle: int | None = None,
     seed: int = 0,
-    trust: Sequence[str] = (),
     **more: Any,
 ) -> "Life":
     """LLI and LAM in each cycle on its own, by a trained estimator.
 
     Args:
         sources, baseline, same_cell, first_cycle: as for `diagnose`.
-        estimator: a run's folder, a shipped name, or what `load` or `train` returned.
+        estimator: a run's folder, a shipped name, or what `load` returned.
         refine: correct each posterior with the simulator.
         n_samples: of each posterior.
         seed: of those samples.
-        trust: as for `load`.
         more: the command's other options, and `read_cycler`'s.
 
     Example:
@@ -196,7 +211,7 @@ def _reading(options: Mapping[str, Any]) -> Any:
 
 
 def _named(sources: Any) -> dict[str, Any]:
-    """Each source by its name, as a Path or a DataFrame. A file that is listed twice counts once."""
+    """Each source by its name, as a Path or a DataFrame. A file listed twice counts once."""
     import pandas as pd
 
     from batfit_lab.cyclers.finding import name_files

@@ -64,6 +64,10 @@ def read_bpx(path: Path, overrides: Mapping[str, Any]) -> Cell:
         content = json.loads(read_text(path, MAX_BYTES))
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON ({error}). Correct it.") from None
+    return cell_from_bpx(content, path, given)
+
+
+def cell_from_bpx(content: Any, path: Path, given: Overrides) -> Cell:
     root = Section(str(path), content if isinstance(content, dict) else {})
     parameters = root.section("Parameterisation")
     whole, own = parameters.section("Cell"), parameters.section("User-defined", {})

@@ -17,9 +17,14 @@ CYCLES_SHOWN, CELLS_SHOWN = 6, 30
 def show_modes(results: pd.DataFrame, most: int = CYCLES_SHOWN) -> None:
     modes = modes_in(results)
     rows = [
-        (row["file"], row["cycle"], f"{row['capacity_ah']:.4g}")
-        + tuple(describe_mode(row, mode) for mode in modes)
-        + (f"{row['voltage_mae_mv']:.1f}", row["verdict"])
+        (
+            row["file"],
+            row["cycle"],
+            f"{row['capacity_ah']:.4g}",
+            *(describe_mode(row, mode) for mode in modes),
+            f"{row['voltage_mae_mv']:.1f}",
+            row["verdict"],
+        )
         for row in results.iloc[spread(len(results), most)].to_dict("records")
     ]
     console.table(("file", "cycle", "Ah", *modes.values(), "fit, mV", "verdict"), rows)

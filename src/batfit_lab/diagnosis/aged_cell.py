@@ -1,9 +1,11 @@
 """The fitted cell at one age, to run under any protocol or to take away."""
 
+import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.protocol import Protocol, build_protocol
 from batfit_lab.cells.stored import at_temperature
 from batfit_lab.diagnosis.cell_type import CellType
+from batfit_lab.diagnosis.export import Exported, Measured, write_bpx
 from batfit_lab.diagnosis.fit import parameters as at
 from batfit_lab.diagnosis.whole_life import LifeFit
 from batfit_lab.solvers.curves import Curves
@@ -36,10 +39,13 @@ class AgedCell:
     cycle: int
     state: Array
     moves: Array  # [state and shared values, doubts], each of one sd
+    measured: Measured  # the nearest cycle whose curve was kept
 
     @classmethod
-    def of(cls, life: LifeFit, cycle: int, file: str | None = None) -> "AgedCell":
+    def of(cls, life: LifeFit, cycle: int | None, file: str | None = None) -> "AgedCell":
         results = life.findings.results
+        if cycle is None:
+            cycle, file = results[["cycle", "file"]].iloc[life.findings.ends[1]]
         in_file = results["file"] == file
         rows = np.flatnonzero((results["cycle"] == cycle) & (in_file | (not in_file.any())))
         if not rows.size:
@@ -54,7 +60,8 @@ class AgedCell:
             np.interp(rows[0], life.studied_rows, each) for each in np.eye(len(life.studied_rows))
         ]
         moves = np.tensordot(weights, life.studied_moves, 1)
-        return cls(life.cell_type, int(cycle), life.states[rows[0]], moves)
+        measured = _nearest_measured(life, rows[0])
+        return cls(life.cell_type, int(row["cycle"]), life.states[rows[0]], moves, measured)
 
     def __repr__(self) -> str:
         return f"AgedCell({self.cell_type}, cycle {self.cycle})"
@@ -107,6 +114,29 @@ class AgedCell:
         )
         return Curves(t_end_s.clip(0), voltage_v, outcome, current_a, anode_v)
 
+    def to_bpx(self, path: str | os.PathLike[str]) -> Exported:
+        """Write it as BPX, which PyBaMM's DFN runs with no options.
+
+        Args:
+            path: of a JSON file.
+
+        Returns:
+            How far that cell is from the measured cycle, and what BPX could not hold.
+
+        Example:
+            >>> print(life.cell(400).to_bpx("aged.json"))
+        """
+        path = Path(path).expanduser()
+        if path.suffix.lower() != ".json" or path.is_dir():
+            raise InputError(f"{path} is not the name of a JSON file. Give one such as aged.json.")
+        about = (
+            f"Fitted by batfit-lab as {self.cell_type}, in cycle {self.cycle}. Its dimensions are "
+            "typical ones, not measured, so only its behaviour as a whole is this cell's."
+        )
+        return write_bpx(
+            self.cell, self.cell_type.facts.voltage_range_v, self.measured, about, path
+        )
+
     def _moved(self, normal: Array) -> Cell:
         state, shared = np.split(SAMPLED_SHARE * self.moves @ normal, [len(self.state)])
         state[at.START] = 0.0
@@ -127,3 +157,12 @@ class AgedCell:
         if far:
             message = f"This is far outside what the cell was fitted to: {'; '.join(far)}."
             warnings.warn(message, TrustWarning, 3)
+
+
+def _nearest_measured(life: LifeFit, row: int) -> Measured:
+    """A long life keeps only some of its curves."""
+    trace = min(life.findings.traces, key=lambda each: abs(each.row - row))
+    state, model = life.states[trace.row], life.cell_type.model
+    start = state[at.START] * model.capacity_ah / model.lithium_ah(state)
+    cycle = int(life.findings.results["cycle"].iloc[trace.row])
+    return Measured(cycle, trace, life.cell_type.cell(state), float(start))

@@ -106,8 +106,8 @@ class Reader:
         options, n_cycles = self.options, self.n_read + len(cycles)
         if n_cycles * options.n_samples * len(self.estimator.names) > MAX_SAMPLE_VALUES:
             raise InputError(
-                f"{n_cycles:,} cycles with {options.n_samples:,} samples each are over the limit of "
-                f"{MAX_SAMPLE_VALUES:,} values. Lower n_samples, or give fewer files at a time."
+                f"{n_cycles:,} cycles with {options.n_samples:,} samples each are over the limit "
+                f"of {MAX_SAMPLE_VALUES:,} values. Lower n_samples, or give fewer files at a time."
             )
         at_once, parts = REFINED_AT_ONCE if options.refine else CYCLES_AT_ONCE, []
         n_fit = int(np.clip(FIT_BUDGET // n_cycles, MIN_FIT_SAMPLES, MAX_FIT_SAMPLES))

@@ -43,8 +43,8 @@ class Settings:
     least: float
 
 
-WITH_TABLES = Settings(noise=1.0, drift=1.0, rivals=1.0, share=0.02, least=0.002)
-WITHOUT_TABLES = Settings(noise=1.0, drift=1.0, rivals=1.0, share=0.05, least=0.005)
+WITH_TABLES = Settings(noise=0.69, drift=4.0, rivals=0.95, share=0.062, least=0.0)
+WITHOUT_TABLES = Settings(noise=1.13, drift=0.5, rivals=0.5, share=0.005, least=0.0098)
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,7 @@ def _inverse_root(curvature: Array) -> Array:
 
 
 def type_moves(fit: Fit, ages: Array, firsts: Array) -> tuple[Array, Array]:
-    """`CellType`'s moves, from its calibration. `firsts` are the rows of its cells' first cycles."""
+    """`CellType`'s moves, from its calibration. `firsts` are its cells' first rows."""
     voltage_v, _ = fit.problem.model.slopes(fit.values, fit.problem.batch, with_shared=True)
     arrow, on_states, on_shared = _linearised(fit, voltage_v, ages)
     by_noise = _inverse_root(arrow.reduced)

@@ -19,6 +19,8 @@ from batfit_lab.diagnosis.verdicts import Objection, Verdict
 SIDE = 3  # cycles on either side, which must agree that the change lasts
 TREND_CYCLES = 7
 SIGNIFICANT = 7.0  # times the usual scatter between cycles
+# And times any other lasting step: a cell that recovers after every long rest steps often.
+ONE_OF_A_KIND = 2.5
 LEAST_GAIN, LEAST_OFFSET_V = 0.01, 0.005
 ALIKE_GAINS = 0.4  # of the step: how far each stock's may be from it
 LEAST_RENEWAL = 0.03  # of the lithium
@@ -37,23 +39,21 @@ class Event:
 
 def find_event(cell_type: CellType, whole: Part, fit: Fit) -> Event | None:
     """The first one, if there is any."""
-    sound = np.flatnonzero(whole.history.is_sound)
+    sound = np.flatnonzero(whole.history.is_typical)
     if len(sound) < 2 * SIDE + 1 or fit.slopes is None:
         return None
     states, offsets_v = (each[sound] for each in _each_cycle_alone(fit))
     stocks_ah, ages = cell_type.stocks_ah(states), whole.history.cycles_old[sound]
     modes = ["lli_total", "lam_ne", *([] if cell_type.has_flat_cathode else ["lam_pe"])]
     logs = np.log([stocks_ah[mode] for mode in modes])
-    steps, scatters = (
-        np.array(each) for each in zip(*(_steps(s, ages) for s in logs), strict=True)
-    )
-    offset_steps_v, offset_scatter_v = _steps(offsets_v, ages)
+    steps, notable = map(np.array, zip(*(_steps(each, ages) for each in logs), strict=True))
+    offset_steps_v, notable_offset_v = _steps(offsets_v, ages)
     gain = steps[0]  # the lithium's is the best known
-    is_gain = np.abs(gain) > max(LEAST_GAIN, SIGNIFICANT * scatters[0])
+    is_gain = np.abs(gain) > max(LEAST_GAIN, notable[0])
     is_gain &= (np.abs(steps - gain) < ALIKE_GAINS * np.abs(gain)).all(axis=0)
-    is_offset = np.abs(offset_steps_v) > max(LEAST_OFFSET_V, SIGNIFICANT * offset_scatter_v)
+    is_offset = np.abs(offset_steps_v) > max(LEAST_OFFSET_V, notable_offset_v)
     # A rest brings some lithium back too, but no material.
-    is_renewed = gain > max(LEAST_RENEWAL, SIGNIFICANT * scatters[0])
+    is_renewed = gain > max(LEAST_RENEWAL, notable[0])
     still_lost = logs[:, :1] - logs[:, :-1] - steps
     is_renewed &= (still_lost < np.maximum(LEAST_GAIN, NOT_RENEWED * steps)).all(axis=0)
     for k in np.flatnonzero(is_gain | is_offset | is_renewed):
@@ -87,7 +87,7 @@ def _each_cycle_alone(fit: Fit) -> tuple[Array, Array]:
 
 
 def _steps(series: Array, cycles_old: Array) -> tuple[Array, float]:
-    """[cycles - 1]: the lasting change after each cycle beyond the trend, and the usual scatter."""
+    """[cycles - 1]: the lasting change after each cycle beyond the trend, and what is notable."""
     spans = np.diff(cycles_old)
     trend = spans * median_filter(np.diff(series) / spans, TREND_CYCLES, mode="mirror")
     jumps = np.diff(series) - trend
@@ -97,7 +97,8 @@ def _steps(series: Array, cycles_old: Array) -> tuple[Array, float]:
     steps = np.where(
         jumps * lasting > 0, np.sign(jumps) * np.minimum(abs(jumps), abs(lasting)), 0.0
     )
-    return steps, float(np.quantile(np.abs(jumps), 0.68))
+    scatter, second_largest = np.quantile(np.abs(jumps), 0.68), np.sort(np.abs(steps))[-2]
+    return steps, float(max(SIGNIFICANT * scatter, ONE_OF_A_KIND * second_largest))
 
 
 def _is_one_protocol(whole: Part, rows: Array) -> bool:

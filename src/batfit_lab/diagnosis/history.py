@@ -22,6 +22,7 @@ MAX_STUDIED_STEPS = 6000  # of the solver, which limits how many drive cycles ar
 LATE_BIAS = 0.8  # below 1, studied cycles lie closer together late in life than √cycles would
 SLOW_SHARE, ALIKE_RATE = 0.3, 0.2  # of the usual current
 LEAST_C_RATE = 0.01
+SPENT_SHARE, AT_LIMIT_V = 0.6, 0.15  # of the capacity; how near a whole cycle comes to each limit
 WHOLE_SWING = 0.7  # of the wide cycles' swing in voltage
 
 
@@ -66,6 +67,24 @@ class History:
     def is_sound(self) -> Array:
         return np.array([not each.fault for each in self.records])
 
+    @cached_property
+    def is_typical(self) -> Array:
+        """[cycles]: sound, and not at the very end of a life, where a cell fails in other ways.
+
+        Such cycles are fitted too, but would teach a type things that are true of no other.
+        """
+        (low_v, high_v), points = self.voltage_range_v, [each.points for each in self.records]
+        is_spent = np.array(
+            [
+                np.ptp(each.voltage_v) > high_v - low_v - 2 * AT_LIMIT_V
+                and np.ptp(each.charge) < SPENT_SHARE
+                for each in points
+            ]
+        )
+        is_at_end = np.logical_and.accumulate((is_spent | ~self.is_sound)[::-1])[::-1]
+        is_typical = self.is_sound & ~is_at_end
+        return is_typical if is_typical.sum() >= MIN_STUDIED else self.is_sound
+
     def doubting(self, row: int, why: str) -> "History":
         """With the cycles from this one on left out of what is learnt."""
         later = [replace(each, fault=why) for each in self.records[row:]]
@@ -84,7 +103,7 @@ class History:
 
     def studied(self, most: int = N_STUDIED, among: Array | None = None) -> Array:
         """A few cycles across the life, with some of the slow ones if it has any."""
-        sound = np.flatnonzero(self.is_sound if among is None else among)
+        sound = np.flatnonzero(self.is_typical if among is None else among)
         n_steps = np.median([len(self.records[k].plan) for k in sound])
         n = int(np.clip(MAX_STUDIED_STEPS // n_steps, min(MIN_STUDIED, most), most))
         if len(sound) <= n:
@@ -153,7 +172,7 @@ def gather_logs(
 def _numbered(
     found: Mapping[str, Sequence[WholeCycle]], ages: Mapping[str, int] | None
 ) -> list[tuple[str, WholeCycle, float]]:
-    """Each cycle with its file and its age in cycles, which goes on where a file's numbers don't."""
+    """Each cycle with its file and its age in cycles, which goes on from file to file."""
     numbered: list[tuple[str, WholeCycle, float]] = []
     for file, own in found.items():
         for k, cycle in enumerate(own):

@@ -1,4 +1,4 @@
-"""How near the anode comes to lithium's own potential, and the fastest charge that stays above it."""
+"""How near the anode comes to lithium's potential, and the fastest charge that stays above it."""
 
 import numpy as np
 import pandas as pd

@@ -135,7 +135,9 @@ def cycle_factors(cell_type: CellType, states: Array, fresh: Array) -> dict[str,
     own, base = (model.factors(each, cell_type.shared) for each in (states, reference[None]))
     names = ["lithium", *(name for name in own if name.startswith(AMOUNT))]
     names += ["i0_a", "i0_c", "ds_a", "ds_c"]
-    names += ["de", "kappa"] * bool(np.abs((states - fresh)[:, at.TRANSPORT]).max() > STEADY_TRANSPORT)
+    names += ["de", "kappa"] * bool(
+        np.abs((states - fresh)[:, at.TRANSPORT]).max() > STEADY_TRANSPORT
+    )
     return {name: own[name] / base[name] for name in names} | {
         "r_series_ohm_cm2": own["r_series_ohm_cm2"]
     }

@@ -16,7 +16,7 @@ from batfit_lab.diagnosis.fit.problem import Problem
 from batfit_lab.diagnosis.history import History
 from batfit_lab.diagnosis.study import Part, carried_over, pose
 
-MAX_ITERATIONS, TOLERANCE = 30, 0.05
+MAX_ITERATIONS, TOLERANCE, TOLERANCE_CYCLES = 30, 0.05, 15
 FIRST_ERROR_V, FIRST_ITERATIONS = 0.005, 6  # a life that is guessed from scratch starts gently
 # Of each value's life_sd: how far a cell's first logged cycle may be from its type's fresh state.
 # It may well have aged before the log began.
@@ -72,4 +72,6 @@ def track(cell_type: CellType, history: History, guide: Guide | None = None) -> 
     states = carried_over(cell_type.model, known, Values(guide.states, cell_type.shared), whole)
     states[known.rows] = guide.states
     fit = Fit.at(posed(cell_type, whole), Values(states, cell_type.shared))
-    return whole, minimise(fit, MAX_ITERATIONS, TOLERANCE)
+    # The cost is a sum over cycles, so a long life is as settled at a larger change in it.
+    tolerance = TOLERANCE * max(len(whole.rows) / TOLERANCE_CYCLES, 1.0)
+    return whole, minimise(fit, MAX_ITERATIONS, tolerance)

@@ -41,6 +41,7 @@ RESISTANCE_SD = 0.03  # of its logarithm, at least: a pulse is quicker than what
 MAX_RESISTANCE_SD = 0.25
 SLOW_POINTS = 52
 NOTED_NOVELTY, MAX_LISTED = 0.2, 20
+STILL_MOVING = Objection(Verdict.UNCONVERGED, "the fit was still moving when it was stopped")
 
 
 @dataclass(frozen=True)
@@ -170,6 +171,9 @@ def _judged(tracked: Tracked) -> tuple[list[Trace], pd.DataFrame]:
     )
     to_life = _objections_to_life(tracked.cell_type, fit)
     to_cycles = _objections_to_cycles(tracked.whole.history, errors_mv, is_in_range, lithium)
+    if fit.is_moving is not None and STILL_MOVING not in to_life:
+        for row in np.flatnonzero(fit.is_moving):
+            to_cycles[row].append(STILL_MOVING)
     if event is not None:
         to_cycles[event.row :] = [[event.objection]] * (len(traces) - event.row)
     verdicts, reasons = zip(*(judged(to_life + own) for own in to_cycles), strict=True)
@@ -206,9 +210,7 @@ def _objections_to_life(cell_type: CellType, fit: Fit) -> list[Objection]:
         times = error_v / cell_type.facts.error_v
         reason = f"it fits {times:.0f} times worse than its type's own cells: diagnose it alone"
         return [Objection(Verdict.OTHER_CELL, reason)]
-    if not (fit.has_converged and cell_type.facts.has_converged):
-        return [Objection(Verdict.UNCONVERGED, "the fit was still improving when it was stopped")]
-    return []
+    return [] if cell_type.facts.has_converged else [STILL_MOVING]
 
 
 def _objections_to_cycles(

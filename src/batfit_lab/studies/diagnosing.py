@@ -99,7 +99,8 @@ class Attempts:
 class Method(Protocol[Found]):
     """A way from logs to what is found of each cell."""
 
-    label: str
+    @property
+    def label(self) -> str: ...
 
     def read(self, group: Group, threads: int, attempt: Attempts) -> list[Found]: ...
 

@@ -88,7 +88,7 @@ class Fitting:
         return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
     def _fit_all(self, group: Group, threads: int, attempt: Attempts) -> list[LifeFit]:
-        cells = group.cells(self.given.cell and self.given.cell.design.capacity_ah).items()
+        cells = group.cells(self.given.cell.design.capacity_ah if self.given.cell else None).items()
         return [
             fit
             for name, logs in cells
@@ -128,7 +128,7 @@ def _leaves(value: Any) -> list[Any]:
 
 
 def _some_histories(groups: Sequence[Group]) -> list[History]:
-    """Of one capacity, so that a C-rate means the same in all. Faults are told when each is read."""
+    """Of one capacity, so that a C-rate means the same in all. Faults are told on reading each."""
     attempt = Attempts()
     with warnings.catch_warnings(action="ignore", category=TrustWarning):
         read = [(g, cells) for g in groups for cells in attempt(g.name, g.cells)]

@@ -29,7 +29,6 @@ SKIPPED_COLUMNS = ("cycle", "start_s", "duration_s", "current_a")
 class Options(diagnosing.Options, Sampling, Matching):
     estimator: str | Path
     arviz: bool = False
-    trust: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

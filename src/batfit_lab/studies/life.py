@@ -106,11 +106,11 @@ class Life:
             self.remarks.reference_label,
         )
 
-    def cell(self, cycle: int, file: str | None = None) -> AgedCell:
+    def cell(self, cycle: int | None = None, file: str | None = None) -> AgedCell:
         """The fitted cell as it was in one cycle, to simulate or export.
 
         Args:
-            cycle: its number, as in `results`.
+            cycle: its number, as in `results`. By default the last whole one.
             file: the name of the cell, or of one of its files, where there are several.
 
         Example:
@@ -192,7 +192,7 @@ def _read_index(source: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
         is_newer, names = index["format_version"] > FORMAT_VERSION, index["lives"]
         if not is_newer and (index["format"] != FORMAT or not names):
             raise ValueError
-        found = {"lives": [Path(name).name for name in names]}
+        found: dict[str, Any] = {"lives": [Path(name).name for name in names]}
         found |= {} if is_newer else {"remarks": Remarks.restored(index["remarks"])}
     except (ValueError, LookupError, TypeError, RecursionError):
         raise InputError(

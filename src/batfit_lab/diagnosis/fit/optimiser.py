@@ -4,6 +4,7 @@ Slopes cost up to a hundred times as much as a residual. So each set of slopes s
 steps, each from where the last one ended, which also follows a curved valley.
 """
 
+from collections import deque
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,14 @@ import numpy as np
 from batfit_lab.base.arrays import Array
 from batfit_lab.diagnosis.fit.errors import REPEATS
 from batfit_lab.diagnosis.fit.model import Slopes
-from batfit_lab.diagnosis.fit.parameters import SHARED_REACH, Values, column
+from batfit_lab.diagnosis.fit.parameters import (
+    ANODE,
+    CATHODE,
+    LITHIUM,
+    SHARED_REACH,
+    Values,
+    column,
+)
 from batfit_lab.diagnosis.fit.problem import Problem, Quadratic
 
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 3.0, 0.05, 1e6  # at 1, a step of one reach costs ½
@@ -21,6 +29,7 @@ MAX_RETRIES = 5
 SURPRISE = 2.0  # a cycle whose cost is this far above the prediction is damped on its own
 SCORED_FROM_V = 2e-4  # no logger tells smaller errors apart
 SETTLED_ERROR = 0.01  # a relative change in the errors' size
+SETTLED_STOCK, SETTLING_ITERATIONS = 0.003, 3  # a relative change in a stock, over that many
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,7 @@ class Fit:
     residual_v: Array
     has_converged: bool = False
     slopes: Slopes | None = None  # the last that were taken, at most one small step ago
+    is_moving: Array | None = None  # [cycles]: whose stocks had not settled when it was stopped
 
     @classmethod
     def at(cls, problem: Problem, values: Values) -> "Fit":
@@ -64,6 +74,7 @@ def minimise(fit: Fit, max_iterations: int, tolerance: float) -> Fit:
     if not np.isfinite(fit.cost):
         return fit
     damping, by_cycle, n_small = FIRST_DAMPING, np.ones(len(fit.problem.batch)), 0
+    recent = deque([fit.values.states], maxlen=SETTLING_ITERATIONS + 1)
     for _ in range(max_iterations):
         errors = fit.problem.errors.resized(fit.residual_v)
         shrinking = np.log(fit.problem.errors.cycle_v / errors.cycle_v).mean()
@@ -72,9 +83,12 @@ def minimise(fit: Fit, max_iterations: int, tolerance: float) -> Fit:
         better, damping, by_cycle = _improve(fit, slopes, damping, by_cycle)
         is_small = fit.cost - better.cost < tolerance and abs(shrinking) < SETTLED_ERROR
         fit, n_small = better, n_small + 1 if is_small else 0
+        recent.append(fit.values.states)
         if n_small == 2:
             break
-    return replace(fit, has_converged=n_small == 2, slopes=slopes)
+    moved = np.abs(recent[-1] - recent[0])[:, [LITHIUM, ANODE, CATHODE]].max(axis=1)
+    is_moving = (moved > SETTLED_STOCK) & (n_small < 2)
+    return replace(fit, has_converged=not is_moving.any(), slopes=slopes, is_moving=is_moving)
 
 
 def _improve(fit: Fit, slopes: Slopes, damping: float, by_cycle: Array) -> tuple[Fit, float, Array]:

@@ -13,6 +13,7 @@ sudden loss is kept if the data insist on it. The shared values are standard nor
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -46,7 +47,7 @@ class Prior:
     ) -> "Prior":
         """From up to three places with their coefficients, all of which broadcast together."""
         n_spare = 3 - len(places)
-        given = (*places, *[places[0]] * n_spare, *coefficients, *[0.0] * n_spare)
+        given: tuple[Any, ...] = (*places, *[places[0]] * n_spare, *coefficients, *[0.0] * n_spare)
         table = np.reshape(np.broadcast_arrays(*given, targets, gain_stiffness, shares), (9, -1))
         table = table[:, table[3] != 0]  # a value that is free has no distance
         return cls(table[:3].T.astype(int), table[3:6].T, *table[6:])

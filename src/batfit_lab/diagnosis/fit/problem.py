@@ -135,7 +135,7 @@ class Quadratic:
     def step(
         self, values: Values, residual_v: Array, state_damping: Array, shared_damping: float
     ) -> Values:
-        """To the model's least cost, from `values`, which need not be where the slopes were taken."""
+        """To the model's least cost, from `values`, even if the slopes are from elsewhere."""
         errors, prior, n_free = self.problem.errors, self.problem.prior, len(self.corner)
         whitened = errors.whiten(residual_v)
         on_states, on_shared = self.pulls(whitened, errors.weights(whitened))

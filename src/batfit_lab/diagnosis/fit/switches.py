@@ -31,7 +31,7 @@ def with_switches(cycle: WholeCycle, capacity_ah: float) -> Rows:
     least_c = np.maximum(JUMP_C, JUMP_SHARE * np.abs(rows.c_rate[1:]))
     is_unlogged = (np.abs(np.diff(rows.c_rate)) > least_c) & (np.diff(time_s) >= SETTLING_S / 2)
     places, added = [], []
-    for k in np.flatnonzero(is_unlogged):
+    for k in np.flatnonzero(is_unlogged).tolist():
         for when_s, c_rate in _into_hold(rows, k) or _into_step(rows, k, began_s):
             places.append(k + 1)
             added.append((when_s, c_rate, np.nan, temperature_k[k]))

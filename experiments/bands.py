@@ -1,0 +1,97 @@
+"""Set the bands on random lives, and test them on the population, which had no part in that.
+
+`calibrate` prints the settings that `diagnosis/bands.py` holds. `population` scores the settings
+that it holds, and draws coverage against the stated level.
+"""
+
+import json
+import sys
+
+import numpy as np
+import pandas as pd
+from common import FIGURES, measured_file, record_part
+from known_lives import TERMS, diagnosed, scored_rows, scores
+from matplotlib.figure import Figure
+from random_lives import random_life
+from scipy import optimize, stats
+
+from batfit_lab.diagnosis.ageing import MAIN_MODES
+from batfit_lab.diagnosis.bands import Z_95
+
+RANDOM_LIVES = 26
+FIRST_HELD_OUT = 128  # the lives before it were looked at while the fit was written
+# A built-in cathode was made from this parameter set's own curve, which would flatter the fit.
+BUILT_IN_SETS = ("Ai2020",)
+MISSED_SHARE = 0.05
+# The linearised doubts also give the bands of resistance and plating, so none may be dropped.
+BOUNDS = {"noise": (0.5, 4), "drift": (0.5, 4), "rivals": (0.5, 4), "share": (0, 0.5)}
+BOUNDS["least"] = (0, 0.05)
+SIDES = {"with_tables": True, "without_tables": False}
+
+
+def interval_score(settings: np.ndarray, terms: np.ndarray, errors: np.ndarray) -> float:
+    """Width, plus a penalty for each miss. It is least where the bands are honest and narrow."""
+    half_width = Z_95 * np.linalg.norm(terms * settings, axis=1)
+    missed_by = np.clip(np.abs(errors) - half_width, 0, None)
+    return float(np.mean(2 * half_width + 2 / MISSED_SHARE * missed_by))
+
+
+def calibrate(with_tables: bool) -> dict[str, object]:
+    results = pd.concat(diagnosed(random_life(n), with_tables) for n in range(RANDOM_LIVES))
+    terms, errors = [], []
+    for mode in MAIN_MODES:
+        rows = scored_rows(results, mode)
+        terms.append(rows[[f"{mode}_{term}" for term in TERMS]].to_numpy())
+        errors.append(np.log((1 - rows[mode]) / (1 - rows[f"{mode}_true"])).to_numpy())
+    cases = np.concatenate(terms), np.concatenate(errors)
+    best = optimize.differential_evolution(
+        interval_score, [BOUNDS[term] for term in TERMS], cases, seed=0, tol=1e-4
+    ).x
+    is_held = np.abs(cases[1]) <= Z_95 * np.linalg.norm(cases[0] * best, axis=1)
+    return {"settings": dict(zip(TERMS, best, strict=True)), "held": is_held.mean()}
+
+
+def held_out(with_tables: bool) -> pd.DataFrame:
+    found = []
+    for folder in sorted(measured_file("population").glob("life_*")):
+        parameter_set = json.loads((folder / "about.json").read_text())["parameters"]
+        is_fair = with_tables or parameter_set not in BUILT_IN_SETS
+        if is_fair and int(folder.name.removeprefix("life_")) >= FIRST_HELD_OUT:
+            found.append(diagnosed(folder, with_tables))
+    return pd.concat(found, ignore_index=True)
+
+
+def plating_scores(results: pd.DataFrame) -> dict[str, float]:
+    rows = results[results["verdict"] == "ok"]
+    true_v, low_v, high_v = (rows[f"lowest_anode_v_{end}"] for end in ("true", "low", "high"))
+    return {
+        "median_error_mv": 1e3 * (rows["lowest_anode_v"] - true_v).abs().median(),
+        "median_width_mv": 1e3 * (high_v - low_v).median(),
+        "held": true_v.between(low_v, high_v).mean(),
+        "warned_where_below_zero": (low_v[true_v < 0] < 0).mean(),
+    }
+
+
+def draw_coverage(populations: dict[str, pd.DataFrame]) -> None:
+    figure, levels = Figure(figsize=(8, 3.6), layout="constrained"), np.linspace(0, 0.99, 100)
+    for axes, (name, results) in zip(figure.subplots(1, 2), populations.items(), strict=True):
+        for mode, label in zip(MAIN_MODES, ("LLI", "Cathode LAM", "Anode LAM"), strict=True):
+            rows = scored_rows(results, mode)
+            sds_off = ((rows[mode] - rows[f"{mode}_true"]).abs() / rows[f"{mode}_sd"]).to_numpy()
+            held = (sds_off[:, None] <= stats.norm.ppf(0.5 + levels / 2)).mean(axis=0)
+            axes.plot(levels, held, label=label)
+        axes.plot([0, 1], [0, 1], color="grey", linestyle=":")
+        axes.set(title=name.replace("_", " "), xlabel="Stated level", ylabel="Share held")
+        axes.legend()
+    figure.savefig(FIGURES / "coverage.png", dpi=110)
+
+
+if __name__ == "__main__":
+    parts = sys.argv[1:] or ("calibrate", "population")
+    if "calibrate" in parts:
+        record_part("bands", "calibrate", {name: calibrate(side) for name, side in SIDES.items()})
+    if "population" in parts:
+        populations = {name: held_out(side) for name, side in SIDES.items()}
+        draw_coverage(populations)
+        found = {n: scores(r) | {"plating": plating_scores(r)} for n, r in populations.items()}
+        record_part("bands", "population", found)

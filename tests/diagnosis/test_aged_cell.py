@@ -1,0 +1,89 @@
+"""The fitted cell at one age: why it fades, what-ifs, and its export."""
+
+import json
+
+import numpy as np
+import pytest
+from helpers import cli
+
+import batfit_lab as bl
+from batfit_lab.diagnosis.simulated_life import simulate_life
+
+DISCHARGE = ["Discharge at 0.5C until 3.2 V"]
+CAUSES = ("lithium", "cathode", "anode", "rates")
+
+
+@pytest.mark.parametrize(
+    ("factor", "last", "cause"), [("lithium", 0.88, "lithium"), ("r_series_ohm_cm2", 90, "rates")]
+)
+def test_a_life_that_loses_one_thing_fades_by_that(first_life, factor, last, cause):
+    first = 1.0 if factor == "lithium" else 5.0
+    log = simulate_life({factor: np.linspace(first, last, 5)}).log
+    row = bl.diagnose(log, cell_type=first_life).results.iloc[-1]
+    parts_ah = {name: row[f"fade_{name}_ah"] for name in CAUSES}
+    assert sum(parts_ah.values()) > 0.01 * row["capacity_ah"]
+    assert parts_ah[cause] > 0.9 * sum(parts_ah.values())
+
+
+def test_an_aged_cell_has_its_rows_capacity(first_life):
+    for cycle in (1, 12):
+        aged, row = first_life.cell(cycle), first_life.results.set_index("cycle").loc[cycle]
+        low_v, one_c_a = aged.cell_type.facts.voltage_range_v[0], aged.cell.design.rated_a
+        curves = bl.simulate(cell=aged, protocol=[f"Discharge at C/20 until {low_v} V"])
+        passed_ah = curves.t_end_s[0, 0] / 3600 * one_c_a / 20
+        assert passed_ah == pytest.approx(row["slow_capacity_ah"], rel=0.005)
+
+
+def test_a_what_if_comes_with_a_band_around_the_fitted_cell(first_life):
+    aged, charge = first_life.cell(12), ["Charge at 1C until 4.2 V"]
+    best_v = aged.simulate(charge).anode_v.min()
+    low_v, high_v = np.quantile(
+        aged.simulate(charge, n_samples=20).anode_v.min(axis=(1, 2)), [0, 1]
+    )
+    assert low_v < best_v < high_v
+    assert 0.001 < high_v - low_v < 0.15
+
+
+@pytest.mark.parametrize(
+    ("steps", "options"),
+    [(["Charge at 9C until 4.2 V"], {}), (DISCHARGE, {"temperature_k": 258.0})],
+)
+def test_use_far_from_what_was_measured_is_warned_of(first_life, steps, options):
+    with pytest.warns(bl.TrustWarning, match="far outside"):
+        first_life.cell(12).simulate(steps, **options)
+
+
+def test_an_exported_cell_is_valid_and_runs_alike_here_and_in_pybamm(two_lives, tmp_path, capsys):
+    import bpx
+    import pybamm
+
+    path, aged = tmp_path / "aged.json", bl.load_life(two_lives).cell(12, "=one.csv")
+    assert cli("export", two_lives, "cycle=12", "file='=one.csv'", f"out={path}") == 0
+    assert "from the measured cycle 12" in " ".join(capsys.readouterr().out.split())
+    bpx.parse_bpx_obj(json.loads(path.read_text()))
+    fitted = aged.simulate(DISCHARGE)
+    read_back = bl.simulate(cell={"bpx": path}, protocol=DISCHARGE, physics="p2d")
+    assert np.abs(read_back.voltage_v - fitted.voltage_v).mean() < 0.008
+    solution = pybamm.Simulation(
+        pybamm.lithium_ion.DFN(),
+        parameter_values=pybamm.ParameterValues.create_from_bpx(path),
+        experiment=pybamm.Experiment(DISCHARGE),
+    ).solve()
+    assert solution.t[-1] == pytest.approx(fitted.t_end_s[0, 0], rel=0.01)
+    time_s = np.linspace(0, solution.t[-1], fitted.voltage_v.shape[-1])
+    assert np.abs(solution["Voltage [V]"](time_s) - fitted.voltage_v[0, 0]).mean() < 0.015
+
+
+def test_a_blend_is_exported_as_one_material_and_that_is_said(blend_life, tmp_path):
+    exported = blend_life.cell().to_bpx(tmp_path / "blend.json")
+    assert "blend" in str(exported)
+    assert exported.fitted_error_mv < exported.error_mv < 20
+
+
+@pytest.mark.parametrize(
+    "words", [["cycle=99", "file='=one.csv'"], ["cycle=3"], ["out=results.csv"]]
+)
+def test_an_export_that_cannot_be_made_writes_nothing(two_lives, tmp_path, monkeypatch, words):
+    monkeypatch.chdir(tmp_path)
+    assert cli("export", two_lives, *words) == 2
+    assert not list(tmp_path.iterdir())
