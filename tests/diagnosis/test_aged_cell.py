@@ -18,7 +18,7 @@ CAUSES = ("lithium", "cathode", "anode", "rates")
 )
 def test_a_life_that_loses_one_thing_fades_by_that(first_life, factor, last, cause):
     first = 1.0 if factor == "lithium" else 5.0
-    log = simulate_life({factor: np.linspace(first, last, 5)}).log
+    log = simulate_life({"lithium": np.ones(5), factor: np.linspace(first, last, 5)}).log
     row = bl.diagnose(log, cell_type=first_life).results.iloc[-1]
     parts_ah = {name: row[f"fade_{name}_ah"] for name in CAUSES}
     assert sum(parts_ah.values()) > 0.01 * row["capacity_ah"]
@@ -28,9 +28,10 @@ def test_a_life_that_loses_one_thing_fades_by_that(first_life, factor, last, cau
 def test_an_aged_cell_has_its_rows_capacity(first_life):
     for cycle in (1, 12):
         aged, row = first_life.cell(cycle), first_life.results.set_index("cycle").loc[cycle]
-        low_v, one_c_a = aged.cell_type.facts.voltage_range_v[0], aged.cell.design.rated_a
-        curves = bl.simulate(cell=aged, protocol=[f"Discharge at C/20 until {low_v} V"])
-        passed_ah = curves.t_end_s[0, 0] / 3600 * one_c_a / 20
+        low_v, high_v = aged.cell_type.facts.voltage_range_v
+        slow = [f"Charge at C/20 until {high_v} V", f"Discharge at C/20 until {low_v} V"]
+        took_h = bl.simulate(cell=aged, protocol=slow).t_end_s[0, 1] / 3600
+        passed_ah = took_h * aged.cell.design.rated_a / 20
         assert passed_ah == pytest.approx(row["slow_capacity_ah"], rel=0.005)
 
 

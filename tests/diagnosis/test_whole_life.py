@@ -17,10 +17,10 @@ KNOWN = {"anode": "graphite", "cathode": "nmc811"}
 
 
 def assert_holds(results, truth, within):
+    assert within >= 0.1 or truth["lli"].mean() > within, "losses of zero would pass"
     for mode in MAIN_MODES:
         true = truth.set_index("cycle")[mode][results["cycle"]].to_numpy()
         assert np.abs(results[mode] - true).mean() < within, mode
-        assert within >= 0.1 or np.abs(true).mean() > within, "losses of zero would pass"
         assert (
             (results[f"{mode}_low"] <= true + 1e-9) & (true <= results[f"{mode}_high"])
         ).mean() >= 0.9

@@ -117,7 +117,7 @@ def _as_type(fit: Fit, parts: Sequence[Part], trials: Sequence[Trial], objection
         is_built_in=template.is_built_in,
         rivals=tuple(name for name in dict.fromkeys(rivals) if name != str(template)),
         objection=objection,
-        has_converged=fit.has_converged,
+        has_converged=not fit.is_moving.any(),
         voltage_range_v=(ranges_v[:, 0].min(), ranges_v[:, 1].max()),
         largest_c_rate=np.abs(fit.problem.batch.points.c_rate).max(),
         temperature_range_k=(temperatures_k.min(), temperatures_k.max()),

@@ -32,6 +32,7 @@ TAIL_X = 0.02  # where an anode's steep end is
 # What a second material must gain in score. Less than this, and it passes for whatever else the
 # model lacks. A blend of cathodes is one curve, and so has less to prove.
 HANDICAPS = {"graphite_silicon": 0.15, "nickel oxide with lmo": 0.05}
+RARE_HANDICAP = 0.5  # more for silicon beside LFP, whose cells are hardly ever made with it
 SAME_PLACE = 0.5  # in the sd of every shared value
 HOPELESS = 0.6  # a score so far behind the best is not caught up
 HALF_CELL_ERROR_V, HALF_CELL_SWING_V = 0.006, 0.7
@@ -73,7 +74,9 @@ class Trial:
 
     @property
     def score(self) -> float:
-        return self.fit.score + sum(HANDICAPS.get(name, 0.0) for name in self.template.chosen)
+        is_rare = "graphite_silicon" in self.template.chosen and "lfp" in self.template.names
+        handicap = sum(HANDICAPS.get(name, 0.0) for name in self.template.chosen)
+        return self.fit.score + handicap + RARE_HANDICAP * is_rare
 
     def has_met(self, other: "Trial") -> bool:
         """Whether the two have come to the same place."""

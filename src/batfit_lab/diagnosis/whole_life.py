@@ -171,7 +171,7 @@ def _judged(tracked: Tracked) -> tuple[list[Trace], pd.DataFrame]:
     )
     to_life = _objections_to_life(tracked.cell_type, fit)
     to_cycles = _objections_to_cycles(tracked.whole.history, errors_mv, is_in_range, lithium)
-    if fit.is_moving is not None and STILL_MOVING not in to_life:
+    if STILL_MOVING not in to_life:
         for row in np.flatnonzero(fit.is_moving):
             to_cycles[row].append(STILL_MOVING)
     if event is not None:

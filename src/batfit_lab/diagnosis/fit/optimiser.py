@@ -29,7 +29,7 @@ MAX_RETRIES = 5
 SURPRISE = 2.0  # a cycle whose cost is this far above the prediction is damped on its own
 SCORED_FROM_V = 2e-4  # no logger tells smaller errors apart
 SETTLED_ERROR = 0.01  # a relative change in the errors' size
-SETTLED_STOCK, SETTLING_ITERATIONS = 0.003, 3  # a relative change in a stock, over that many
+SETTLED_LOSS, SETTLING_ITERATIONS = 0.01, 3  # a change in a loss, over that many
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Fit:
     residual_v: Array
     has_converged: bool = False
     slopes: Slopes | None = None  # the last that were taken, at most one small step ago
-    is_moving: Array | None = None  # [cycles]: whose stocks had not settled when it was stopped
+    drifts: Array | None = None  # [cycles, stocks]: how they still moved when it was stopped
 
     @classmethod
     def at(cls, problem: Problem, values: Values) -> "Fit":
@@ -49,6 +49,13 @@ class Fit:
         """With errors taken to be at least this large."""
         errors = replace(self.problem.errors, least_v=least_error_v)
         return replace(self, problem=replace(self.problem, errors=errors))
+
+    @property
+    def is_moving(self) -> Array:
+        """[cycles]: whose losses had not settled. A cost may creep on long after they have."""
+        if self.drifts is None:
+            return np.ones(len(self.values.states), bool)
+        return np.abs(self.drifts - self.drifts[0]).max(axis=1) > SETTLED_LOSS
 
     @property
     def cost(self) -> float:
@@ -86,9 +93,8 @@ def minimise(fit: Fit, max_iterations: int, tolerance: float) -> Fit:
         recent.append(fit.values.states)
         if n_small == 2:
             break
-    moved = np.abs(recent[-1] - recent[0])[:, [LITHIUM, ANODE, CATHODE]].max(axis=1)
-    is_moving = (moved > SETTLED_STOCK) & (n_small < 2)
-    return replace(fit, has_converged=not is_moving.any(), slopes=slopes, is_moving=is_moving)
+    drifts = (recent[-1] - recent[0])[:, [LITHIUM, ANODE, CATHODE]] * (n_small < 2)
+    return replace(fit, has_converged=n_small == 2, slopes=slopes, drifts=drifts)
 
 
 def _improve(fit: Fit, slopes: Slopes, damping: float, by_cycle: Array) -> tuple[Fit, float, Array]:
