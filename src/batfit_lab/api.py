@@ -124,8 +124,8 @@ def diagnose(
     """LLI and LAM over the lives in cycler logs, by fitting the simulator to them.
 
     Args:
-        sources: a path or a DataFrame, a list of them, or a mapping from names to them. Each is a
-            cell of its own.
+        sources: a path or a DataFrame, a folder, a list of them, or a mapping from names to
+            them. Each file is a cell of its own.
         anode, cathode: a built-in name, a half-cell's file or DataFrame, or a mapping of a blend.
             Left out, they are chosen.
         same_cell: the sources are one cell's life.
@@ -214,7 +214,7 @@ def _named(sources: Any) -> dict[str, Any]:
     """Each source by its name, as a Path or a DataFrame. A file listed twice counts once."""
     import pandas as pd
 
-    from batfit_lab.cyclers.finding import name_files
+    from batfit_lab.cyclers.finding import files_in, name_files
 
     def checked(source: Any) -> Any:
         if not isinstance(source, str | os.PathLike | pd.DataFrame):
@@ -225,6 +225,9 @@ def _named(sources: Any) -> dict[str, Any]:
         return {str(name): checked(each) for name, each in sources.items()}
     is_list = isinstance(sources, Iterable) and not isinstance(sources, str | pd.DataFrame)
     listed = [checked(each) for each in (sources if is_list else [sources])]
+    listed = [
+        own for each in listed for own in (files_in(each) if isinstance(each, Path) else [each])
+    ]
     paths = [each for each in listed if isinstance(each, Path)]
     names = {path: name for name, path in name_files(paths).items()} if paths or not listed else {}
     return {

@@ -246,3 +246,25 @@ def test_bpx_with_an_open_separator_and_a_thermodynamic_factor(tmp_path):
 
     assert end_v(1, 1) == pytest.approx(end_v(0.9999, 1), abs=1e-3)  # on another mesh
     assert end_v(1, 3) < end_v(1, 1) - 0.002
+
+
+def test_bpx_is_run_at_its_ambient_temperature_and_takes_zeros_that_are_valid(tmp_path):
+    def run(initial_k, ambient_k, **state):
+        content = small_bpx()
+        content["Parameterisation"]["Negative electrode"]["OCP hysteresis decay constant"] = 0
+        content["State"] = state | {
+            "Initial conditions": {"Initial temperature [K]": initial_k},
+            "Thermal environment": {"Ambient temperature [K]": ambient_k},
+        }
+        return simulate_bpx(tmp_path, content).voltage_v
+
+    no_loss = {"LLI": 0, "LAM: Negative electrode": {"Primary": 0, "Secondary": 0}}
+    np.testing.assert_array_equal(run(280, 310, Degradation=no_loss), run(310, 310))
+    assert np.abs(run(310, 280) - run(310, 310)).max() > 1e-4
+
+
+def test_a_bpx_potential_whose_x_runs_to_100_is_refused(tmp_path):
+    content, table = small_bpx(), {"x": [0, 50, 100], "y": [4.4, 3.8, 3.0]}
+    content["Parameterisation"]["Positive electrode"]["OCP [V]"] = table
+    with pytest.raises(bl.InputError, match="divide it by 100"):
+        simulate_bpx(tmp_path, content)

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import zipfile
 import zlib
 from pathlib import Path
@@ -12,6 +13,10 @@ from batfit_lab.base.errors import InputError
 
 ZIP_MARK = b"PK\x03\x04"
 MAX_ZIP_EXPANSION = 2  # unzipped, a workbook may be this many times the size limit
+MAX_NUL_SHARE = 0.1
+HEAD_BYTES = 2**18
+CHINESE_HEADINGS = ("电压", "电流", "电位")  # in GBK, which GB18030 extends, none is valid UTF-8
+_BINARY = re.compile("[\x01-\x08\x0e-\x19]")
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -85,12 +90,14 @@ def read_text(path: Path, max_bytes: int) -> str:
 
 
 def decode(content: bytes, path: Path) -> str:
-    """Text with "\\n" line ends. Only ASCII and µ carry meaning, so a legacy page is safe."""
+    """Text with "\\n" line ends. But for Chinese, only ASCII and µ carry meaning."""
     encoding = _encoding(content)
     text = content.decode(encoding, "cp1252_fallback" if encoding == "utf-8" else "replace")
     text = text.rstrip("\x00\x1a").replace("\ufeff", "")
-    if "\x00" in text:
-        raise InputError(f"{path} is a binary file. Export it as text (CSV) or as .xlsx.")
+    if "\x00" in text:  # some cyclers end an empty field of their preamble with one
+        if _BINARY.search(text) or text.count("\x00") > MAX_NUL_SHARE * len(text):
+            raise InputError(f"{path} is a binary file. Export it as text (CSV) or as .xlsx.")
+        text = text.replace("\x00", " ")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -102,4 +109,5 @@ def _encoding(content: bytes) -> str:
     for offset, name in ((1, "utf-16-le"), (0, "utf-16-be")):
         if head[offset::2].count(0) > 0.4 * len(head):
             return name
-    return "utf-8"
+    is_chinese = any(word.encode("gbk") in content[:HEAD_BYTES] for word in CHINESE_HEADINGS)
+    return "gb18030" if is_chinese else "utf-8"

@@ -36,6 +36,7 @@ ELECTRODES = {"anode": "Negative electrode", "cathode": "Positive electrode"}
 PHASES = ("Primary", "Secondary", "Tertiary")
 CONTACT, THERMODYNAMIC = "Contact resistance [Ohm]", "Thermodynamic factor"
 CONCENTRATION = "Initial electrolyte concentration [mol.m-3]"
+NO_DECAY = 1e-9  # for a material that stays on its branch
 REFERENCE = "Reference temperature [K]"
 
 
@@ -101,7 +102,8 @@ def cell_from_bpx(content: Any, path: Path, given: Overrides) -> Cell:
 
 def _name_what_is_not_applied(root: Section, user_defined: list[str]) -> None:
     state = root.section("State", {})
-    if any(state.section("Degradation", {}).values.values()):
+    losses = state.section("Degradation", {}).values.values()  # a blend's are one for each material
+    if any(any(each.values()) if isinstance(each, dict) else each for each in losses):
         raise state.fault("Degradation", "is set. Remove it: ageing is what the prior describes.")
     if user_defined:
         warnings.warn(
@@ -135,8 +137,8 @@ def _conditions(root: Section, temperature_k: float | None) -> Conditions:
             **state.section("Initial conditions", {}).values,
         },
     )
-    ambient_k = found.number("Ambient temperature [K]", found.number(REFERENCE, 298.15))
-    stated_k = found.number("Initial temperature [K]", ambient_k)
+    initial_k = found.number("Initial temperature [K]", found.number(REFERENCE, 298.15))
+    stated_k = found.number("Ambient temperature [K]", initial_k)  # as in an isothermal PyBaMM
     reference_k = found.number(REFERENCE, stated_k)
     if not all(200 < each < 500 for each in (stated_k, reference_k)):
         raise InputError(f"The temperatures in {root.where} must be in kelvin. Correct them.")
@@ -210,7 +212,8 @@ def _particle(section: Section, side: str) -> dict[str, Any]:
         "c_max_kmol_m3": section.number("Maximum concentration [mol.m-3]") / 1e3,
         "x_charged": ends[side == "anode"],
         "x_discharged": ends[side != "anode"],
-        "hysteresis_rate": section.number("OCP hysteresis decay constant", HYSTERESIS_RATE),
+        "hysteresis_rate": section.number("OCP hysteresis decay constant", HYSTERESIS_RATE)
+        or NO_DECAY,
     }
 
 

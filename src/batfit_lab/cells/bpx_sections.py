@@ -12,6 +12,8 @@ from batfit_lab.cells.expression import parse_expression
 from batfit_lab.cells.materials import Property
 from batfit_lab.cells.potential_table import extended
 
+X_SLACK = 0.1  # by which a table may be carried on past the ends
+
 
 @dataclass(frozen=True)
 class Section:
@@ -58,6 +60,12 @@ class Section:
         function, value = self.function(key), self.get(key)
         if not isinstance(value, dict) or len(grid := np.unique(np.array(value["x"], float))) < 2:
             return function
+        if grid[0] < -X_SLACK or grid[-1] > 1 + X_SLACK:
+            raise self.fault(
+                key,
+                f"has x from {grid[0]:g} to {grid[-1]:g}, where a stoichiometry runs from 0 to 1. "
+                "If it is in per cent, divide it by 100.",
+            )
         used = [self.number(f"{end} stoichiometry", 0.5) for end in ("Minimum", "Maximum")]
         if used[0] < grid[0] - 1e-3 or used[1] > grid[-1] + 1e-3:
             warnings.warn(

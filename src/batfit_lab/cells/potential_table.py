@@ -11,7 +11,7 @@ import scipy  # loads a subpackage on first use; these two take a twentieth of a
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError, TrustWarning
 from batfit_lab.base.tabular.numbers import Column, decimal_mark, looks_like_number, to_numbers
-from batfit_lab.base.tabular.small import read_columns
+from batfit_lab.base.tabular.small import read_columns, split_unit
 from batfit_lab.cells.materials import Property
 
 MIN_POINTS = 5
@@ -23,6 +23,8 @@ _VOLTS = re.compile(r"^[uve]$|volt|potential|oc[pv]|^e_?(we|cell)|[\[(_/ ]m?v\W*
 _LITHIUM = re.compile(r"^[xy]\b|^sto|^lithiation|theta", re.IGNORECASE)
 _AMOUNT = re.compile(r"soc|sol|dod|state of|cap|^q|charge|norm|lithiation", re.IGNORECASE)
 _CHARGE_UNIT = re.compile(r"(?<![a-z])[muµ]?a[. ]?h", re.IGNORECASE)
+_CAPACITY = re.compile(r"cap|kapaz|容量|^q|charge", re.IGNORECASE)
+_SHARE = re.compile(r"norm|rel|frac|state|so[cl]|sto|/ ?q|\[-\]|\(-\)", re.IGNORECASE)
 _DERIVED = re.compile(r"d[quve] ?/? ?d[quvetx]|deriv|energy", re.IGNORECASE)
 
 
@@ -51,7 +53,7 @@ def extended(inside: Property, grid: Array, values_v: Array) -> Property:
 
 def read_table(path: Path, branch: str = "") -> HalfCell:
     """Columns and rows may come in any order. A table is one sweep, whatever `branch` asks for."""
-    columns = [c for c in read_columns(path) if any(map(looks_like_number, _bare(c).cells))]
+    columns = [c for c in map(_bare, read_columns(path)) if any(map(looks_like_number, c.cells))]
     if len(columns) > 2:
         columns = [c for c in columns if not _DERIVED.search(c.name) and not _is_index(c)]
     if len(columns) > 2:
@@ -64,8 +66,8 @@ def read_table(path: Path, branch: str = "") -> HalfCell:
             f"{path} needs one column of potentials, and one of lithium content or capacity. It "
             f"has: {', '.join(repr(c.name[:24]) for c in columns[:8])}. Keep only those two."
         )
-    mark = decimal_mark([cell for column in columns for cell in _bare(column).cells])
-    table = np.column_stack([to_numbers(_bare(column), mark) for column in columns])
+    mark = decimal_mark([cell for column in columns for cell in column.cells])
+    table = np.column_stack([to_numbers(column, mark) for column in columns])
     complete = np.isfinite(table).all(axis=1)
     if not complete.all():
         warnings.warn(
@@ -89,7 +91,12 @@ def read_table(path: Path, branch: str = "") -> HalfCell:
 
 
 def _bare(column: Column) -> Column:
-    return Column(column.source, column.name, [c.rstrip("% ") for c in column.cells], column.lines)
+    """With a unit that its cells have moved to its heading."""
+    numbers, units = zip(*map(split_unit, column.cells), strict=True)
+    stated = sorted(set(units) - {""})
+    if len(stated) > 1:
+        raise InputError(f"{column.source} mixes {' and '.join(stated)} in a column. Use one unit.")
+    return Column(column.source, " ".join([column.name, *stated]), list(numbers), column.lines)
 
 
 def _is_index(column: Column) -> bool:
@@ -118,9 +125,10 @@ def _as_lithium_content(amount: Array, potential_v: Array, column: Column) -> tu
     if low == high:
         raise InputError(f"'{column.name:.40}' in {column.source} never changes. Give a sweep.")
     has_unit = bool(_CHARGE_UNIT.search(column.name))
-    says_per_cent = "%" in column.name or column.cells[0].endswith("%")
+    says_per_cent = "%" in column.name
     may_be_per_cent = high > 50 and (high >= 98 or not re.search("cap|^q", column.name.lower()))
-    if not has_unit and not says_per_cent and low >= -0.05 and high <= 1.05:
+    is_capacity = has_unit or bool(_CAPACITY.search(column.name) and not _SHARE.search(column.name))
+    if not is_capacity and not says_per_cent and low >= -0.05 and high <= 1.05:
         x = amount
     elif not has_unit and low >= -5 and high <= 105 and (says_per_cent or may_be_per_cent):
         x, notes = amount / 100, ["in per cent"]

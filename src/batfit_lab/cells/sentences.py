@@ -14,7 +14,8 @@ MAX_V, MAX_S = 10.0, 1e9
 _NUMBER = r"((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d\d?)?)"
 _SENTENCE = re.compile(
     r"(?P<verb>charge|discharge|hold|rest)(?: at (?P<level>.+?))?"
-    r"(?: for (?P<time>.+?))?(?:(?(time) or) until (?P<end>.+?))?(?: \(.+ period\))?\.?"
+    r"(?: for (?P<time>.+?))?"
+    r"(?:(?: or)? until (?P<side>[<>])? ?(?P<end>.+?))?(?: ?\(.+ period\))?\.?"
 )
 _SECONDS = {"s|secs?|seconds?": 1, "m|mins?|minutes?": 60, "h|hrs?|hours?": 3600, "days?": 86400}
 
@@ -58,9 +59,17 @@ def parse_sentence(text: object, one_c_a: float) -> Sentence:
         raise refuse("never ends")
     amperes, volts = {"c": one_c_a, "a": 1.0, "ma": 1e-3, "[uµμ]a": 1e-6}, {"v": 1.0, "mv": 1e-3}
     limit_s = amount(parts["time"], "time", dict(_SECONDS))
-    if parts["verb"] == "hold":
+    level = parts["level"] or "0 a"
+    for unit, kind in ((r"[mk]?w", "power"), (r"m?(?:ohms?|ω)", "resistance")):
+        if re.fullmatch(rf"{_NUMBER} ?{unit}", level):
+            raise refuse(f"is at constant {kind}, which is not simulated")
+    is_hold = parts["verb"] == "hold" or level.endswith("v")
+    if parts["side"] == ("<" if parts["verb"] == "charge" and not is_hold else ">"):
+        raise refuse(f"would end at once, as it moves away from '{parts['side']} {parts['end']}'")
+    if is_hold:
         hold_v = amount(parts["level"], "voltage", volts)
         return Sentence(0.0, hold_v, None, amount(parts["end"], "current", amperes), limit_s)
-    size_a = amount(parts["level"], "current", amperes) or 0.0
+    is_rest = re.fullmatch(r"0\.?0* ?(?:c|m?a)", level)
+    size_a = amount(None if is_rest else level, "current", amperes) or 0.0
     current_a = -size_a if parts["verb"] == "discharge" else size_a
     return Sentence(current_a, None, amount(parts["end"], "voltage", volts), None, limit_s)

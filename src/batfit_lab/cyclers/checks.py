@@ -6,8 +6,10 @@ import numpy as np
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError, TrustWarning
-from batfit_lab.cyclers.log import Log, large_a, neighbours
+from batfit_lab.cyclers.formats import CHARGE_UNITS_AH, UNITS
+from batfit_lab.cyclers.log import Log, charge_passed_ah, large_a, neighbours
 
+COUNT_TOLERANCE = 0.1
 PARTS = 6  # each run votes in this many parts
 CLEAR_CHANGE_V = 0.003
 MAX_CELL_V = 20.0
@@ -81,6 +83,32 @@ def sign_fault(log: Log) -> str | None:
     if len(set(direction)) == 1 and against > 0.2 and against_v > 0.2:
         return "the voltage both rises and falls under current of one sign, so it is unsigned"
     return None
+
+
+def check_count(log: Log, counted: Array, count_unit: str, clock_unit: str | None) -> None:
+    """Current times time must be what the file itself counted [n - 1] between its rows."""
+    passed_ah = np.abs(np.diff(charge_passed_ah(log.time_s, log.current_a)))
+    usable = (passed_ah > 0) & (counted > 0)
+    if usable.sum() < 2 * PARTS or (count_unit and count_unit not in CHARGE_UNITS_AH):
+        return
+    ratios = CHARGE_UNITS_AH.get(count_unit, 1.0) * counted[usable] / passed_ah[usable]
+
+    def is_off_by(ratio: float) -> bool:
+        return bool(np.mean(np.abs(ratios / ratio - 1) < COUNT_TOLERANCE) > 0.5)
+
+    remedies, stated_s = [], UNITS["time"].get(clock_unit or "", 1.0)
+    for unit in ("ms", "s", "min", "h", "d") if clock_unit is not None else ():
+        ratio = UNITS["time"][unit] / stated_s
+        # A count with no unit may be in mAh or in coulombs, but nothing is 60 times an Ah.
+        if ratio != 1 and is_off_by(ratio) and (count_unit or ratio == 60):
+            remedies.append(f"units.time={unit}")
+    if count_unit and is_off_by(1e-3):
+        remedies.append("units.current=mA")
+    if remedies:
+        raise InputError(
+            f"{log.source}: its own count of charge is {np.median(ratios):.4g} times its current "
+            f"times its time, so a unit is wrong. Add {' or '.join(remedies[::-1])}."
+        )
 
 
 def check_charge(log: Log, capacity_ah: float) -> None:

@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import pandas as pd
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError
@@ -14,6 +15,7 @@ from batfit_lab.cyclers.times import DAY_S
 JITTER_S = 0.1  # rounding may set a clock back by this much
 HOUR_S = 3600.0
 MAX_LEAPS = 1000
+LEAST_REPEATED = 20  # rows in turn, which no two steps have alike by chance
 # Between them, these change their clocks on the days and at the hours that most labs do.
 SUMMER_TIME_ZONES = (
     "Europe/London", "Europe/Berlin", "Europe/Helsinki", "America/New_York", "Australia/Sydney",
@@ -74,9 +76,22 @@ def unbroken(
     restarts = back | (new_step & is_step_clock & (clock_s[1:] <= 10 * usual_s))
     steps = np.where(restarts, clock_s[1:], steps)
     if date_s is not None:  # the calendar also knows how long the clock stood still
-        waited_s = np.diff(date_s)
-        steps = np.where(restarts & (waited_s > steps + 2), waited_s, steps)
+        # A date may be that of its step's or cycle's start, and so stand on many rows.
+        dated = np.append(0, np.flatnonzero(np.diff(date_s)) + 1)
+        unclocked_s = np.diff(date_s[dated]) - np.diff(np.append(0.0, np.cumsum(steps))[dated])
+        ends = dated[1:] - 1
+        steps[ends] += np.where(restarts[ends] & (unclocked_s > 2), unclocked_s, 0.0)
     return np.maximum.accumulate(np.concatenate([[0.0], np.cumsum(steps)]))
+
+
+def repeated(clock_s: Array, *others: Array) -> Array:
+    """Long stretches of rows that the file has had before, as where exports were pasted."""
+    is_repeat = pd.DataFrame(np.column_stack([clock_s, *others])).duplicated().to_numpy()
+    stretch = np.cumsum(~is_repeat)
+    distinct = pd.Series(clock_s[is_repeat]).groupby(stretch[is_repeat]).transform("nunique")
+    found = np.zeros(len(clock_s), bool)
+    found[is_repeat] = distinct >= LEAST_REPEATED
+    return found
 
 
 def strays(clock_s: Array) -> Array:

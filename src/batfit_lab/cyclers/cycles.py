@@ -11,6 +11,7 @@ from batfit_lab.cyclers.log import Log
 TURN_SHARE = 0.2  # of the usual swing: charge that comes back by less is a pulse, not a turn
 ZONE_SHARE = 0.2  # of the voltage window, at either end
 JUMP_SHARE = 0.45  # of the window: no relaxation moves the voltage so far
+UNSEEN_S = 6 * 3600.0  # a log of charges alone that stops for so long was discharged meanwhile
 MAX_HALVES = 4  # in one of the file's cycles
 
 
@@ -116,7 +117,15 @@ def _unbroken(log: Log) -> list[slice]:
     ]
     is_cut_out = (np.abs(np.diff(log.voltage_v)) > JUMP_SHARE * window_v) | (np.diff(log.cycle) > 1)
     cuts += list(np.flatnonzero(log.lulls & is_cut_out) + 1)
+    cuts += [] if log.resumes is None else list(np.flatnonzero(log.resumes))
+    cuts += list(
+        np.flatnonzero(log.lulls & (np.diff(log.time_s) > UNSEEN_S) & _is_one_way(log)) + 1
+    )
     return [slice(a, b) for a, b in pairwise(sorted({0, *cuts, len(log.time_s)}))]
+
+
+def _is_one_way(log: Log) -> bool:
+    return len(set(np.sign(log.current_a[log.runs[:, 0]]))) == 1
 
 
 def _halves(log: Log, rows: slice, least_ah: float) -> list[tuple[int, float]]:

@@ -11,23 +11,59 @@ from batfit_lab.base.errors import InputError
 from batfit_lab.base.settings import Settings
 from batfit_lab.cells.protocol import Protocol
 from batfit_lab.cyclers.header import Reading
+from batfit_lab.cyclers.joining import in_natural_order
 from batfit_lab.cyclers.log import Log
 from batfit_lab.cyclers.matching import CURRENT_TOLERANCE, Matches, count_reasons, match
 from batfit_lab.cyclers.reader import read_channels
 from batfit_lab.solvers.simulator import Simulator
 
 REASONS_SHOWN = 8
+NOT_LOGS = {
+    f".{ending}"
+    for ending in [
+        "md",
+        "pdf",
+        "doc",
+        "docx",
+        "pptx",
+        "png",
+        "jpg",
+        "jpeg",
+        "svg",
+        "html",
+        "json",
+        "yaml",
+        "py",
+        "ini",
+        "db",
+        "mps",
+    ]
+}
 
 
 class Matching(Settings):
     current_tolerance: Annotated[float, Field(gt=0, le=0.5)] = CURRENT_TOLERANCE
 
 
+def files_in(path: Path) -> list[Path]:
+    """A folder's own files, but for those that cannot be logs. Anything else stands for itself."""
+    if not path.is_dir():
+        return [path]
+    names = [
+        each.name
+        for each in path.iterdir()
+        if each.is_file() and each.suffix.lower() not in NOT_LOGS and each.name[0] not in ".~"
+    ]
+    if not names:
+        raise InputError(f"{path} is a folder with no cycler file in it. Check the path.")
+    return [path / name for name in in_natural_order(names)]
+
+
 def name_files(files: Sequence[Path]) -> dict[str, Path]:
     """Each file once, by its name; files that share a name keep their paths."""
     if not files:
         raise InputError("No file was given. Name one or more cycler files after the command.")
-    distinct = list({file.resolve(): file for file in files}.values())
+    distinct = list({each.resolve(): each for file in files for each in files_in(file)}.values())
     by_name = len({file.name for file in distinct}) == len(distinct)
     return {file.name if by_name else str(file): file for file in distinct}
 

@@ -29,7 +29,7 @@ FORMATS: dict[str, dict[str, str]] = {
     },
     "BioLogic": {
         "any_time": "time", "current": "i", "voltage": "ecell, ewe-ece, ewe",
-        "cycle": "cycle number", "step": "ns", "counter": "ece", "increment": "dq",
+        "cycle": "cycle number", "step": "ns", "counter": "ece, ecv", "increment": "dq",
         "capacity": "q-qo", "charged": "q charge", "discharged": "q discharge",
     },
     "Neware": {
@@ -38,12 +38,18 @@ FORMATS: dict[str, dict[str, str]] = {
         "date": "date, realtime, absolute time", "current": "cur", "voltage": "vol",
         "cycle": "cycle id", "step": "step id, steps", "state": "step type, step name, status",
         "charged": "chg cap", "discharged": "dchg cap", "channel": "barcode",
+        "temperature": ", ".join(f"aux{probe} temperature" for probe in range(1, 9)),
     },
     "Neware, in Chinese": {
         "time": "总时间", "any_time": "时间", "step_time": "相对时间", "date": "绝对时间",
         "current": "电流", "voltage": "电压", "cycle": "循环号, 循环", "step": "工步号",
         "state": "工步类型, 状态", "capacity": "容量", "temperature": "温度",
         "channel": "通道, 条码",
+    },
+    "Landt, in Chinese": {
+        "time": "测试时间", "step_time": "工步时间, 步骤时间", "date": "系统时间, 日期",
+        "cycle": "循环序号", "step": "工步序号", "state": "工步状态, 工作模式",
+        "charged": "充电容量", "discharged": "放电容量",
     },
     "Basytec": {
         "step_time": "t-step", "voltage": "u", "cycle": "cyc-count", "step": "line",
@@ -55,6 +61,12 @@ FORMATS: dict[str, dict[str, str]] = {
     "Digatron": {
         "time": "prog time, program time, program duration", "step_time": "step duration",
         "cycle": "cycle", "capacity": "ah accu", "temperature": "log temp mid, log temp 001",
+    },
+    "Digatron, in German": {
+        "time": "programmdauer, progr zeit, gesamtzeit, testzeit", "any_time": "zeit",
+        "step_time": "schrittdauer, schrittzeit", "date": "zeitstempel, datum", "current": "strom",
+        "voltage": "spannung", "cycle": "zyklus", "step": "schritt", "state": "zustand",
+        "capacity": "ah akku", "temperature": "temperatur",
     },
     "Gamry": {"current": "im", "voltage": "vf"},
     "Cadex": {"current": "ma", "voltage": "mv", "cycle": "pgm cycle", "step": "pgm step"},
@@ -68,9 +80,21 @@ FORMATS: dict[str, dict[str, str]] = {
         "channel": "cell, cell id, cell name, cell number, cell no, battery, battery id, "
         "battery name, battery serial, serial, serial number, sample id, sample name, chan, ch",
     },
+    "the chamber, for want of a probe on the cell": {
+        "temperature": "environment temperature, ambient temperature, chamber temperature",
+    },
     "BioLogic, with no current column": {"current": "control"},
 }  # fmt: skip
 CLOCKS = ("time", "any_time", "step_time", "date")
+# Failing those names, a heading that has the right unit may merely contain one of these words,
+CONTAINED = {
+    "any_time": re.compile("time|zeit|时间"),
+    "current": re.compile("current|strom|电流"),
+    "voltage": re.compile("volt|potential|spannung|电压|电位"),
+}
+# unless it is a setting, a summary, or another probe's.
+NOT_MEASURED = re.compile("appl|set|limit|cutoff|range|max|min|start|end|aux|ref|soll|step|rest")
+IMPEDANCE = re.compile(r"imped|freq|\bhz|(re|im)\(z|z_?(re|im|mod)|阻抗", re.IGNORECASE)
 DISCHARGE_POSITIVE = "currentfunction"  # by PyBaMM's definition
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "micro": 1e-6, "n": 1e-9, "k": 1e3}
@@ -124,7 +148,7 @@ _ALL_NAMES = {name for names in NAMES.values() for name in names}
 
 def clean_unit(text: str) -> str:
     plain = unicodedata.normalize("NFKC", text).lower().replace("μ", "u")
-    return plain.strip(" \t[](){}-").removeprefix("in ").replace(" ", "").lstrip("°o\ufffd")
+    return plain.strip(" \t[](){}<>-").removeprefix("in ").replace(" ", "").lstrip("°o\ufffd")
 
 
 def unit_in(heading: str, quantity: str) -> str:

@@ -14,11 +14,14 @@ from batfit_lab.base.tabular.numbers import looks_like_number
 from batfit_lab.cyclers.formats import (
     CHARGE_UNITS_AH,
     CLOCKS,
+    CONTAINED,
     NAMES,
+    NOT_MEASURED,
     TEMPERATURE_UNITS,
     UNITS,
     clean_unit,
     name_and_unit,
+    unit_in,
 )
 
 MAX_COLUMNS = 4096
@@ -91,11 +94,24 @@ def find_roles(row: Row, given: Columns) -> dict[str, list[int]]:
     roles["step_time"] += [
         k for k, (name, unit) in enumerate(parsed) if name == "step" and unit in UNITS["time"]
     ]
+    for role in CONTAINED:
+        if not any(roles[each] for each in (CLOCKS if role in CLOCKS else [role])):
+            roles[role] = _containing(cells, role)
     for role, wanted in given.model_dump(exclude_none=True).items():
         if role == "time":
             roles["time"], role = [], "any_time"
         roles[role] = _named(cells, wanted)
     return {role: found for role, found in roles.items() if found}
+
+
+def _containing(cells: Row, role: str) -> list[int]:
+    """The one heading that contains this quantity. Among several, the user must choose."""
+    quantity, found = "time" if role in CLOCKS else role, []
+    for k, cell in enumerate(cells):
+        name, unit = name_and_unit(cell)
+        if CONTAINED[role].search(name) and not NOT_MEASURED.search(name.removesuffix("min")):
+            found += [k] * ((unit or unit_in(cell, quantity)) in UNITS[quantity])
+    return found if len(found) == 1 else []
 
 
 def _fits(role: str, name: str, unit: str) -> bool:

@@ -19,6 +19,16 @@ LULL, MIN_LULL_S = 3.0, 60.0  # times the intervals around it
 RESTART_V = 0.25  # a file of discharges alone has nothing between them but such a jump back
 
 
+@dataclass(frozen=True)
+class Beginning:
+    """What a file's first row says of its place among other files."""
+
+    date_s: float | None = None  # from 1970
+    clock_s: float = 0.0
+    has_cycles: bool = False  # whether the cycles' numbers are the file's own
+    is_cut: bool = False  # whether the rows before it were another file's too
+
+
 @dataclass(frozen=True, eq=False)
 class Log:
     source: str
@@ -30,10 +40,12 @@ class Log:
     temperature_k: Array | None = None
     paused_s: Array | None = None  # of the time before each row, what provably passed no charge
     gaps: Array | None = None  # rows that follow time under load which nothing vouches for
+    resumes: Array | None = None  # rows that begin another session, after use that was not logged
+    began: Beginning = Beginning()
 
     def __getitem__(self, rows: Any) -> "Log":
-        arrays = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "source"}
-        return replace(self, **{k: each[rows] for k, each in arrays.items() if each is not None})
+        arrays = {f.name: getattr(self, f.name) for f in fields(self)}
+        return replace(self, **{k: a[rows] for k, a in arrays.items() if isinstance(a, np.ndarray)})
 
     @cached_property
     def running_s(self) -> Array:
@@ -54,7 +66,7 @@ class Log:
 
     @cached_property
     def runs(self) -> Array:
-        return find_runs(self.time_s, self.current_a, self.voltage_v)
+        return find_runs(self.time_s, self.current_a, self.voltage_v, self.resumes)
 
     @cached_property
     def charge_ah(self) -> Array:
@@ -83,7 +95,9 @@ def charge_passed_ah(time_s: Array, current_a: Array) -> Array:
     return np.concatenate([[0.0], np.cumsum(passed)])
 
 
-def find_runs(time_s: Array, current_a: Array, voltage_v: Array | None = None) -> Array:
+def find_runs(
+    time_s: Array, current_a: Array, voltage_v: Array | None = None, resumes: Array | None = None
+) -> Array:
     """[n, 2]: first and last row of each stretch under load with no jump in current."""
     level_a = np.where(np.abs(current_a) > REST_SHARE * large_a(current_a), current_a, 0.0)
     # One stray reading between two that agree, moments apart, does not end a run.
@@ -96,6 +110,8 @@ def find_runs(time_s: Array, current_a: Array, voltage_v: Array | None = None) -
         lasting_v = np.diff(median_filter(voltage_v, 3, mode="nearest"))
         for_good = np.sign(level_a[1:]) * lasting_v < -RESTART_V
         breaks |= for_good & (np.sign(level_a[1:]) * np.diff(voltage_v) < -RESTART_V)
+    if resumes is not None:
+        breaks |= resumes[1:]
     firsts = np.concatenate([[0], np.flatnonzero(breaks) + 1])
     lasts = np.concatenate([firsts[1:] - 1, [len(level_a) - 1]])
     return np.column_stack([firsts, lasts])[level_a[firsts] != 0]

@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from batfit_lab.base.errors import require
+from batfit_lab.base.errors import InputError, require
 from batfit_lab.base.tabular.binary import TABLES, Format, Tables, check_cells
 from batfit_lab.base.textfile import ZIP_MARK
 
@@ -69,7 +69,13 @@ def _arbin(content: bytes, max_cells: int) -> Tables:
 
 
 def _biologic(content: bytes, max_cells: int) -> Tables:
-    file = require("galvani.BioLogic", "mpr").MPRfile(io.BytesIO(content))
+    galvani = require("galvani.BioLogic", "mpr")
+    try:
+        file = galvani.MPRfile(io.BytesIO(content))
+    except NotImplementedError:
+        raise InputError(
+            "This .mpr file has columns that galvani does not know. In EC-Lab, export it as .mpt."
+        ) from None
     columns = {name: file.data[name] for name in file.data.dtype.names}
     if "mode" in file.flags_dict:
         columns["mode"] = file.get_flag("mode")

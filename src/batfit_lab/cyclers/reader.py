@@ -14,7 +14,7 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError, TrustWarning, unknown_name
 from batfit_lab.base.tabular.binary import Sheet
 from batfit_lab.base.tabular.numbers import Column
-from batfit_lab.cyclers import checks, clock
+from batfit_lab.cyclers import checks, clock, times
 from batfit_lab.cyclers.formats import (
     DISCHARGE_POSITIVE,
     UNITS,
@@ -22,7 +22,7 @@ from batfit_lab.cyclers.formats import (
 )
 from batfit_lab.cyclers.gaps import with_gaps
 from batfit_lab.cyclers.header import Columns, Reading
-from batfit_lab.cyclers.log import Log, count_cycles, find_runs
+from batfit_lab.cyclers.log import Beginning, Log, count_cycles, find_runs
 from batfit_lab.cyclers.records import Records, read_records
 from batfit_lab.cyclers.sheets import by_channel, main_records
 from batfit_lab.cyclers.sign import direction_by_counts, direction_by_voltage, signed
@@ -30,6 +30,7 @@ from batfit_lab.cyclers.values import Values
 
 MAX_BYTES = 2**30
 MAX_STRAY_SHARE = 0.002
+HELD_V = 0.002
 
 
 def read_cycler(
@@ -117,7 +118,10 @@ def _checked(records: Records, reading: Reading, source: str, capacity_ah: float
         if reading.sign is None:
             raise InputError(f"{source}: {fault}. {_sign_remedy(fault, records)}")
         warnings.warn(f"{source}: with sign={reading.sign}, {fault}.", TrustWarning, 2)
-    log = with_gaps(log, values.counted(rows[new]))
+    counted = values.counted(rows[new])
+    if counted is not None and not (reading.units.time or reading.units.current):
+        checks.check_count(log, counted, values.count_unit(), values.clock_unit)
+    log = with_gaps(log, counted)
     if capacity_ah is not None:
         checks.check_charge(log, capacity_ah)
     checks.check_pace(log, clock_has_unit)
@@ -143,7 +147,11 @@ def _as_log(values: Values, reading: Reading, source: str) -> tuple[Log, Array, 
     rows = _complete_rows(np.isfinite(clock_s + current_a + voltage_v), column)
     if clock.runs_backwards(clock_s[rows]):
         rows = rows[::-1]
-    date_s = values.optional_clock("date")
+    date_s, cycle = values.optional_clock("date"), values.cycle()
+    if (np.diff(clock_s[rows]) < -clock.JITTER_S).any():
+        known = [each for each in (date_s, cycle) if each is not None]
+        if known or times.UNIX_RANGE_S[0] < clock_s[rows[0]]:
+            rows = _without_repeats(rows, column, [clock_s, current_a, voltage_v, *known])
     unit_s = _proven_unit_s(values, column, clock_s[rows], None if date_s is None else date_s[rows])
     clock_s[rows] = clock.without_clock_changes(clock.without_stray_zeros(clock_s[rows] * unit_s))
     if date_s is not None:
@@ -155,8 +163,8 @@ def _as_log(values: Values, reading: Reading, source: str) -> tuple[Log, Array, 
 
     def unbroken() -> Array:
         return clock.unbroken(
-            clock_s[rows], _new_steps(values.records, rows, current_a[rows]), kept(date_s),
-            lambda row, problem: column.fault(rows[row], problem),
+            clock_s[rows], _new_steps(values.records, rows, current_a[rows], voltage_v[rows]),
+            kept(date_s), lambda row, problem: column.fault(rows[row], problem),
         )  # fmt: skip
 
     try:
@@ -175,17 +183,36 @@ def _as_log(values: Values, reading: Reading, source: str) -> tuple[Log, Array, 
         )
     if len(rows) > 2 and time_s[-1] == 0:
         raise column.fault(rows[0], "never changes. Name another clock with columns.time.")
-    cycle = kept(values.cycle())
     step_time_s = kept(values.optional_clock("step_time", unit_s))
     if step_time_s is None and (np.diff(clock_s[rows]) < -clock.JITTER_S).any():
         step_time_s = clock_s[rows]
+    firsts_s = [float(each[rows[0]]) for each in (date_s, clock_s) if each is not None]
+    dates_s = [each for each in firsts_s if times.UNIX_RANGE_S[0] < each < times.UNIX_RANGE_S[1]]
+    is_to_the_day = date_s is not None and not (date_s[rows] % times.DAY_S).any()
     log = Log(
-        source, time_s, current_a[rows] + 0.0, voltage_v[rows],  # + 0.0 turns -0.0 into 0.0
-        count_cycles(time_s, current_a[rows]) if cycle is None else cycle,
-        step_time_s, kept(values.temperature_k()),
-    )  # fmt: skip
+        source,
+        time_s,
+        current_a[rows] + 0.0,  # turns -0.0 into 0.0
+        voltage_v[rows],
+        count_cycles(time_s, current_a[rows]) if cycle is None else cycle[rows],
+        step_time_s,
+        kept(values.temperature_k()),
+        began=Beginning(next(iter(dates_s[is_to_the_day:]), None), firsts_s[-1], cycle is not None),
+    )
     is_known = bool(reading.units.time) or date_s is not None or not values.is_bare(column)
     return log, rows, is_known
+
+
+def _without_repeats(rows: Array, column: Column, columns: list[Array]) -> Array:
+    is_repeat = clock.repeated(*(each[rows] for each in columns))
+    if is_repeat.any():
+        warnings.warn(
+            f"{column.source}: {is_repeat.sum():,} rows repeat earlier ones and count once, "
+            f"the first on line {column.lines[rows[is_repeat][0]]}.",
+            TrustWarning,
+            2,
+        )
+    return rows[~is_repeat]
 
 
 def _proven_unit_s(values: Values, column: Column, clock_s: Array, date_s: Array | None) -> float:
@@ -232,7 +259,7 @@ def _complete_rows(is_complete: Array, column: Column) -> Array:
     return np.flatnonzero(is_complete)
 
 
-def _new_steps(records: Records, rows: Array, current_a: Array) -> Array:
+def _new_steps(records: Records, rows: Array, current_a: Array, voltage_v: Array) -> Array:
     if "step" in records.columns:
         step = np.array(records.columns["step"][0].cells, dtype=object)[rows]
         if (changes := step[1:] != step[:-1]).any():
@@ -240,4 +267,6 @@ def _new_steps(records: Records, rows: Array, current_a: Array) -> Array:
     edges = np.zeros(len(rows) + 1, bool)
     first, last = find_runs(np.arange(len(rows)) * 60.0, current_a).T
     edges[first[last > first]] = edges[last[last > first] + 1] = True
-    return edges[1:-1]
+    # In a hold the current may fall fast from row to row, and yet it is one step.
+    is_held = (np.abs(np.diff(voltage_v)) < HELD_V) & (current_a[1:] * current_a[:-1] > 0)
+    return edges[1:-1] & ~is_held

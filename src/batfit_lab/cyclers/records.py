@@ -10,7 +10,14 @@ from batfit_lab.base.errors import InputError, TrustWarning
 from batfit_lab.base.tabular.binary import Row, Sheet
 from batfit_lab.base.tabular.numbers import Column, is_missing, looks_like_number
 from batfit_lab.base.tabular.rows import MAX_PREAMBLE_LINES
-from batfit_lab.cyclers.formats import CLOCKS, UNITS, clean_unit, name_and_unit, unit_in
+from batfit_lab.cyclers.formats import (
+    CHARGE_UNITS_AH,
+    CLOCKS,
+    UNITS,
+    clean_unit,
+    name_and_unit,
+    unit_in,
+)
 from batfit_lab.cyclers.header import Columns, find_roles, is_by_position, is_header, missing_roles
 
 Numbered = Iterator[tuple[int, Row]]
@@ -25,9 +32,9 @@ _DIGITS = frozenset("0123456789")
 
 
 class NoHeader(InputError):
-    def __init__(self, message: str, n_found: int) -> None:
+    def __init__(self, message: str, n_found: int, headings: str = "") -> None:
         super().__init__(message)
-        self.n_found = n_found
+        self.n_found, self.headings = n_found, headings
 
 
 @dataclass(frozen=True)
@@ -45,7 +52,7 @@ class Records:
 def read_records(sheet: Sheet, given: Columns) -> Records:
     rows = enumerate(sheet.rows, 1)
     top = list(islice(rows, MAX_PREAMBLE_LINES))
-    given = _with_unnamed_dates([row for _, row in top], given)
+    given = _with_another_clock([row for _, row in top], given)
     at = _header_place([row for _, row in top], given, sheet.name)
     if is_by_position(given):
         first, roles = at, find_roles(top[at][1], given)
@@ -84,16 +91,20 @@ def _date_columns(below: list[Row], roles: dict[str, list[int]]) -> list[int]:
     ]
 
 
-def _with_unnamed_dates(top: list[Row], given: Columns) -> Columns:
-    """Where no heading names a clock, a column of dates is one."""
+def _with_another_clock(top: list[Row], given: Columns) -> Columns:
+    """Where no heading names a clock, a column of dates is one, or else the count of charge."""
+    counts: list[str] = []
     for k, row in enumerate(top[:200]):
         roles = find_roles(row, given) if len(row) >= 3 else {}
         missing = missing_roles(roles, given)
         if not missing or given.time:
-            break
+            return given
         if missing == ["time"] and (dates := _date_columns(top[k + 1 : k + 20], roles)):
             return given.model_copy(update={"time": row[dates[0]].strip() or str(dates[0] + 1)})
-    return given
+        if missing == ["time"]:
+            counts += [row[place].strip() for place in roles.get("capacity", [])]
+    counts = [each for each in counts if name_and_unit(each)[1] in CHARGE_UNITS_AH]
+    return given.model_copy(update={"time": counts[0]}) if counts else given
 
 
 def _without_preambles(body: Numbered, preamble: list[tuple[int, Row]], source: str) -> Numbered:
@@ -138,6 +149,7 @@ def _header_place(top: list[Row], given: Columns, source: str) -> int:
         f"{source}: found no column for {' or '.join(missing)} among {seen or 'its rows'}. "
         f"Name it with columns.{missing[0]}=HEADING, or by its position counted from 1.",
         3 - len(missing),
+        " ".join(nearest),
     )
 
 

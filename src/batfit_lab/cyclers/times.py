@@ -1,6 +1,7 @@
 """A column of times to seconds: numbers with a unit, h:m:s, or dates."""
 
 import re
+from dataclasses import replace
 from datetime import datetime
 from itertools import islice
 from statistics import mode
@@ -9,9 +10,12 @@ import numpy as np
 import pandas as pd
 
 from batfit_lab.base.arrays import Array
+from batfit_lab.base.errors import InputError
 from batfit_lab.base.tabular.numbers import Column, is_missing, looks_like_number
 
 DAY_S = 86400.0
+STAMP_YEARS = (1990, 2100)
+UNIX_RANGE_S = (6e8, 4.2e9)  # those years
 _DURATION = re.compile(
     r"(?:(\d+)\s*(?:d|days?,?|[-.:])\s*)?(\d+):(\d\d?):(\d\d?(?:[.,]\d*)?)\s*([ap]m)?",
     re.IGNORECASE,
@@ -40,7 +44,38 @@ def serial_dates_s(dates: Array) -> Array:
     for (low, high), days_at_1970 in (((3e4, 6e4), 25569), ((7.2e5, 7.6e5), 719529)):
         if low < known[0] < high and np.median(np.abs(np.diff(known))) < 0.09:
             return (dates - days_at_1970) * DAY_S
-    return dates / 1e3 if known[0] > 1e11 else dates
+    return long_numbers_s(dates)
+
+
+def long_numbers_s(numbers: Array) -> Array:
+    """No test runs for 10¹¹ s. Such numbers are stamps without marks, or Unix time in ms to ns."""
+    first = next(iter(numbers[np.isfinite(numbers)]), 0.0)
+    for digits in (12, 14, 17):  # yyyymmddHHMM, with SS, and with milliseconds
+        if STAMP_YEARS[0] <= first / 10.0 ** (digits - 4) < STAMP_YEARS[1]:
+            return _stamps_s(numbers * 10.0 ** (14 - digits))
+    return numbers / 1e3 ** int(np.searchsorted([1e11, 1e14, 1e17], first))
+
+
+def _stamps_s(stamps: Array) -> Array:
+    whole = np.floor(stamps)
+    return _parse(pd.Series([f"{each:.0f}" for each in whole]), "%Y%m%d%H%M%S") + (stamps - whole)
+
+
+def with_days_s(clock_s: Array, days: Column) -> Array:
+    """A time of day joined to its column of dates. Any other clock comes back as it is."""
+    if np.nanmax(clock_s) > DAY_S or spelling(days) != "date" or ":" in days.cells[0]:
+        return clock_s
+    cells = [cell if is_missing(cell) else f"{cell.strip()} 00:00:00" for cell in days.cells]
+    try:
+        days_s = pd.Series(dates_s(replace(days, cells=cells))).ffill().to_numpy()
+    except InputError:
+        return clock_s
+    steps_s, is_new_day = np.diff(clock_s), np.diff(days_s) != 0
+    usual_s = np.nanquantile(np.abs(steps_s), 0.95) if len(steps_s) else 0.0
+    runs_through_midnight = (is_new_day & (steps_s >= 0) & (steps_s <= 2 * usual_s)).any()
+    restarts = (~is_new_day & (steps_s < -3600)).any()
+    is_elapsed = clock_s[0] <= usual_s and not is_new_day.any()
+    return clock_s if runs_through_midnight or restarts or is_elapsed else days_s + clock_s
 
 
 def _duration_s(cell: str) -> float | None:
@@ -71,7 +106,8 @@ def dates_s(column: Column) -> Array:
     """Wall-clock seconds from 1970. Of day-first and month-first, the one without leaps wins."""
     cells = pd.Series(column.cells).str.strip().str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
     present = ~cells.map(is_missing).to_numpy(bool)
-    readings = [_parse(cells, layout) for layout in _layouts(cells[present].iloc[0])]
+    example = max(cells[present].iloc[:2], key=lambda cell: ":" in cell)  # midnight may be bare
+    readings = [_parse(cells, layout) for layout in _layouts(example)]
     n_unread = [(np.isnan(each) & present).sum() for each in readings]
     complete = [each for each, n in zip(readings, n_unread, strict=True) if n == 0]
     if not complete:
@@ -99,6 +135,7 @@ def _layouts(example: str) -> list[str]:
     days = [order.replace(" ", mark) for order in orders for mark in "/.- "]
     days += ["%b %d, %Y", "%B %d, %Y", "%d %B %Y"]
     layouts = [day + gap + clock for day in days for gap in (" ", ", ") for clock in clocks]
+    layouts += [f"%Y%m%d{gap}{clock}" for gap in " _-" for clock in ("%H%M%S", "%H:%M:%S")]
     whole = re.sub(r"(:\d\d)\.\d+", r"\1", example)
     return [each for each in layouts if _reads(each, whole)] or ["ISO8601"]
 
@@ -112,15 +149,12 @@ def _reads(layout: str, example: str) -> bool:
 
 
 def _parse(cells: pd.Series, layout: str) -> Array:
-    """Fractions of a second may come and go within a column."""
-    dates = pd.to_datetime(cells, format=layout, errors="coerce", utc=True)
-    if dates.isna().any() and "%S" in layout:
-        finer = pd.to_datetime(
-            cells, format=layout.replace("%S", "%S.%f"), errors="coerce", utc=True
-        )
-        dates = finer.where(finer.notna(), dates.dt.as_unit(finer.dt.unit))
-    return (
-        (dates - pd.Timestamp(0, unit="s", tz="UTC"))
-        .dt.total_seconds()
-        .to_numpy(float, na_value=np.nan, copy=True)
-    )
+    """Fractions of a second may come and go within a column, and midnight may be a bare date."""
+    seconds = np.full(len(cells), np.nan)
+    with_fractions, day_alone = layout.replace("%S", "%S.%f"), re.sub(",? %[HI].*", "", layout)
+    for each in dict.fromkeys([layout, with_fractions, day_alone]):
+        if (unread := np.isnan(seconds)).any():
+            dates = pd.to_datetime(cells[unread], format=each, errors="coerce", utc=True)
+            since_1970 = dates - pd.Timestamp(0, unit="s", tz="UTC")
+            seconds[unread] = since_1970.dt.total_seconds().to_numpy(float, na_value=np.nan)
+    return seconds

@@ -1,6 +1,8 @@
 """A table's columns as numbers in SI units."""
 
 import warnings
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -22,6 +24,7 @@ from batfit_lab.cyclers.header import Reading, unit_size
 from batfit_lab.cyclers.records import Records
 
 CELL_RANGE_K = (200.0, 420.0)
+RESTARTED_SHARE = 0.5  # a count of charge that falls to under this of itself has begun anew
 GALVANOSTATIC, AT_REST = 1, 3  # BioLogic's modes
 
 
@@ -69,6 +72,9 @@ class Values:
 
     def optional(self, role: str) -> tuple[Array, str] | None:
         """The first column for this role that holds numbers, and its unit."""
+        return next(self._with_numbers(role), None)
+
+    def _with_numbers(self, role: str) -> Iterator[tuple[Array, str]]:
         for column in self.records.columns.get(role, []):
             try:
                 numbers = to_numbers(column, self.mark)
@@ -77,8 +83,7 @@ class Values:
                     raise
                 continue
             if np.isfinite(numbers).any():
-                return numbers, self.records.units[column.name]
-        return None
+                yield numbers, self.records.units[column.name]
 
     def voltage_v(self) -> Array:
         """With a reference electrode, BioLogic's Ewe and Ece are each against that."""
@@ -110,14 +115,15 @@ class Values:
         return np.where(is_unset & np.isfinite(mean_a), mean_a, current_a)
 
     def temperature_k(self) -> Array | None:
-        """A probe that is not connected reads 0 throughout, or nothing possible."""
-        values, unit = self.optional("temperature") or (np.zeros(1), "")
-        unit = unit if unit in TEMPERATURE_UNITS else "k" if np.nanmedian(values) > 200 else "c"
-        kelvin = values * TEMPERATURE_UNITS[unit][0] + TEMPERATURE_UNITS[unit][1]
-        known = np.flatnonzero((kelvin > CELL_RANGE_K[0]) & (kelvin < CELL_RANGE_K[1]))
-        if not known.size or not values[known].any():
-            return None
-        return np.interp(np.arange(len(kelvin)), known, kelvin[known])
+        """Of the first probe that is connected. Others read 0 throughout, or nothing possible."""
+        for values, stated in self._with_numbers("temperature"):
+            likely = "k" if np.nanmedian(values) > CELL_RANGE_K[0] else "c"
+            scale, offset_k = TEMPERATURE_UNITS.get(stated, TEMPERATURE_UNITS[likely])
+            kelvin = values * scale + offset_k
+            known = np.flatnonzero((kelvin > CELL_RANGE_K[0]) & (kelvin < CELL_RANGE_K[1]))
+            if values[known].any():
+                return np.interp(np.arange(len(kelvin)), known, kelvin[known])
+        return None
 
     def counts(self, rows: Array) -> tuple[Array, Array] | None:
         """Between these rows, how much the counts of charge and of discharge rose."""
@@ -143,14 +149,57 @@ class Values:
             has_unit = given_unit or self.records.units[column.name]
             if not has_unit and name_and_unit(column.name)[0] in NAMES["date"]:
                 return times.serial_dates_s(numbers)
+            if not has_unit:
+                return times.long_numbers_s(numbers)
+            if has_unit in CHARGE_UNITS_AH:
+                return self._from_charge_s(numbers * CHARGE_UNITS_AH[has_unit])
             return numbers * self._size(column, "time", given_unit)
         return times.durations_s(column) if spelling == "duration" else times.dates_s(column)
 
-    def main_clock(self) -> tuple[Column, Array]:
+    def _from_charge_s(self, count_ah: Array) -> Array:
+        """Charge over current. The count may begin anew with each step."""
+        warnings.warn(
+            f"{self.records.source} has no time, so that was taken as charge over current. "
+            "Rests then take none.",
+            TrustWarning,
+            2,
+        )
+        current_a = pd.Series(self.measured("current")).ffill().to_numpy()
+        count_ah = np.abs(pd.Series(count_ah).ffill().to_numpy())
+        passed_ah, least_ah = np.diff(count_ah), RESTARTED_SHARE * count_ah[:-1]
+        is_anew = (count_ah[1:] < least_ah) & (-passed_ah > 2 * np.nanmedian(np.abs(passed_ah)))
+        goes_on = (current_a[1:] * current_a[:-1] > 0) & ~is_anew
+        mean_a = np.abs(np.where(goes_on, (current_a[1:] + current_a[:-1]) / 2, current_a[1:]))
+        passed_as = 3600 * np.where(is_anew, count_ah[1:], np.abs(passed_ah))
+        return np.append(0.0, np.nancumsum(passed_as / np.where(mean_a > 0, mean_a, np.nan)))
+
+    @cached_property
+    def _main_column(self) -> Column:
         candidates = [each for role in CLOCKS for each in self.records.columns.get(role, [])]
         running = (c for c in candidates if times.spelling(c) != "empty" and _changes(c))
-        column = next(running, candidates[0])
-        return column, self._clock(column, self.given_units.time)
+        return next(running, candidates[0])
+
+    @property
+    def clock_unit(self) -> str | None:
+        """As its heading has it. None if the clock is spelt out, and so can have no wrong one."""
+        column = self._main_column
+        return self.records.units[column.name] if times.spelling(column) == "number" else None
+
+    def main_clock(self) -> tuple[Column, Array]:
+        column = self._main_column
+        clock_s = self._clock(column, self.given_units.time)
+        if (
+            times.spelling(column) == "duration"
+            and name_and_unit(column.name)[0] not in NAMES["time"]
+        ):
+            for days in self.records.columns.get("date", [])[:1]:
+                clock_s = times.with_days_s(clock_s, days)
+        return column, clock_s
+
+    def count_unit(self) -> str:
+        """Of what `counted` gives."""
+        roles = ("charged",) * bool(self.optional("discharged")) + ("capacity", "increment")
+        return next((found[1] for found in map(self.optional, roles) if found), "")
 
     def is_bare(self, column: Column) -> bool:
         return times.spelling(column) == "number" and not self.records.units[column.name]

@@ -61,7 +61,8 @@ def _rotated_adam(gradient: Tensor, state: dict[str, Tensor], step: int) -> Tens
     if step == 1:
         state["left_gram"], state["right_gram"] = gradient @ gradient.mT, gradient.mT @ gradient
         for side in ("left", "right"):
-            state[side] = torch.linalg.eigh(state[f"{side}_gram"].double())[1].flip(-1).float()
+            gram = state[f"{side}_gram"].cpu().double()  # Apple's GPU has no float64
+            state[side] = torch.linalg.eigh(gram)[1].flip(-1).to(gradient)
     left, right = state["left"], state["right"]
     update = left @ _adam(left.mT @ gradient @ right, state, step) @ right.mT
     if step % GRAM_EVERY == 0:

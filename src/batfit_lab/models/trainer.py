@@ -62,6 +62,8 @@ def make_trainer(settings: TrainerSettings, **options: Any) -> Trainer:
     several = settings.devices != 1 or settings.num_nodes > 1 or settings.strategy != "auto"
     environment: Any
     if srun_tasks() > 1:
+        # Lightning insists on this, and `srun -n` does not set it.
+        os.environ.setdefault("SLURM_NTASKS_PER_NODE", str(srun_tasks() // settings.num_nodes))
         environment, strategy = SLURMEnvironment(auto_requeue=False), "ddp"  # submitit requeues
     elif TorchElasticEnvironment.detect():
         environment, strategy = TorchElasticEnvironment(), "ddp"

@@ -15,9 +15,12 @@ from batfit_lab.base import console
 from batfit_lab.base.errors import InputError, TrustWarning
 from batfit_lab.base.settings import Count, Seed, Settings
 from batfit_lab.cyclers.finding import read_logs
+from batfit_lab.cyclers.formats import IMPEDANCE
 from batfit_lab.cyclers.header import Reading
+from batfit_lab.cyclers.joining import one_life
 from batfit_lab.cyclers.log import Log
 from batfit_lab.cyclers.reader import from_table
+from batfit_lab.cyclers.records import NoHeader
 from batfit_lab.diagnosis.findings import Baseline
 from batfit_lab.diagnosis.labels import read_labels
 from batfit_lab.diagnosis.reference import read_reference
@@ -65,17 +68,22 @@ class Group:
         """By their names, each with its logs."""
         logs: dict[str, Log] = {}
         for name, source in self.sources.items():
-            if isinstance(source, Path):
-                logs |= read_logs({name: source}, self.reading, capacity_ah)
-            else:
-                logs[name] = from_table(source, name)
+            try:
+                if isinstance(source, Path):
+                    logs |= read_logs({name: source}, self.reading, capacity_ah)
+                else:
+                    logs[name] = from_table(source, name)
+            except NoHeader as error:
+                if len(self.sources) == 1 or self.ages or not IMPEDANCE.search(error.headings):
+                    raise
+                warnings.warn(f"{name} holds an impedance test, and was left out.", TrustWarning, 2)
         if len(self.sources) == 1 and self.ages is None:
             return {name: {name: log} for name, log in logs.items()}
         if channels := [name for name in logs if name not in self.sources]:
             raise InputError(
                 f"{channels[0]} is one of several cells in its file. Choose one with channel=."
             )
-        return {self.name: logs}
+        return {self.name: logs if self.ages else one_life(logs)}
 
 
 class Attempts:

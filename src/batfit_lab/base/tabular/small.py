@@ -1,5 +1,6 @@
 """Small tables of numbers under an optional header: potentials and reference values."""
 
+import re
 from pathlib import Path
 
 from batfit_lab.base.errors import InputError
@@ -8,6 +9,13 @@ from batfit_lab.base.tabular.numbers import Column, is_missing, looks_like_numbe
 from batfit_lab.base.tabular.rows import read_sheets
 
 MAX_BYTES = 16 * 2**20
+_UNIT = re.compile(r"(?<=[\d. ])(%|m?V|[muµ]?Ah(?:/g)?)$")
+
+
+def split_unit(cell: str) -> tuple[str, str]:
+    """'85 mV' gives ('85', 'mV')."""
+    unit = _UNIT.search(cell)
+    return (cell[: unit.start()].rstrip(), unit[1]) if unit else (cell, "")
 
 
 def read_columns(path: Path) -> list[Column]:
@@ -54,7 +62,7 @@ def _trimmed(row: Row) -> Row:
 def _is_data(row: Row) -> bool:
     """Two numbers or more, and not pieces of decimal-comma numbers split at the wrong mark."""
     cells = [cell.strip() for cell in row if cell.strip()]
-    n_numbers = sum(looks_like_number(cell.rstrip("%")) for cell in cells)
+    n_numbers = sum(looks_like_number(split_unit(cell)[0]) for cell in cells)
     is_whole = not any(mark in cell for cell in cells for mark in ";\t|")
     return is_whole and n_numbers >= max(2, len(cells) / 2) and not _is_comment(cells[0])
 
