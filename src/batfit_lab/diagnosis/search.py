@@ -33,7 +33,7 @@ TAIL_X = 0.02  # where an anode's steep end is
 # model lacks. A blend of cathodes is one curve, and so has less to prove.
 HANDICAPS = {"graphite_silicon": 0.15, "nickel oxide with lmo": 0.05}
 RARE_HANDICAP = 0.5  # more for silicon beside LFP, whose cells are hardly ever made with it
-SAME_PLACE = 0.5  # in the sd of every shared value
+SAME_SHARED, SAME_STOCK = 0.5, 0.03  # in the sd of every shared value; in a stock's logarithm
 HOPELESS = 0.6  # a score so far behind the best is not caught up
 HALF_CELL_ERROR_V, HALF_CELL_SWING_V = 0.006, 0.7
 
@@ -82,7 +82,11 @@ class Trial:
         """Whether the two have come to the same place."""
         if self.template.names != other.template.names:
             return False
-        return bool(np.abs(self.fit.values.shared - other.fit.values.shared).max() < SAME_PLACE)
+        states, shared = (
+            np.abs(a - b) for a, b in zip(self.fit.values, other.fit.values, strict=True)
+        )
+        stocks = states[:, [at.LITHIUM, at.ANODE, at.CATHODE]]
+        return bool(shared.max() < SAME_SHARED and stocks.max() < SAME_STOCK)
 
 
 def race(trials: Sequence[Trial], heats: Sequence[Heat] = HEATS) -> list[Trial]:
