@@ -2,6 +2,7 @@ defaults:
   - _self_
 
 estimator: ???  # a run's folder, or a shipped name
+trust: []  # the outside classes that it may import, as in [mine.Encoder]
 out: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S}
 seed: 0  # of the test draws, which training never sees
 n_test: 10000

@@ -3,6 +3,7 @@ defaults:
   - _self_
 
 estimator: ???  # a run's folder, or a shipped name
+trust: []  # the outside classes that it may import, as in [mine.Encoder]
 factor: eps_am_c
 out: outputs/explain/${now:%Y-%m-%d_%H-%M-%S}
 seed: 0

@@ -7,7 +7,9 @@ defaults:
 
 seed: 0
 out: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}  # give the same one again to resume
-trainer:
+init_from: null  # a stored estimator, whose weights training starts from
+callbacks: {}  # as in +callbacks.stop._target_=lightning.pytorch.callbacks.EarlyStopping
+trainer:  # any other argument of Lightning's Trainer is added with +
   accelerator: auto  # cpu, gpu
   devices: 1  # more than one trains with DDP
   num_nodes: 1
@@ -23,6 +25,9 @@ trial: null  # set by `-m sweep=NAME`
 
 hydra:
   output_subdir: null
+  callbacks:
+    compare:
+      _target_: batfit_lab.studies.comparing.AfterMultirun
   run:
     dir: ${out}
   sweep:

@@ -12,6 +12,7 @@ from batfit_lab.base.version import __version__ as __version__
 if TYPE_CHECKING:
     from batfit_lab.api import diagnose, infer, replay, simulate
     from batfit_lab.base.errors import InputError, TrustWarning
+    from batfit_lab.cli.train import train
     from batfit_lab.cyclers.reader import read_cycler
     from batfit_lab.inference.storage import load
     from batfit_lab.solvers.compiled import Outcome
@@ -30,6 +31,7 @@ __all__ = [
     "read_cycler",
     "replay",
     "simulate",
+    "train",
 ]
 
 _HOMES = {
@@ -44,6 +46,7 @@ _HOMES = {
     "read_cycler": "cyclers.reader",
     "replay": "api",
     "simulate": "api",
+    "train": "cli.train",
 }
 
 

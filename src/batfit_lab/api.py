@@ -178,16 +178,18 @@ def infer(
     same_cell: bool = False,
     first_cycle: int | None = None,
     seed: int = 0,
+    trust: Sequence[str] = (),
     **more: Any,
 ) -> "Life":
     """LLI and LAM in each cycle on its own, by a trained estimator.
 
     Args:
         sources, baseline, same_cell, first_cycle: as for `diagnose`.
-        estimator: a run's folder, a shipped name, or what `load` returned.
+        estimator: a run's folder, a shipped name, or what `load` or `train` returned.
         refine: correct each posterior with the simulator.
         n_samples: of each posterior.
         seed: of those samples.
+        trust: as for `load`.
         more: the command's other options, and `read_cycler`'s.
 
     Example:

@@ -7,7 +7,7 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cli, command
+from helpers import ROOT, cli, command
 
 import batfit_lab as bl
 from batfit_lab.cells.description import build_cell
@@ -161,3 +161,13 @@ def test_mpi_ranks_share_the_cells_out(fleet, tmp_path):
     launcher = shutil.which("mpiexec", path=str(command()[0]).rpartition("/")[0])
     subprocess.run([launcher, "-n", "2", *command(*fleet, "threads=1")], check=True, timeout=300)
     assert list(pd.read_csv(tmp_path / "out/summary.csv")["file"]) == ["0.csv", "1.csv", "2.csv"]
+
+
+def test_the_notebook_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for cell in json.loads((ROOT / "examples" / "two_cells.ipynb").read_text())["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), names)
+    assert "<iframe" in names["life"]._repr_html_()
+    assert names["later"].results["lli"].iloc[0] == pytest.approx(0.15, abs=0.02)

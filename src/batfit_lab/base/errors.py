@@ -23,11 +23,17 @@ class Terminated(SystemExit):
         super().__init__(self.CODE)
 
 
+def nearest(name: object, known: Iterable[str]) -> str:
+    """A sentence to end a message with, or nothing if no known name is near."""
+    close = difflib.get_close_matches(str(name), list(known), n=1)
+    return f" Did you mean '{close[0]}'?" if close else ""
+
+
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     options = list(known)
-    close = difflib.get_close_matches(str(name), options, n=1)
-    hint = f" Did you mean '{close[0]}'?" if close else ""
-    return InputError(f"Unknown {kind} '{name}'.{hint} Choose from: {', '.join(options)}.")
+    return InputError(
+        f"Unknown {kind} '{name}'.{nearest(name, options)} Choose from: {', '.join(options)}."
+    )
 
 
 def require(module: str, extra: str) -> ModuleType:

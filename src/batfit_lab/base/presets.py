@@ -32,7 +32,19 @@ def find_option(folder: Path, kind: str, option: str) -> Path:
 
 def read_option(group: str, option: str) -> dict[str, Any]:
     path = find_option(shipped_folder("conf") / group, group, option)
-    return _anchor_paths(read_yaml(path, "steps" if group == "protocol" else ""), path.parent)
+    content = read_yaml(path, "steps" if group == "protocol" else "")
+    _refuse_code(content, path)
+    return _anchor_paths(content, path.parent)
+
+
+def _refuse_code(value: Any, path: Path) -> None:
+    """Through Hydra's `defaults`, a file could set what lies outside its own group."""
+    for key in ("_target_", "defaults") if isinstance(value, dict) else ():
+        if key in value:
+            raise InputError(f"{path} has '{key}', but such a file only describes. Remove it.")
+    if isinstance(value, dict | list):
+        for each in value.values() if isinstance(value, dict) else value:
+            _refuse_code(each, path)
 
 
 def read_yaml(path: Path, list_key: str = "") -> dict[str, Any]:

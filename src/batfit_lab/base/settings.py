@@ -1,11 +1,11 @@
 """Frozen, validated settings: what the library takes in place of raw configuration."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from batfit_lab.base.errors import InputError
+from batfit_lab.base.errors import InputError, nearest
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
@@ -30,7 +30,7 @@ class Settings(BaseModel):
         try:
             return cls.model_validate(values)
         except ValidationError as error:
-            faults = [_describe(fault, where) for fault in error.errors()[:3]]
+            faults = [_describe(fault, where, cls) for fault in error.errors()[:3]]
             raise InputError(" ".join(faults)) from None
 
     @classmethod
@@ -39,12 +39,20 @@ class Settings(BaseModel):
         return cls.parse({key: config[key] for key in cls.model_fields if key in config})
 
 
-def _describe(fault: Any, where: str) -> str:
+def _describe(fault: Any, where: str, kind: type[Settings]) -> str:
     key = ".".join(str(part) for part in (where, *fault["loc"]) if part != "")
     if fault["type"] == "missing":
         return f"{key} is missing: add it."
     if fault["type"] == "extra_forbidden":
-        return f"{key} is not a setting: remove it or check its spelling."
+        hint = nearest(fault["loc"][-1], sorted(_names_in(kind)))
+        return f"{key} is not a setting: remove it or check its spelling.{hint}"
     if fault["type"] == "value_error":
         return f"{key}: {fault['ctx']['error']}" if key else str(fault["ctx"]["error"])
     return f"{key}={fault['input']!r:.60} is not valid. {fault['msg']}."
+
+
+def _names_in(annotation: Any) -> set[str]:
+    """Of every setting in a type, however deep."""
+    fields = getattr(annotation, "model_fields", {})
+    parts = [each.annotation for each in fields.values()] or get_args(annotation)
+    return set(fields).union(*map(_names_in, parts))

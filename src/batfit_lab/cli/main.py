@@ -24,6 +24,7 @@ COMMANDS = {
     "preview": ("FILE... [OPTION...]", "see, before training, whether a prior covers your curves"),
     "checkup": ("FILE... cell=X", "fit slow curves for reference LLI and LAM"),
     "evaluate": ("estimator=X", "metrics, calibration and error maps on simulated curves"),
+    "compare": ("RUN...", "training runs side by side: what differs, and their metrics"),
     "mcmc": ("[FILE...] surrogate=X", "the NUTS baseline"),
     "explain": ("[FILE...] estimator=X factor=NAME", "SHAP values along the curve"),
 }

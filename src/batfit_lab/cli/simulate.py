@@ -24,5 +24,5 @@ def main(words: Sequence[str]) -> None:
     ranks = launched_ranks()
     store = ensure_data_set(task, data, threads, ranks)
     if ranks.rank == 0:
-        console.say(f"Draws by outcome: {describe(store.count_outcomes())}.")
+        console.say(describe(store.count_outcomes()))
         console.say(f"The data set is in {store.path}")

@@ -3,16 +3,19 @@
 import logging
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from batfit_lab.base.cluster import is_first_rank
 from batfit_lab.base.errors import InputError
+from batfit_lab.base.outside import targets_in
 from batfit_lab.studies.config import CONF, hydra_errors, quoted, resolve, translate
 
 
@@ -44,7 +47,31 @@ def job(config: DictConfig) -> None:
         run_trial(partial(run, as_begun(values, out), out), out, number)
 
 
-def main(words: Sequence[str]) -> None:
+def train(*words: object) -> Any:
+    """Do what `python train.py` does for one run, and return its estimator.
+
+    Args:
+        words: those of the command.
+
+    Example:
+        >>> estimator = bl.train("model=cnpe_dual", "data=xcel", "out=outputs/published")
+    """
+    from batfit_lab.inference.storage import load
+
+    if {"-m", "--multirun"} & set(words):
+        raise InputError("train returns one estimator. For a multirun, use the command, or a loop.")
+    finished: list[tuple[Path, list[str]]] = []
+
+    def job_and_note(config: DictConfig) -> None:
+        job(config)
+        out = Path(HydraConfig.get().runtime.output_dir)
+        finished.append((out, list(targets_in(resolve(config)["model"]))))
+
+    main([str(word) for word in words], job_and_note)
+    return load(finished[0][0], trust=finished[0][1]) if finished and is_first_rank() else None
+
+
+def main(words: Sequence[str], task: Callable[[DictConfig], None] = job) -> None:
     flags_first = sorted(translate(words), key=lambda word: "=" in word or word.startswith("~"))
     arguments = [_as_sweeper(word, words) for word in flags_first]
     program, sys.argv = sys.argv, ["train.py", *(part for each in arguments for part in each)]
@@ -53,7 +80,7 @@ def main(words: Sequence[str]) -> None:
     level, handlers = root.level, root.handlers[:]
     try:
         with hydra_errors():
-            hydra.main(str(CONF), "train", version_base="1.3")(job)()
+            hydra.main(str(CONF), "train", version_base="1.3")(task)()
     except _Refused as refusal:
         raise refusal.args[0] from None
     finally:

@@ -136,8 +136,8 @@ def check_prior_is_viable(task: Task) -> None:
     if curves.ok.mean() < MIN_VALID_SHARE:
         assert curves.outcome is not None
         raise InputError(
-            f"Almost no draw from this prior has a curve "
-            f"({describe(count_outcomes(curves.outcome))})."
+            f"Almost no draw from this prior has a curve. "
+            f"{describe(count_outcomes(curves.outcome))}"
             " Check the prior's ranges, and the protocol's direction, current and cut-off."
         )
 
@@ -154,5 +154,14 @@ def _fill(
             advance(rows.stop - rows.start)
 
 
+USABLE = ("cutoff", "time_limit")  # the outcomes that leave a curve
+
+
 def describe(counts: dict[str, int]) -> str:
-    return ", ".join(f"{name.replace('_', ' ')} {n:,}" for name, n in counts.items() if n)
+    n_usable, n = sum(counts[name] for name in USABLE), sum(counts.values())
+    failed = ", ".join(
+        f"{name.replace('_', ' ')} {n:,}" for name, n in counts.items() if n and name not in USABLE
+    )
+    if not failed:
+        return f"All {n:,} draws are usable."
+    return f"{n_usable:,} of {n:,} draws are usable. The rest have no curve: {failed}."

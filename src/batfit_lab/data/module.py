@@ -34,15 +34,19 @@ class Steps:
 
     def __init__(self, trainer: Trainer, length: int) -> None:
         self.trainer, self.length = trainer, length
+        self.step, self.n_given = -1, 0  # for that step, whose gradients may be accumulated
 
     def __len__(self) -> int:
-        return self.length
+        return self.length * self.trainer.accumulate_grad_batches
 
     def __iter__(self) -> Iterator[int]:
         return self
 
     def __next__(self) -> int:
-        return self.trainer.global_step  # Lightning counts the round's length
+        step = self.trainer.global_step  # Lightning counts the round's length
+        self.step, self.n_given = step, self.n_given + 1 if step == self.step else 0
+        per_step = self.trainer.accumulate_grad_batches
+        return step * per_step + self.n_given % per_step
 
 
 class DeviceData(LightningDataModule):

@@ -43,7 +43,7 @@ class Settings:
     least: float
 
 
-WITH_TABLES = Settings(noise=0.69, drift=4.0, rivals=0.95, share=0.062, least=0.0)
+WITH_TABLES = Settings(noise=1.08, drift=3.79, rivals=0.5, share=0.025, least=0.0)
 WITHOUT_TABLES = Settings(noise=1.13, drift=0.5, rivals=0.5, share=0.005, least=0.0098)
 
 

@@ -36,6 +36,7 @@ from batfit_lab.solvers import replay
 MAX_FIT_MV = 25.0
 UNLIKE_OTHERS, LEAST_UNLIKE_MV = 5.0, 8.0  # times the error of the cycles around it
 N_NEIGHBOURS = 5
+EMPTY_EARLY = 0.04  # of the capacity
 MAX_LEAP = 0.03  # of the lithium, from the cycles on both sides
 RESISTANCE_SD = 0.03  # of its logarithm, at least: a pulse is quicker than what most logs show
 MAX_RESISTANCE_SD = 0.25
@@ -199,7 +200,13 @@ def _replayed(cell_type: CellType, whole: Part, values: Values) -> tuple[list[Tr
         Trace(row, points.time_s, points.charge * model.capacity_ah, points.voltage_v, *own[row])
         for row, points in enumerate(each.points for each in records)
     ]
-    return traces, found.n_valid == np.diff(edges, prepend=0)
+    pairs = zip(records, found.n_valid, strict=True)
+    return traces, np.array([_stays_in_range(each.points.charge, n) for each, n in pairs])
+
+
+def _stays_in_range(charge: Array, n_valid: int) -> bool:
+    """A cell that runs empty just before the measured one did has only met its cut-off early."""
+    return n_valid == len(charge) or (n_valid > 0 and charge[n_valid] - charge.min() < EMPTY_EARLY)
 
 
 def _objections_to_life(cell_type: CellType, fit: Fit) -> list[Objection]:

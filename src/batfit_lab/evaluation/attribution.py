@@ -53,8 +53,10 @@ class PosteriorMean(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         posterior = self.network(inputs[..., 0], inputs[..., 1:])
-        if self.network.stays_in_prior:
+        if hasattr(posterior, "transform"):
             drawn = posterior.transform.inv(self.noise.expand(-1, len(inputs), -1))
+        elif self.network.stays_in_prior:  # an outside head, taken as a normal in each coordinate
+            drawn = posterior.mean + posterior.stddev * self.noise
         else:
             drawn = posterior.mean[None]
         # The map to factors is NumPy's, so its slope is attached by hand.

@@ -74,13 +74,14 @@ def with_interval(name: str, per_curve: Array, statistic: Callable[[Array], Any]
     return {name: float(statistic(per_curve)), f"{name}_interval": interval.tolist()}
 
 
+def coverage_error(coverage: Array) -> float:
+    """From each curve's coverage [n, 3], in per cent."""
+    return np.abs(coverage.mean(axis=0) - 100 * NOMINAL_COVERAGE).sum()
+
+
 def parameter_metrics(scores: Scores, names: list[str]) -> dict[str, Any]:
     """In per cent."""
     coverage = 100 * scores.covered.mean(axis=1)
-
-    def coverage_error(rows: Array) -> float:
-        return np.abs(rows.mean(axis=0) - 100 * NOMINAL_COVERAGE).sum()
-
     ranks = np.sort(scores.joint_rank)
     return {
         **with_interval("pe", 100 * np.abs(scores.error).mean(axis=1), np.mean),

@@ -3,6 +3,8 @@
 import hashlib
 import json
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ from safetensors import SafetensorError
 
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.files import PACKAGE, atomic, write_json
+from batfit_lab.base.outside import Trust, is_outside, targets_in
 from batfit_lab.base.version import __version__
 from batfit_lab.data.task import restore_task
 from batfit_lab.inference.estimator import Estimator, Surrogate
@@ -21,7 +24,7 @@ from batfit_lab.models.posterior import PosteriorArchitecture, PosteriorNetwork
 from batfit_lab.models.surrogate import SurrogateArchitecture, SurrogateNetwork
 
 FORMAT = "batfit-lab estimator"
-FORMAT_VERSION = 3  # each version has added kinds of task, so an older file reads as it is
+FORMAT_VERSION = 3  # each version has only added kinds of part, so an older file reads as it is
 SHIPPED = PACKAGE / "estimators"
 DESCRIPTION, WEIGHTS = "estimator.json", "weights.safetensors"
 MAX_BYTES = {DESCRIPTION: 2**20, WEIGHTS: 16 * 2**30}
@@ -55,15 +58,41 @@ def save(model: Estimator | Surrogate, folder: Path) -> None:
         (scratch / WEIGHTS).write_bytes(weights)
 
 
-def load(source: str | os.PathLike[str]) -> Any:
-    """An estimator or a surrogate: from a run's folder, its `estimator` or a shipped name."""
+def load(source: str | os.PathLike[str], *, trust: Trust = ()) -> Any:
+    """Open a stored estimator or surrogate.
+
+    Args:
+        source: a run's folder, its `estimator`, or a shipped name.
+        trust: the only outside classes that may be imported. One that needs another is refused.
+
+    Example:
+        >>> bl.load("outputs/run", trust=["mine.Encoder"]).sample(curves, 1000)
+    """
     folder = _find(Path(source).expanduser())
+    with _faults_named(folder):
+        description, groups = _read(folder)
+        needed = sorted(set(targets_in(description["architecture"])))
+        if not set(needed) <= set([trust] if isinstance(trust, str) else trust):
+            raise _Refused(
+                f"{folder} needs code from outside batfit-lab. If you trust it, add "
+                f"trust=[{','.join(needed):.400}]."
+            )
+        return _built(description, groups)
+
+
+def load_weights(source: str | os.PathLike[str]) -> dict[str, torch.Tensor]:
+    """Of a stored network. This imports nothing, whatever the network was made of."""
+    folder = _find(Path(source).expanduser())
+    with _faults_named(folder):
+        return {name: torch.tensor(each) for name, each in _read(folder)[1]["network"].items()}
+
+
+@contextmanager
+def _faults_named(folder: Path) -> Iterator[None]:
     try:
-        return _read(folder)
-    except _Newer:
-        raise InputError(
-            f"{folder} was written by a newer batfit-lab. Upgrade to read it."
-        ) from None
+        yield
+    except _Refused as refusal:
+        raise InputError(str(refusal)) from None
     except (
         OSError, ValueError, KeyError, TypeError, AttributeError, RuntimeError, SafetensorError,
     ) as error:  # fmt: skip
@@ -73,8 +102,8 @@ def load(source: str | os.PathLike[str]) -> Any:
         ) from None
 
 
-def load_posterior(source: str | os.PathLike[str]) -> Estimator:
-    model = load(source)
+def load_posterior(source: str | os.PathLike[str], trust: Trust = ()) -> Estimator:
+    model = load(source, trust=trust)
     if not isinstance(model, Estimator):
         raise InputError(f"{source} is a surrogate, not a posterior. Train one with model=flow.")
     return model
@@ -87,8 +116,8 @@ def load_surrogate(source: str | os.PathLike[str]) -> Surrogate:
     return model
 
 
-class _Newer(Exception):
-    pass
+class _Refused(Exception):
+    """For a file that is whole, and yet cannot be opened."""
 
 
 def _find(source: Path) -> Path:
@@ -103,7 +132,7 @@ def _find(source: Path) -> Path:
     )
 
 
-def _read(folder: Path) -> Estimator | Surrogate:
+def _read(folder: Path) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
     for name, limit in MAX_BYTES.items():
         if (folder / name).stat().st_size > limit:
             raise ValueError(f"{name} is over the limit of {limit >> 20} MiB")
@@ -111,7 +140,7 @@ def _read(folder: Path) -> Estimator | Surrogate:
     if description["format"] != FORMAT:
         raise ValueError(f"{DESCRIPTION} describes something else")
     if description["format_version"] > FORMAT_VERSION:
-        raise _Newer
+        raise _Refused(f"{folder} was written by a newer batfit-lab. Upgrade to read it.")
     weights = (folder / WEIGHTS).read_bytes()
     if hashlib.sha256(weights).hexdigest() != description["weights_sha256"]:
         raise ValueError(f"{WEIGHTS} does not match its checksum")
@@ -119,6 +148,10 @@ def _read(folder: Path) -> Estimator | Surrogate:
     for key, array in safetensors.numpy.load(weights).items():
         group, _, name = key.partition(".")
         groups[group][name] = array
+    return description, groups
+
+
+def _built(description: dict[str, Any], groups: dict[str, dict[str, Any]]) -> Estimator | Surrogate:
     task = restore_task(description["task"], groups["cell"])
     n_stored = sum(array.size for array in groups["network"].values())
 
@@ -137,13 +170,13 @@ def _read(folder: Path) -> Estimator | Surrogate:
         shape = SurrogateArchitecture.parse(description["architecture"])
         return Surrogate(task, fill(SurrogateNetwork, shape, task), description["training"])
     architecture = PosteriorArchitecture.parse(description["architecture"])
-    network = fill(PosteriorNetwork, architecture, task.prior, task.n_obs)
+    network = fill(PosteriorNetwork, architecture, task)
     return Estimator(task, network, Support(**groups["support"]), description["training"])
 
 
 def _check_size(architecture: dict[str, Any], n_stored: int) -> None:
     """A damaged width must not have us build a network far larger than the file."""
-    for key, value in architecture.items():
+    for key, value in () if is_outside(architecture) else architecture.items():
         if isinstance(value, dict):
             _check_size(value, n_stored)
         elif key in ("width", "filters", "widest") and value > 1024 and value**2 > 100 * n_stored:

@@ -3,10 +3,11 @@
 from typing import Annotated, Literal
 
 import torch
-from pydantic import Field
+from pydantic import Discriminator, Field, Tag
 from torch import Tensor, nn
 
 from batfit_lab.base.settings import Settings
+from batfit_lab.models.custom import Custom, kind_of
 from batfit_lab.solvers.compiled import N_POINTS
 
 DURATION_WEIGHT = 10  # keeps the log of the end time among the leading components
@@ -134,4 +135,9 @@ class WhitenedEncoder(Encoder):
         return self.blocks(self.first(whitened * (1 + (whitened / TAIL_SD) ** 2).sqrt().rsqrt()))
 
 
-EncoderSettings = Annotated[ConvSettings | WhitenedSettings, Field(discriminator="name")]
+EncoderSettings = Annotated[
+    Annotated[ConvSettings, Tag("conv")]
+    | Annotated[WhitenedSettings, Tag("whitened")]
+    | Annotated[Custom, Tag("custom")],
+    Discriminator(kind_of),
+]

@@ -4,7 +4,7 @@ from functools import partial
 from typing import Annotated, Any, ClassVar, Literal
 
 import torch
-from pydantic import Field
+from pydantic import Discriminator, Field, Tag
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, Normal, Transform, constraints
 from zuko.distributions import NormalizingFlow
@@ -13,6 +13,7 @@ from zuko.nn import MLP
 from zuko.transforms import ComposedTransform, MonotonicAffineTransform, MonotonicRQSTransform
 
 from batfit_lab.base.settings import Settings
+from batfit_lab.models.custom import Custom, kind_of
 from batfit_lab.models.encoders import Depth, Width
 
 MAX_LOG_SCALE = 10.0
@@ -155,5 +156,9 @@ def _start_at_zero(layer: nn.Module) -> None:
 
 
 HeadSettings = Annotated[
-    GaussianSettings | CorrelatedSettings | FlowSettings, Field(discriminator="name")
+    Annotated[GaussianSettings, Tag("gaussian")]
+    | Annotated[CorrelatedSettings, Tag("correlated")]
+    | Annotated[FlowSettings, Tag("flow")]
+    | Annotated[Custom, Tag("custom")],
+    Discriminator(kind_of),
 ]

@@ -1,33 +1,63 @@
 """The LightningModules, and how they are optimised."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar, Literal
+from functools import partial
+from typing import Any, ClassVar
 
 import torch
 from lightning import LightningModule
+from pydantic import ValidationInfo, field_validator
 from torch import Tensor, nn
-from torch.optim.lr_scheduler import LambdaLR
+from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 
 from batfit_lab.base.errors import InputError
+from batfit_lab.base.outside import TARGET, Outside, is_outside
 from batfit_lab.base.settings import Count, NonNegative, Positive, Settings
 from batfit_lab.data.module import Batch
 from batfit_lab.models.posterior import PosteriorNetwork
 from batfit_lab.models.soap import Soap
 from batfit_lab.models.surrogate import SurrogateNetwork
 
+OPTIMISERS = ("adam", "adamw", "soap")  # the first two are one: its weight decay is decoupled
+
 
 class Optimisation(Settings):
-    optimiser: Literal["adam", "soap"]
-    schedule: Literal["exponential", "linear"]
+    optimiser: str | Outside
+    schedule: str | Outside
     learning_rate: Positive
     weight_decay: NonNegative = 0.0
     batch_size: Count  # for each device
+
+    @field_validator("optimiser", "schedule", mode="before")
+    @classmethod
+    def _is_known_or_outside(cls, given: Any, field: ValidationInfo) -> Any:
+        known = OPTIMISERS if field.field_name == "optimiser" else tuple(SCHEDULES)
+        if isinstance(given, str) and "." in given:
+            return {TARGET: given}
+        if not is_outside(given) and given not in known:
+            raise ValueError(f"{given!r} is not known. Use {', '.join(known)}, or a {TARGET}.")
+        return given
+
+    def scheduler(self, optimiser: torch.optim.Optimizer, total_steps: int) -> dict[str, Any]:
+        """As Lightning takes it."""
+        if isinstance(self.schedule, str):
+            scheduler: Any = LambdaLR(optimiser, partial(SCHEDULES[self.schedule], total_steps))
+        else:
+            offered = dict.fromkeys(("total_steps", "total_iters", "T_max"), total_steps)
+            scheduler = self.schedule.make(
+                optimiser, offered=offered | {"max_lr": self.learning_rate}
+            )
+        if isinstance(scheduler, ReduceLROnPlateau):
+            return {"scheduler": scheduler, "interval": "epoch", "monitor": "val_loss"}
+        return {"scheduler": scheduler, "interval": "step"}
 
     def build(
         self, parameters: Iterable[nn.Parameter], fused: bool = False
     ) -> torch.optim.Optimizer:
         rates: dict[str, Any] = {"lr": self.learning_rate, "weight_decay": self.weight_decay}
-        if self.optimiser == "adam":
+        if isinstance(self.optimiser, Outside):
+            return self.optimiser.make(parameters, offered=rates)
+        if self.optimiser != "soap":
             return torch.optim.AdamW(parameters, fused=fused, **rates)
         return Soap(parameters, **rates)
 
@@ -71,12 +101,8 @@ class NetworkModule(LightningModule):
     def configure_optimizers(self) -> Any:
         # Under mixed precision, Lightning cannot clip the gradients of a fused optimiser.
         optimiser = self.settings.build(self.parameters(), "mixed" not in self.trainer.precision)
-        schedule = SCHEDULES[self.settings.schedule]
-        scheduler = LambdaLR(optimiser, lambda step: schedule(self.total_steps, step))
-        return {
-            "optimizer": optimiser,
-            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
-        }
+        scheduler = self.settings.scheduler(optimiser, self.total_steps)
+        return {"optimizer": optimiser, "lr_scheduler": scheduler}
 
 
 class PosteriorModule(NetworkModule):

@@ -8,7 +8,8 @@ from torch.distributions import Distribution
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.settings import Settings
-from batfit_lab.data.prior import Prior
+from batfit_lab.data.task import Task
+from batfit_lab.models.custom import Custom, CustomEncoder, CustomHead
 from batfit_lab.models.encoders import EncoderSettings
 from batfit_lab.models.heads import HeadSettings
 
@@ -21,13 +22,19 @@ class PosteriorArchitecture(Settings):
 
 
 class PosteriorNetwork(nn.Module):
-    def __init__(self, architecture: PosteriorArchitecture, prior: Prior, n_obs: int) -> None:
+    def __init__(self, architecture: PosteriorArchitecture, task: Task) -> None:
         super().__init__()
+        prior, encoder, head = task.prior, architecture.encoder, architecture.head
         self.architecture, self.prior = architecture, prior
         self.stays_in_prior = architecture.head.stays_in_prior
         self.n_coordinates = prior.n_free if self.stays_in_prior else len(prior.names)
-        self.encoder = architecture.encoder.build(n_obs)
-        self.head = architecture.head.build(self.encoder.out_features, self.n_coordinates)
+        self.encoder = (
+            CustomEncoder(encoder, task)
+            if isinstance(encoder, Custom)
+            else encoder.build(task.n_obs)
+        )
+        sizes = self.encoder.out_features, self.n_coordinates
+        self.head = CustomHead(head, *sizes) if isinstance(head, Custom) else head.build(*sizes)
 
     def forward(self, t_end_s: Tensor, voltage_v: Tensor) -> Distribution:
         """The posterior over coordinates, with batch shape [n]."""

@@ -46,7 +46,7 @@ class PosteriorRecipe(Recipe, PosteriorArchitecture):
 
     def network(self, task: Task) -> PosteriorNetwork:
         architecture = PosteriorArchitecture(encoder=self.encoder, head=self.head)
-        return PosteriorNetwork(architecture, task.prior, task.n_obs)
+        return PosteriorNetwork(architecture, task)
 
     def prepare(
         self, task: Task, train: Split, seed: int

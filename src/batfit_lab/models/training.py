@@ -4,7 +4,7 @@ import os
 import pickle
 import signal
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -87,14 +87,18 @@ def train(
     seed: int,
     loggers: Sequence[Logger] = (),
     callbacks: Sequence[Callback] = (),
+    weights: Mapping[str, torch.Tensor] | None = None,
 ) -> Trained:
-    """Train, or carry on from folder/last.ckpt."""
+    """Train, or carry on from folder/last.ckpt. With `weights`, start from those."""
     quieten_lightning()
     seed_everything(seed, verbose=False)
     network, data_kind, n_examples = recipe.prepare(task, splits[0], seed)
-    n_devices = make_trainer(settings, logger=False).world_size
+    if weights is not None:
+        console.say(f"Starting from stored weights: {take_over(network, weights):.0%} of all.")
+    plain = make_trainer(settings, logger=False)
+    batches_in_a_step = plain.world_size * plain.accumulate_grad_batches
     epochs = settings.max_epochs or recipe.epochs
-    epoch_steps = max(n_examples // (recipe.batch_size * n_devices), 1)
+    epoch_steps = max(n_examples // (recipe.batch_size * batches_in_a_step), 1)
     steps = settings.max_steps or (epochs * epoch_steps if epochs else recipe.steps)
     last = folder / "last.ckpt"
     done_steps = 0
@@ -125,6 +129,17 @@ def train(
     module.load_state_dict(_read_checkpoint(folder / "best.ckpt")["state_dict"])
     history = _read_checkpoint(last)["callbacks"][Rounds.__qualname__]["history"]
     return Trained(network.cpu().eval(), history, True)
+
+
+def take_over(network: torch.nn.Module, weights: Mapping[str, torch.Tensor]) -> float:
+    """Load those of the same name and shape, and return their share of the network's own."""
+    own = network.state_dict()
+    alike = {k: each for k, each in weights.items() if k in own and own[k].shape == each.shape}
+    sizes = {name: each.numel() for name, each in network.named_parameters()}
+    if not (n_taken := sum(sizes.get(name, 0) for name in alike)):
+        raise InputError("No weight of init_from fits this network. Use its model= and regime=.")
+    network.load_state_dict(alike, strict=False)
+    return n_taken / sum(sizes.values())
 
 
 @contextmanager

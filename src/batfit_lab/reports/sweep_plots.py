@@ -85,3 +85,16 @@ def scaling(scores: dict[int, tuple[Array, Array]], found: dict[str, Any]) -> Fi
         right.fill_between(ends, fitted / band, fitted * band, color=GREY, alpha=0.25, lw=0)
     right.set(xlabel="factors", ylabel="draws to come within 5 % of the best", ylim=(0, None))
     return figure
+
+
+def side_by_side(table: pd.DataFrame, labels: Mapping[str, str]) -> Figure:
+    """A panel for each metric, with a row for each run and its 95 % interval."""
+    size = (3.4, min(1.2 + 0.3 * len(table), 40))
+    figure, (row,) = grid(1, len(labels), size, sharey=True)
+    places = np.arange(len(table))
+    for axes, (name, label) in zip(row, labels.items(), strict=True):
+        axes.hlines(places, table[f"{name}_low"], table[f"{name}_high"], color=GREY)
+        axes.plot(table[name], places, "o", color=BLUE)
+        axes.set(xlabel=label, ylim=(len(table) - 0.5, -0.5))
+    row[0].set_yticks(places, [literal(name)[-40:] for name in table["run"]])
+    return figure

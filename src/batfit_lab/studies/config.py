@@ -2,11 +2,13 @@
 
 import hashlib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+import yaml
 from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -14,7 +16,7 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from batfit_lab.base.errors import InputError, unknown_name
+from batfit_lab.base.errors import InputError, nearest, unknown_name
 from batfit_lab.base.files import shipped_folder
 from batfit_lab.base.presets import TASK_FORMAT_VERSION, is_yaml_path, read_option
 from batfit_lab.cells.sentences import is_sentence
@@ -24,9 +26,10 @@ FILE_GROUPS = ("cell", "protocol", "prior", "noise", "data")
 TASK_GROUPS = ("physics", "solver", "cell", "protocol", "prior", "noise")
 # Values that are a path or a column's name, and so are taken as typed, not as Hydra's grammar.
 LITERAL = re.compile(
-    r"out|estimator|surrogate|mcmc|reference|cell_type|cells|reference_label|note|channel|anode|cathode|cell\.(an|cath)ode\.material|"
+    r"out|init_from|estimator|surrogate|mcmc|reference|cell_type|cells|reference_label|note|channel|anode|cathode|cell\.(an|cath)ode\.material|"
     r"cell\.bpx|data\.path|data\.cache_dir|columns\.\w+"
 )
+INSTEAD = {"ckpt_path": "Give the same out= to resume, or init_from=RUN to start from its weights."}
 OVERRIDE = re.compile(r"~[\w./@]+|[+~]{0,2}[\w./@]+=.*", re.DOTALL)
 
 
@@ -112,7 +115,50 @@ def load_config(command: str, words: Sequence[str]) -> dict[str, Any]:
     if files:
         raise InputError(f"'{files[0]}' is not an option. Write options as key=value; see --help.")
     with hydra_errors(), initialize_config_dir(str(CONF), version_base="1.3"):
-        return resolve(compose(command, translate(overrides)))
+        config = resolve(compose(command, translate(overrides)))
+    check_keys(command, config)
+    return config
+
+
+@cache
+def _shipped_keys(command: str) -> frozenset[str]:
+    """At the top of a command's configuration: its file's own, and its groups."""
+    content = yaml.safe_load((CONF / f"{command}.yaml").read_text("utf-8"))
+    defaults = [each for each in content.pop("defaults", []) if each != "_self_"]
+    groups = [name for each in defaults if isinstance(each, dict) for name in each]
+    included = (_shipped_keys(each) for each in defaults if isinstance(each, str))
+    keys = frozenset([*content, *groups]).union(*included)
+    return frozenset(key for key in keys if not key.startswith(("hydra", "override ")))
+
+
+def _dotted(values: Any, prefix: str = "") -> Iterator[str]:
+    if not isinstance(values, dict):
+        yield prefix[:-1]
+    for key, each in values.items() if isinstance(values, dict) else ():
+        yield from _dotted(each, f"{prefix}{key}.")
+
+
+@cache
+def _every_shipped_key() -> list[str]:
+    keys = set[str]()
+    for path in CONF.rglob("*.yaml"):
+        group = "".join(f"{part}." for part in path.parent.relative_to(CONF).parts)
+        keys.update(_dotted(yaml.safe_load(path.read_text("utf-8")), group))
+    return sorted(keys)
+
+
+def check_keys(command: str, config: Mapping[str, Any]) -> None:
+    """Refuse what nothing reads. Within each group, its own class of settings does that."""
+    known = _shipped_keys(command)
+    unknown = [(key, known) for key in config if key not in known]
+    if "regime" in config:  # which is only referred to, and so has no class
+        in_regime = set(_dotted(yaml.safe_load((CONF / "regime" / "standard.yaml").read_text())))
+        own = [f"regime.{key}" for key in in_regime]
+        unknown += [(key, own) for key in _dotted(config["regime"], "regime.") if key not in own]
+    for key, options in unknown:
+        raise InputError(
+            f"Nothing reads '{key}'. {INSTEAD.get(key, 'Remove it.')}{nearest(key, options)}"
+        )
 
 
 def load_config_and_files(command: str, words: Sequence[str]) -> tuple[dict[str, Any], list[Path]]:
@@ -140,5 +186,6 @@ def hydra_errors() -> Iterator[None]:
         lines = [line.strip() for line in str(error).splitlines() if line.strip()]
         brief = " ".join(line for line in lines[:3] if not line.startswith(("See http", "object_")))
         if brief.startswith("Could not override"):
-            brief = f"{lines[0]} There is no such option: check its spelling. To add one, use +."
+            hint = nearest(lines[0].partition("'")[2].partition("'")[0], _every_shipped_key())
+            brief = f"{lines[0]} There is no such option.{hint} To add one, use +."
         raise InputError(f"{brief} See --help for the options.") from None

@@ -8,6 +8,7 @@ from pydantic import Field
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.files import write_json
 from batfit_lab.base.outputs import output_folder
+from batfit_lab.base.outside import Trust
 from batfit_lab.base.settings import Count, Seed, Settings
 from batfit_lab.data.fresh import noisy_test_draws, simulate_test_draws
 from batfit_lab.evaluation import metrics
@@ -21,6 +22,7 @@ from batfit_lab.reports import calibration_plots, drawing
 class Options(Settings):
     estimator: str
     surrogate: str | None
+    trust: Trust = ()
     mcmc: Path | None
     n_test: Annotated[int, Field(ge=2, le=10**6)]
     refine: bool
@@ -31,7 +33,10 @@ class Options(Settings):
 
 def evaluate(config: dict[str, Any]) -> dict[str, Any]:
     options, testing = Options.pick(config), Testing.pick(config)
-    out, model = output_folder(config, ["metrics.json"]), storage.load(options.estimator)
+    out, model = (
+        output_folder(config, ["metrics.json"]),
+        storage.load(options.estimator, trust=options.trust),
+    )
     if isinstance(model, Surrogate):
         clean = simulate_test_draws(model.task, options.n_test, options.seed)
         found = metrics.surrogate_metrics(model, clean.curves, clean.theta)

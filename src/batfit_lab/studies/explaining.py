@@ -10,6 +10,7 @@ from pydantic import Field
 from batfit_lab.base.errors import InputError, TrustWarning, unknown_name
 from batfit_lab.base.files import atomic, write_json
 from batfit_lab.base.outputs import output_folder
+from batfit_lab.base.outside import Trust
 from batfit_lab.base.settings import Seed, Settings
 from batfit_lab.cyclers.finding import find_cycles
 from batfit_lab.cyclers.matching import as_curves
@@ -24,6 +25,7 @@ from batfit_lab.solvers.curves import Curves
 class Options(Settings):
     estimator: str
     factor: str
+    trust: Trust = ()
     cycle: int | None
     n_curves: Annotated[int, Field(ge=1, le=10**5)]
     n_background: Annotated[int, Field(ge=1, le=256)]
@@ -32,7 +34,7 @@ class Options(Settings):
 
 def write_explanation(config: dict[str, Any], files: list[Path]) -> dict[str, Any]:
     options, out = Options.pick(config), output_folder(config, ["shap.json"], files)
-    estimator = load_posterior(options.estimator)
+    estimator = load_posterior(options.estimator, trust=options.trust)
     if options.factor not in estimator.names:
         raise unknown_name("factor", options.factor, estimator.names)
     task, protocol = estimator.task, estimator.task.simulator.protocol

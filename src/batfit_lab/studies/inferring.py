@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from batfit_lab.base.files import write_csv
+from batfit_lab.base.outside import Trust
 from batfit_lab.cyclers.finding import Matching, match_logs
 from batfit_lab.cyclers.header import Reading
 from batfit_lab.cyclers.log import Log
@@ -29,6 +30,7 @@ SKIPPED_COLUMNS = ("cycle", "start_s", "duration_s", "current_a")
 class Options(diagnosing.Options, Sampling, Matching):
     estimator: str | Path
     arviz: bool = False
+    trust: Trust = ()
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def infer(
     """With the estimator that the options name, unless one is given."""
     if options.arviz:
         export.import_arviz()
-    estimator = estimator or load_posterior(options.estimator)
+    estimator = estimator or load_posterior(options.estimator, trust=options.trust)
     groups, remarks = (
         diagnosing.group_sources(sources, reading, options),
         diagnosing.remarks_of(options),

@@ -11,11 +11,13 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 from lightning import Callback
+from pydantic import Field
 
 from batfit_lab.base import console
 from batfit_lab.base.cluster import is_first_rank
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.files import write_json, write_text
+from batfit_lab.base.outside import Outside, targets_in
 from batfit_lab.base.presets import read_yaml
 from batfit_lab.base.settings import Seed, Settings
 from batfit_lab.data.generation import describe, ensure_data_set
@@ -23,6 +25,7 @@ from batfit_lab.data.noisy import TRAIN_STREAM, observe
 from batfit_lab.data.store import DataSettings
 from batfit_lab.data.task import Task, build_task
 from batfit_lab.evaluation import metrics
+from batfit_lab.evaluation.monitoring import ValidationScores
 from batfit_lab.evaluation.testing import Testing, assess
 from batfit_lab.inference import storage
 from batfit_lab.inference.estimator import Estimator, Surrogate
@@ -31,7 +34,10 @@ from batfit_lab.models import training
 from batfit_lab.models.recipe import PosteriorRecipe, SurrogateRecipe, parse_recipe
 from batfit_lab.models.trainer import TrainerSettings, check_trainer
 from batfit_lab.reports import calibration_plots, drawing
+from batfit_lab.studies.config import check_keys
 from batfit_lab.studies.tracking import Tracking, track
+
+BEARS_ON_WEIGHTS = ("accumulate_grad_batches", "fast_dev_run")
 
 
 class Options(Settings):
@@ -40,6 +46,17 @@ class Options(Settings):
     trainer: TrainerSettings
     test: Testing
     logger: Tracking
+    callbacks: dict[str, Outside | None] | list[Outside] = Field(default_factory=dict)
+    init_from: str | None = None
+
+    def own_callbacks(self) -> list[Callback]:
+        given = self.callbacks.values() if isinstance(self.callbacks, dict) else self.callbacks
+        found = []
+        for each in filter(None, given):
+            found.append(callback := each.make())
+            if not isinstance(callback, Callback):
+                raise InputError(f"{each.target} is not a Lightning Callback. Name one that is.")
+        return found
 
 
 @dataclass(frozen=True)
@@ -52,6 +69,7 @@ class Plan:
 
     @classmethod
     def of(cls, config: dict[str, Any]) -> "Plan":
+        check_keys("train", config)
         task, recipe = build_task(config), parse_recipe(config["model"])
         recipe.check(task)
         return cls(task, recipe, Options.pick(config))
@@ -59,7 +77,10 @@ class Plan:
     def identity(self) -> dict[str, Any]:
         """What must be the same for a run to resume. Devices and logging may change."""
         options = self.options
+        bearing = {key: options.trainer.further.get(key) for key in BEARS_ON_WEIGHTS}
         return {
+            **bearing,
+            "init_from": options.init_from,
             "data": [options.data.key(self.task), options.data.use_train],
             "noise": self.task.noise.model_dump(mode="json"),
             "model": self.recipe.model_dump(mode="json"),
@@ -72,7 +93,11 @@ def as_begun(config: dict[str, Any], out: Path) -> dict[str, Any]:
     """An interrupted trial keeps its model, though a later release's defaults may differ."""
     if not ((out / "config.yaml").exists() and (out / "checkpoints" / "last.ckpt").exists()):
         return config
-    return config | {"model": read_yaml(out / "config.yaml")["model"]}
+    stored = read_yaml(out / "config.yaml")["model"]
+    # A stored file never chooses code, whether by _target_ or by a dotted name.
+    parts = (stored.get(key) for key in ("optimiser", "schedule"))
+    names_code = any(targets_in(stored)) or any("." in str(each) for each in parts)
+    return config if names_code else config | {"model": stored}
 
 
 def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -> dict[str, Any]:
@@ -81,17 +106,23 @@ def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -
     task, options = plan.task, plan.options
     check_trainer(options.trainer)
     options.logger.check()
+    callbacks = [ValidationScores(), *callbacks, *options.own_callbacks()]
+    weights = storage.load_weights(options.init_from) if options.init_from else None
+    if weights is not None or any(targets_in(config["model"])):
+        network = plan.recipe.network(task)  # so that a fault is found before any simulation
+        if weights is not None:
+            training.take_over(network, weights)
     with _claim(out, plan, config), track(options.logger, config, out) as tracker:
         store = ensure_data_set(task, options.data)
         outcomes = store.count_outcomes()
-        console.say(f"Draws by outcome: {describe(outcomes)}. Only those with a curve are used.")
+        console.say(describe(outcomes))
         train, val = store.load("train", options.data.use_train), store.load("val")
         test = store.load("test")
         if min(len(train), len(val), len(test)) < 2:
             raise InputError("Too few draws have a curve. Raise data.n_train, n_val and n_test.")
         trained = training.train(
             plan.recipe, task, (train, val), options.trainer, out / "checkpoints", options.seed,
-            tracker.loggers, callbacks,
+            tracker.loggers, callbacks, weights,
         )  # fmt: skip
         if not trained.is_first_rank:
             return {}

@@ -56,7 +56,7 @@ def run_sweep(sweeper: Any, arguments: Sequence[str]) -> None:
     meaningful = [
         each for each in shared if not any(f"{_key(each)}.".startswith(f"{k}.") for k in INCIDENTAL)
     ]
-    if first["logger"]["name"] == "wandb" and first["logger"]["group"] is None:
+    if first["logger"].get("name") == "wandb" and first["logger"].get("group", "") is None:
         shared.append(f"logger.group={quoted(Path(options.sweep).stem)}")
     out = Path(sweeper.config.hydra.sweep.dir).absolute()
     out.mkdir(parents=True, exist_ok=True)

@@ -9,25 +9,48 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
-from lightning.pytorch.loggers import CSVLogger, Logger
+from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
+from pydantic import Field, model_validator
 
 from batfit_lab.base.cluster import is_first_rank
 from batfit_lab.base.errors import InputError, require
+from batfit_lab.base.outside import Outside, is_outside
 from batfit_lab.base.settings import Settings
 
 TABLE_COLUMNS = ("model", "n_train", "steps", "pe", "pe_s", "ce", "ve_mv", "mae_mv", "val_score")
 
 
 class Tracking(Settings):
-    name: Literal["csv", "wandb"]
+    name: Literal["csv", "wandb", "tensorboard"] = "csv"
+    outside: list[Outside] = Field(default_factory=list)
     project: str = "batfit-lab"
     entity: str | None = None
     group: str | None = None
     mode: Literal["auto", "online", "offline"] = "auto"
 
+    @model_validator(mode="before")
+    @classmethod
+    def _gather_outside(cls, values: Any) -> Any:
+        """The group may be one outside logger, or hold some beside its own settings."""
+        if is_outside(values):
+            return {"outside": [values]}
+        own = {key: each for key, each in values.items() if not is_outside(each)}
+        return own | {"outside": [each for each in values.values() if is_outside(each)]}
+
     def check(self) -> None:
-        if self.name == "wandb":
-            require("wandb", "wandb")
+        if self.name != "csv":
+            require(self.name, self.name)
+        for each in self.outside:
+            each.find()
+
+    def loggers(self, out: Path) -> list[Logger]:
+        """All but W&B's, which needs its run."""
+        found = [CSVLogger(out, name="logs")]
+        found += [each.make(offered={"save_dir": str(out)}) for each in self.outside]
+        if not all(isinstance(each, Logger) for each in found):
+            raise InputError("Every _target_ under logger must be a Lightning Logger. Correct it.")
+        board = [TensorBoardLogger(out, "tensorboard", "")] if self.name == "tensorboard" else []
+        return [*found, *board]
 
     def wandb_mode(self) -> str:
         """`auto` follows WANDB_MODE, and is otherwise offline until the user has logged in."""
@@ -40,9 +63,9 @@ class Tracking(Settings):
 
 
 class Tracker:
-    def __init__(self, out: Path, wandb_run: Any = None) -> None:
+    def __init__(self, settings: Tracking, out: Path, wandb_run: Any = None) -> None:
         self.out, self.run = out, wandb_run
-        self.loggers: list[Logger] = [CSVLogger(out, name="logs")]
+        self.loggers = settings.loggers(out)
         if wandb_run is not None:
             from lightning.pytorch.loggers import WandbLogger
 
@@ -75,7 +98,7 @@ def track(settings: Tracking, config: dict[str, Any], out: Path) -> Iterator[Tra
     part is then a run of its own, under the same name.
     """
     if settings.name != "wandb" or not is_first_rank():
-        yield Tracker(out)
+        yield Tracker(settings, out)
         return
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     import wandb
@@ -93,4 +116,4 @@ def track(settings: Tracking, config: dict[str, Any], out: Path) -> Iterator[Tra
             f"W&B could not start ({error}). Run `wandb login`, or add logger.mode=offline."
         ) from None
     with run:
-        yield Tracker(out, run)
+        yield Tracker(settings, out, run)

@@ -55,7 +55,7 @@ class Fit:
         """[cycles]: whose losses had not settled. A cost may creep on long after they have."""
         if self.drifts is None:
             return np.ones(len(self.values.states), bool)
-        return np.abs(self.drifts - self.drifts[0]).max(axis=1) > SETTLED_LOSS
+        return np.abs(self.drifts - np.median(self.drifts, axis=0)).max(axis=1) > SETTLED_LOSS
 
     @property
     def cost(self) -> float:

@@ -1,0 +1,4 @@
+defaults:
+  - _self_
+
+out: outputs/compare/${now:%Y-%m-%d_%H-%M-%S}

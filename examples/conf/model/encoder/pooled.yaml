@@ -1,0 +1,2 @@
+_target_: examples.parts.PooledEncoder
+width: 64
