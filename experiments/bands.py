@@ -48,7 +48,8 @@ def calibrate(with_tables: bool) -> dict[str, object]:
         interval_score, [BOUNDS[term] for term in TERMS], cases, seed=0, tol=1e-4
     ).x
     is_held = np.abs(cases[1]) <= Z_95 * np.linalg.norm(cases[0] * best, axis=1)
-    return {"settings": dict(zip(TERMS, best, strict=True)), "held": is_held.mean()}
+    settings = dict(zip(TERMS, best, strict=True))
+    return {"settings": settings, "held": is_held.mean(), "plating": plating_scores(results)}
 
 
 def held_out(with_tables: bool) -> pd.DataFrame:

@@ -69,9 +69,8 @@ def _rounded(value: Any) -> Any:
     return float(f"{value:.4g}") if isinstance(value, float) else value
 
 
-def record(name: str, results: dict[str, Any], keep: bool = True) -> None:
-    if keep:
-        write_json(HERE / "results" / f"{name}.json", _rounded(results))
+def record(name: str, results: dict[str, Any]) -> None:
+    write_json(HERE / "results" / f"{name}.json", _rounded(results))
     print(json.dumps(_rounded(results)), flush=True)
 
 

@@ -1,6 +1,6 @@
 """`diagnose` on lives whose losses are known, and by the checks that need no truth.
 
-Name some of its parts to run those alone, unrecorded: `python experiments/lives.py virtual camp`.
+Name some of its parts to run those alone: `python experiments/lives.py virtual camp`.
 """
 
 import sys
@@ -9,23 +9,19 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from common import measured_file, record
+from common import RUNS, measured_file, record_part
+from known_lives import own_tables as tables_in
 
 import batfit_lab as bl
 from batfit_lab.diagnosis.ageing import MAIN_MODES
 
 warnings.simplefilter("ignore", bl.TrustWarning)
-LIVES = {
-    "nmc532": ("graphite", "nmc532"), "nmc532_sibling": ("graphite", "nmc532"),
-    "nmc811_silicon": ("graphite_silicon", "nmc811"), "lfp": ("graphite", "lfp"),
-    "nco_drive": ("graphite", "nca"),
-}  # fmt: skip
+LIVES = ("nmc532", "nmc532_sibling", "nmc811_silicon", "lfp", "nco_drive")
 PYDMA_P45B_LLI = np.array([0, 3.04, 5.36, 7.57, 9.92, 12.46, 14.20, 16.23, 18.15]) / 100
 
 
 def own_tables(name: str) -> dict[str, str]:
-    folder = measured_file(f"virtual/{name.removesuffix('_sibling')}")
-    return {side: str(next(folder.glob(f"{side}.*"))) for side in ("anode", "cathode")}
+    return tables_in(measured_file(f"virtual/{name}"))
 
 
 def scored(results: pd.DataFrame, truth: pd.DataFrame) -> dict[str, object]:
@@ -48,7 +44,10 @@ def virtual_life(name: str, source: object = "cycles", **electrodes: str) -> dic
     life = bl.diagnose(
         folder / f"{source}.csv.gz" if isinstance(source, str) else source, **electrodes
     )
-    found = scored(life.results, pd.read_csv(folder / "truth.csv"))
+    truth = pd.read_csv(folder / "truth.csv")
+    if not str(electrodes.get("cathode")).endswith(".csv"):  # the truth counts all the lithium
+        truth = truth.rename(columns={"lli": "lli_total"})
+    found = scored(life.results, truth)
     return found | {
         "took": str(life.fits[0].cell_type),
         "seconds": time.perf_counter() - began,
@@ -60,12 +59,51 @@ def virtual() -> dict[str, object]:
 
 
 def built_in() -> dict[str, object]:
-    """Chosen by the fit, and then named as a user would name them."""
+    return {name: virtual_life(name) for name in LIVES if "sibling" not in name}
+
+
+def measured() -> dict[str, object]:
+    """With no options. Widths are medians over a life's later half, in points."""
     found = {}
-    for name, (anode, cathode) in LIVES.items():
-        if "sibling" not in name:
-            found[name] = virtual_life(name)
-            found[f"{name} named"] = virtual_life(name, anode=anode, cathode=cathode)
+    for file in sorted(measured_file("lives").glob("*.csv.gz")):
+        name = file.name.partition(".")[0]
+        if not (path := RUNS / "lives" / name / "results.csv").exists():
+            bl.diagnose(file).save(path.parent)
+        results = pd.read_csv(path)
+        sound = results[results["verdict"] != "gap in log"]
+        ok = sound[sound["verdict"] == "ok"]
+        later = ok.iloc[len(ok) // 2 :]
+        found[name] = {
+            "ok": (sound["verdict"] == "ok").mean(),
+            "width": [100 * (later[f"{m}_high"] - later[f"{m}_low"]).median() for m in MAIN_MODES],
+        }
+    return found
+
+
+def replicates() -> dict[str, object]:
+    """Through one type: the range of each mode among the cells, at a capacity that all reached."""
+    found = {}
+    for name in ("tongji", "oxford"):
+        life = bl.diagnose(sorted(measured_file("lives").glob(f"{name}_*")), same_type=True)
+        life.save(RUNS / "lives" / name)
+        cells = [own for _, own in life.results.query("verdict == 'ok'").groupby("file")]
+        soh = max(own["soh"].quantile(0.05) for own in cells)
+        modes = [own.loc[(own["soh"] - soh).abs().idxmin(), list(MAIN_MODES)] for own in cells]
+        found[name] = {"soh": soh, "range": 100 * np.ptp(np.array(modes, float), axis=0)}
+    return found
+
+
+def pieces() -> dict[str, object]:
+    """A sibling's charges alone, between two states of charge, through the first cell's type."""
+    known = bl.diagnose(measured_file("virtual/nmc532/cycles.csv.gz"), **own_tables("nmc532"))
+    folder, found = measured_file("virtual/nmc532_sibling"), {}
+    log = bl.read_cycler(folder / "cycles.csv.gz")
+    passed = (log["current_a"].clip(lower=0) * log["time_s"].diff()).groupby(log["cycle"]).cumsum()
+    share = passed / passed.groupby(log["cycle"]).transform("max")
+    for low, high in ((0.1, 0.8), (0.1, 0.5), (0.4, 0.8)):
+        rows = log[(log["current_a"] > 0) & share.between(low, high)]
+        results = bl.diagnose(rows, cell_type=known, baseline="type").results
+        found[f"{low} to {high}"] = scored(results, pd.read_csv(folder / "truth.csv"))
     return found
 
 
@@ -190,7 +228,10 @@ def fresh() -> dict[str, object]:
     return found
 
 
-PARTS = {each.__name__: each for each in (virtual, built_in, wrong, less, camp, p45b, fresh)}
+PARTS = {
+    each.__name__: each
+    for each in (virtual, built_in, measured, replicates, pieces, wrong, less, camp, p45b, fresh)
+}
 if __name__ == "__main__":
-    results = {name: PARTS[name]() for name in sys.argv[1:] or PARTS}
-    record("lives", results, keep=not sys.argv[1:])
+    for part in sys.argv[1:] or PARTS:
+        record_part("lives", part, PARTS[part]())

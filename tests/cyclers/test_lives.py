@@ -3,6 +3,7 @@
 import shutil
 import warnings
 
+import fuzzing
 import numpy as np
 import pandas as pd
 import pytest
@@ -230,3 +231,10 @@ def test_pybamms_other_ways_to_write_a_step(text, usual):
 def test_steps_that_are_not_simulated_are_refused_by_name(text, why):
     with pytest.raises(bl.InputError, match=why):
         parse_sentence(text, 2.0)
+
+
+@pytest.mark.parametrize(
+    ("parser", "n"), [("cycler", 100), ("table", 200), ("sentence", 1000), ("expression", 1000)]
+)
+def test_damaged_input_gives_a_result_or_a_refusal(parser, n):
+    assert list(fuzzing.failures(parser, range(n))) == []

@@ -21,7 +21,7 @@ def test_the_page_works_offline_in_a_browser(two_lives, tmp_path):
         assert "of its lithium" in page.inner_text(".finding")
         assert page.locator("#together .js-plotly-plot").count() == 4
         cell = page.locator("details.cell").first
-        assert cell.locator(".js-plotly-plot").count() == 3 + 3 + 3 + 2
+        assert cell.locator(".js-plotly-plot").count() == 3 + 3 + 2 + 4 + 2
         assert page.locator("img").count() == 0  # one file's name is markup
         assert "<img src=x>" in page.locator("#together .legend").first.text_content()
 
@@ -42,5 +42,14 @@ def test_the_page_works_offline_in_a_browser(two_lives, tmp_path):
         page.mouse.up()
         page.wait_for_timeout(300)
         assert lli.evaluate(span) < whole
+
+        page.select_option("#axis", "throughput_ah")
+        assert lli.evaluate("plot => plot.data.at(-1).x.at(-1)") > 12  # the last cycle's number
+        assert page.locator('.modebar-btn[data-title*="Share"]').count() == 0
+        refusal = """() => new Promise(done => {
+            document.addEventListener("securitypolicyviolation", e => done(e.effectiveDirective));
+            fetch("data:,").catch(() => {});
+        })"""
+        assert page.evaluate(refusal) == "connect-src"
     assert faults == []
     assert len(requests) == 1

@@ -148,10 +148,7 @@ def _as_log(values: Values, reading: Reading, source: str) -> tuple[Log, Array, 
     if clock.runs_backwards(clock_s[rows]):
         rows = rows[::-1]
     date_s, cycle = values.optional_clock("date"), values.cycle()
-    if (np.diff(clock_s[rows]) < -clock.JITTER_S).any():
-        known = [each for each in (date_s, cycle) if each is not None]
-        if known or times.UNIX_RANGE_S[0] < clock_s[rows[0]]:
-            rows = _without_repeats(rows, column, [clock_s, current_a, voltage_v, *known])
+    rows = _without_repeats(rows, column, clock_s, [current_a, voltage_v], [date_s, cycle])
     unit_s = _proven_unit_s(values, column, clock_s[rows], None if date_s is None else date_s[rows])
     clock_s[rows] = clock.without_clock_changes(clock.without_stray_zeros(clock_s[rows] * unit_s))
     if date_s is not None:
@@ -186,9 +183,6 @@ def _as_log(values: Values, reading: Reading, source: str) -> tuple[Log, Array, 
     step_time_s = kept(values.optional_clock("step_time", unit_s))
     if step_time_s is None and (np.diff(clock_s[rows]) < -clock.JITTER_S).any():
         step_time_s = clock_s[rows]
-    firsts_s = [float(each[rows[0]]) for each in (date_s, clock_s) if each is not None]
-    dates_s = [each for each in firsts_s if times.UNIX_RANGE_S[0] < each < times.UNIX_RANGE_S[1]]
-    is_to_the_day = date_s is not None and not (date_s[rows] % times.DAY_S).any()
     log = Log(
         source,
         time_s,
@@ -197,14 +191,28 @@ def _as_log(values: Values, reading: Reading, source: str) -> tuple[Log, Array, 
         count_cycles(time_s, current_a[rows]) if cycle is None else cycle[rows],
         step_time_s,
         kept(values.temperature_k()),
-        began=Beginning(next(iter(dates_s[is_to_the_day:]), None), firsts_s[-1], cycle is not None),
+        began=_beginning(clock_s[rows], kept(date_s), cycle is not None),
     )
     is_known = bool(reading.units.time) or date_s is not None or not values.is_bare(column)
     return log, rows, is_known
 
 
-def _without_repeats(rows: Array, column: Column, columns: list[Array]) -> Array:
-    is_repeat = clock.repeated(*(each[rows] for each in columns))
+def _beginning(clock_s: Array, date_s: Array | None, has_cycles: bool) -> Beginning:
+    """Dates without a time of day cannot place files that follow each other within a day."""
+    has_times = date_s is not None and (date_s % times.DAY_S).any()
+    first_s = float(date_s[0] if date_s is not None and has_times else clock_s[0])
+    return Beginning(first_s if times.is_date(first_s) else None, float(clock_s[0]), has_cycles)
+
+
+def _without_repeats(
+    rows: Array, column: Column, clock_s: Array, readings: list[Array], places: list[Array | None]
+) -> Array:
+    """With a step clock alone, and no date or cycle number, alike rows may be another cycle's."""
+    known = [each for each in places if each is not None]
+    goes_back = (np.diff(clock_s[rows]) < -clock.JITTER_S).any()
+    if not (goes_back and (known or times.is_date(clock_s[rows[0]]))):
+        return rows
+    is_repeat = clock.repeated(*(each[rows] for each in (clock_s, *readings, *known)))
     if is_repeat.any():
         warnings.warn(
             f"{column.source}: {is_repeat.sum():,} rows repeat earlier ones and count once, "

@@ -15,7 +15,10 @@ from batfit_lab.base.tabular.numbers import Column, is_missing, looks_like_numbe
 
 DAY_S = 86400.0
 STAMP_YEARS = (1990, 2100)
-UNIX_RANGE_S = (6e8, 4.2e9)  # those years
+STAMP_YEAR = 1e10  # in yyyymmddHHMMSS
+STAMP_SCALES = (100, 1, 1e-3)  # to that, from a stamp without SS, and one with milliseconds
+LEAST_MS_US_NS = (1e11, 1e14, 1e17)  # of Unix time in each of those units
+UNIX_RANGE_S = (6e8, 4.2e9)  # of STAMP_YEARS
 _DURATION = re.compile(
     r"(?:(\d+)\s*(?:d|days?,?|[-.:])\s*)?(\d+):(\d\d?):(\d\d?(?:[.,]\d*)?)\s*([ap]m)?",
     re.IGNORECASE,
@@ -36,6 +39,10 @@ def _spelling(cell: str) -> str:
     return "duration" if _duration_s(cell) is not None else "date"
 
 
+def is_date(seconds: float) -> bool:
+    return UNIX_RANGE_S[0] < seconds < UNIX_RANGE_S[1]
+
+
 def serial_dates_s(dates: Array) -> Array:
     """Seconds from 1970 of dates as bare numbers: days in Excel and MATLAB, else Unix time."""
     known = dates[np.isfinite(dates)]
@@ -50,10 +57,10 @@ def serial_dates_s(dates: Array) -> Array:
 def long_numbers_s(numbers: Array) -> Array:
     """No test runs for 10¹¹ s. Such numbers are stamps without marks, or Unix time in ms to ns."""
     first = next(iter(numbers[np.isfinite(numbers)]), 0.0)
-    for digits in (12, 14, 17):  # yyyymmddHHMM, with SS, and with milliseconds
-        if STAMP_YEARS[0] <= first / 10.0 ** (digits - 4) < STAMP_YEARS[1]:
-            return _stamps_s(numbers * 10.0 ** (14 - digits))
-    return numbers / 1e3 ** int(np.searchsorted([1e11, 1e14, 1e17], first))
+    for to_seconds in STAMP_SCALES:
+        if STAMP_YEARS[0] <= first * to_seconds / STAMP_YEAR < STAMP_YEARS[1]:
+            return _stamps_s(numbers * to_seconds)
+    return numbers / 1e3 ** int(np.searchsorted(LEAST_MS_US_NS, first))
 
 
 def _stamps_s(stamps: Array) -> Array:

@@ -14,22 +14,25 @@ from batfit_lab.solvers import replay
 
 # What no voltage shows. A level that both potentials share leaves the cell's voltage as it is, and
 # the model's anode has an error of its own, which grows with its overpotential.
-LEAST_SD_V, SD_PER_OVERPOTENTIAL = 0.003, 0.08
+SD_PER_OVERPOTENTIAL = 0.08
+# With and without half-cell tables. Set so that the bands hold the truth of the random lives.
+LEAST_SD_V, LEAST_BUILT_IN_SD_V = 0.007, 0.022
 PLATEAU_V = 0.09  # of a full graphite anode at rest
 MAX_RESOLVED_SD_V = 0.03
 C_RATES = np.geomspace(0.05, 6.0, 13)
 CHARGES = np.linspace(0.05, 1.0, 20)  # the states of charge that a limit is given for
 
 
-def _sd_v(moved_v: Array, anode_v: Array) -> Array:
-    unseen_v = np.hypot(LEAST_SD_V, SD_PER_OVERPOTENTIAL * (PLATEAU_V - anode_v).clip(0))
+def _sd_v(bands: Bands, moved_v: Array, anode_v: Array) -> Array:
+    least_v = LEAST_BUILT_IN_SD_V if any(bands.cell_type.facts.is_built_in) else LEAST_SD_V
+    unseen_v = np.hypot(least_v, SD_PER_OVERPOTENTIAL * (PLATEAU_V - anode_v).clip(0))
     return np.hypot(moved_v, unseen_v)
 
 
 def margins(bands: Bands, traces: list[Trace], usable: Array) -> pd.DataFrame:
     """Each cycle's lowest anode potential, with the doubt at the studied cycles' lowest points."""
     lowest_v = np.array([np.min(each.anode_v) for each in traces])
-    sd_v = _sd_v(bands.level_sd(bands.lowest_anode_v), lowest_v)
+    sd_v = _sd_v(bands, bands.level_sd(bands.lowest_anode_v), lowest_v)
     return pd.DataFrame(
         {
             "lowest_anode_v": lowest_v,
@@ -75,7 +78,7 @@ def safe_c_rates(bands: Bands, row: int, range_v: tuple[float, float]) -> Array:
     moved_v = np.linalg.norm(
         np.hstack([anode.by_state, anode.by_shared]) @ bands.scaled_moves_at(row), axis=1
     )
-    low_v = (anode.value - Z_95 * _sd_v(moved_v, anode.value)).reshape(len(C_RATES), -1)
+    low_v = (anode.value - Z_95 * _sd_v(bands, moved_v, anode.value)).reshape(len(C_RATES), -1)
     # Safe all the way there, and at every lower rate.
     low_v = np.minimum.accumulate(np.minimum.accumulate(low_v, axis=1), axis=0)[:, 1:]
     limits = [np.interp(0.0, -own_v, np.log(C_RATES), left=-np.inf) for own_v in low_v.T]

@@ -107,11 +107,7 @@ def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -
     check_trainer(options.trainer)
     options.logger.check()
     callbacks = [ValidationScores(), *callbacks, *options.own_callbacks()]
-    weights = storage.load_weights(options.init_from) if options.init_from else None
-    if weights is not None or any(targets_in(config["model"])):
-        network = plan.recipe.network(task)  # so that a fault is found before any simulation
-        if weights is not None:
-            training.take_over(network, weights)
+    weights = _first_weights(plan)
     with _claim(out, plan, config), track(options.logger, config, out) as tracker:
         store = ensure_data_set(task, options.data)
         outcomes = store.count_outcomes()
@@ -159,6 +155,16 @@ def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -
         tracker.finish(found)
     console.say(f"Test: {metrics.headline(found)}.\nThe estimator and its figures are in {out}")
     return found
+
+
+def _first_weights(plan: Plan) -> dict[str, Any] | None:
+    """Those of `init_from`. A fault in them, or in an outside part, is found before simulating."""
+    weights = storage.load_weights(plan.options.init_from) if plan.options.init_from else None
+    if weights is not None:
+        training.take_over(plan.recipe.network(plan.task), weights)
+    elif any(targets_in(plan.recipe.model_dump())):
+        plan.recipe.network(plan.task)
+    return weights
 
 
 @contextmanager
