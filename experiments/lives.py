@@ -107,6 +107,32 @@ def pieces() -> dict[str, object]:
     return found
 
 
+def aged() -> dict[str, object]:
+    """The last cycle's cell: exported, and predicting a slow discharge that the fit never saw."""
+    found = {}
+    for name in ("nmc532", "nmc811_silicon", "lfp"):
+        folder = measured_file(f"virtual/{name}")
+        cell = bl.diagnose(folder / "cycles.csv.gz", **own_tables(name)).cell()
+        exported = cell.to_bpx(RUNS / f"{name}.json")
+        slow = bl.read_cycler(folder / "checkups.csv.gz").query("cycle == cycle.max()")
+        rows = slow[slow["current_a"] < 0]
+        share = ((rows["time_s"] - rows["time_s"].iloc[0]) / np.ptp(rows["time_s"])).to_numpy()
+        amperes, (low_v, high_v) = -rows["current_a"].median(), cell.cell_type.facts.voltage_range_v
+        curves = cell.simulate(
+            [f"Charge at {amperes} A until {high_v} V", f"Discharge at {amperes} A until {low_v} V"]
+        )
+        error_v = curves.voltage_v[0, 1] - np.interp(
+            np.linspace(0, 1, 256), share, rows["voltage_v"]
+        )
+        found[name] = {
+            "fitted_mv": exported.fitted_error_mv,
+            "exported_mv": exported.error_mv,
+            "slow_mv": 1e3 * np.abs(error_v).mean(),
+            "slow_capacity_percent": 100 * (curves.t_end_s[0, 1] / np.ptp(rows["time_s"]) - 1),
+        }
+    return found
+
+
 def wrong() -> dict[str, object]:
     pairs = (
         ("nmc532", "nmc811"),
@@ -228,10 +254,8 @@ def fresh() -> dict[str, object]:
     return found
 
 
-PARTS = {
-    each.__name__: each
-    for each in (virtual, built_in, measured, replicates, pieces, wrong, less, camp, p45b, fresh)
-}
+STUDIES = (virtual, built_in, measured, replicates, pieces, aged, wrong, less, camp, p45b, fresh)
+PARTS = {each.__name__: each for each in STUDIES}
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:
         record_part("lives", part, PARTS[part]())

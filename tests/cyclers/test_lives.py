@@ -180,6 +180,14 @@ def test_charges_weeks_apart_are_pieces():
     np.testing.assert_allclose(found["capacity_ah"], [1.3664, 0.7697, 1.2997, 0.7697], atol=2e-3)
 
 
+@pytest.mark.parametrize("dropped", [[], ["cycle"]])
+def test_the_middles_of_charges_are_pieces(tmp_path, dropped):
+    rows = PLAIN[(PLAIN["current_a"] > 0) & PLAIN["voltage_v"].between(3.6, 3.8)]
+    found, _ = cycles_of(saved(rows.drop(columns=dropped), tmp_path))
+    hours = rows.groupby("cycle")["time_s"].agg(np.ptp) / 3600
+    np.testing.assert_allclose(found["capacity_ah"], hours, rtol=1e-3)
+
+
 @pytest.mark.parametrize("name", ["cathode_bare_capacity.csv", "anode_bare_ah.csv"])
 def test_a_column_headed_as_a_capacity_is_one_also_below_1(name):
     sweep = read_table(LIVES / name)

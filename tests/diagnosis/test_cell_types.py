@@ -55,7 +55,7 @@ def test_the_summary_compares_at_a_common_age_and_finds_real_differences_alone(
     first_life, lives, tmp_path
 ):
     (tmp_path / "cells.csv").write_text(
-        "File;Name;Condition\na;cool 1;cool\nb;cool 2;cool\nc;hot 1;hot\n"
+        "File;Name;Condition\na;cool 1;cool\nb;cool\xa02; cool\n \nc;hot 1;hot\n"
     )
     logs = {"a": lives[0].log, "b": lives[0].log.query("cycle <= 10"), "c": lives[1].log}
     summary = bl.diagnose(logs, cell_type=first_life, cells=tmp_path / "cells.csv").summary

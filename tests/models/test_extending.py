@@ -94,7 +94,7 @@ def test_accumulated_batches_are_different_ones(tmp_path, monkeypatch):
     assert taken == list(range(200))
 
 
-@pytest.mark.parametrize("word", ["fast_dev_run=true", "max_time={seconds:0}"])
+@pytest.mark.parametrize("word", ["fast_dev_run=true", "max_time={milliseconds:20}"])
 def test_a_run_can_be_cut_short(tmp_path, word):
     assert bl.train(*SMALL, f"+trainer.{word}", f"out={tmp_path}").training["steps"] < 50
 

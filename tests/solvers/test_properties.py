@@ -133,7 +133,8 @@ def test_a_curve_depends_on_neither_its_neighbours_nor_the_threads(physics):
 
 @pytest.mark.parametrize("name", FACTORS)
 def test_every_factor_changes_a_curve(name):
-    curves = bl.simulate({name: [1.0, 0.9]}, physics="p2d", protocol="discharge_charge")
+    values = [0.5, 0.45] if name == "li_a0" else [1.0, 0.9]
+    curves = bl.simulate({name: values}, physics="p2d", protocol="discharge_charge")
     assert mean_error_mv(curves[0], curves[1]) > 1e-4
 
 

@@ -24,7 +24,7 @@ class Outside(Settings):
     """A class or a function by its dotted name. Every further key is one of its arguments."""
 
     model_config = ConfigDict(extra="allow", serialize_by_alias=True)
-    target: str = Field(alias=TARGET)
+    target: str = Field(alias="_target_")
 
     def find(self) -> Any:
         if (here := str(Path.cwd())) not in sys.path:  # as `python train.py` has it

@@ -118,14 +118,8 @@ def _unbroken(log: Log) -> list[slice]:
     is_cut_out = (np.abs(np.diff(log.voltage_v)) > JUMP_SHARE * window_v) | (np.diff(log.cycle) > 1)
     cuts += list(np.flatnonzero(log.lulls & is_cut_out) + 1)
     cuts += [] if log.resumes is None else list(np.flatnonzero(log.resumes))
-    cuts += list(
-        np.flatnonzero(log.lulls & (np.diff(log.time_s) > UNSEEN_S) & _is_one_way(log)) + 1
-    )
+    cuts += list(np.flatnonzero(log.lulls & (np.diff(log.time_s) > UNSEEN_S) & log.is_one_way) + 1)
     return [slice(a, b) for a, b in pairwise(sorted({0, *cuts, len(log.time_s)}))]
-
-
-def _is_one_way(log: Log) -> bool:
-    return len(set(np.sign(log.current_a[log.runs[:, 0]]))) == 1
 
 
 def _halves(log: Log, rows: slice, least_ah: float) -> list[tuple[int, float]]:

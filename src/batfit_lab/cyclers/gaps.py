@@ -19,6 +19,7 @@ EVEN = 1.7  # intervals within this ratio of each other were logged by the clock
 MIN_SHARE = 0.003  # of its run; a shorter gap cannot move a mode visibly
 MIN_GAP_S = 5.0
 NOISE_V = 0.002
+RELAXED_V = 0.05  # about as far as a pause sets the voltage back
 BETWEEN_SESSIONS_S = 6 * 3600.0  # as between the charges of a vehicle, whose driving is not logged
 
 
@@ -47,13 +48,24 @@ def with_gaps(log: Log, counted_ah: Array | None) -> Log:
     paused_s[1:] = np.where(lost_s > least_s, lost_s, 0.0)
     suspect = np.isnan(counted_s) & (paused_s[1:] == 0) & (steps_s > least_s)
     gaps[1:] = suspect & _voltage_doubts(log, run, least_s)
-    went_back = np.diff(log.voltage_v) * np.sign(log.current_a[1:]) < -NOISE_V
-    resumes = np.append(False, suspect & (steps_s > BETWEEN_SESSIONS_S) & (gaps[1:] | went_back))
+    resumes = np.append(False, suspect & _begins_a_session(log, gaps[1:]))
     gaps &= ~resumes
-    _warn(log, resumes, "the log stops under load for hours. What follows is read as a new piece")
+    _warn(
+        log,
+        resumes,
+        "the log stops under load, and the cell was used. What follows is read as a new piece",
+    )
     _warn(log, paused_s > 0, "the test was paused under load. That time is not counted as charge")
     _warn(log, gaps, "the log has a gap under load. The charge passed in it is not known")
     return replace(log, paused_s=paused_s, gaps=gaps, resumes=resumes)
+
+
+def _begins_a_session(log: Log, is_gap: Array) -> Array:
+    """[n - 1]: stops in which the cell was used unlogged, and not just left."""
+    back_v = -np.diff(log.voltage_v) * np.sign(log.current_a[1:])
+    is_long = (np.diff(log.time_s) > BETWEEN_SESSIONS_S) & (is_gap | (back_v > NOISE_V))
+    was_used = (np.diff(log.cycle) != 0) | (log.is_one_way & (back_v > RELAXED_V))
+    return is_long | (is_gap & was_used)
 
 
 def _counted_s(counted_ah: Array | None, mean_a: Array, steps_s: Array, loaded: Array) -> Array:

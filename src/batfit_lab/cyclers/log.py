@@ -68,6 +68,11 @@ class Log:
     def runs(self) -> Array:
         return find_runs(self.time_s, self.current_a, self.voltage_v, self.resumes)
 
+    @property
+    def is_one_way(self) -> bool:
+        """Whether it holds charges alone, or discharges alone."""
+        return len(set(np.sign(self.current_a[self.runs[:, 0]]))) == 1
+
     @cached_property
     def charge_ah(self) -> Array:
         passed_ah = np.diff(charge_passed_ah(self.running_s, self.current_a))

@@ -18,7 +18,7 @@ from batfit_lab.solvers.simulator import Simulator
 
 ERROR_V = 0.005  # errors beyond this weigh less, so that the steep ends do not decide
 RATE_SD = 2.0  # of a rate's logarithm, which keeps one that the cycle cannot see where it was
-START_SD = 0.02  # of the lithium
+START_SD, LEAST_START = 0.02, 1e-5  # of the lithium
 NUDGE = 1e-3  # in those sd
 OUT_OF_RANGE_V = 0.5  # the error of a point that the exported cell cannot reach
 MAX_STEPS = 25
@@ -77,7 +77,9 @@ def _refitted(
 
     def factors(unknowns: Array) -> dict[str, Array]:
         rates = dict(zip(RATES, np.exp(RATE_SD * unknowns[:, :-1].T), strict=True))
-        return rates | {"li_a0": measured.start + START_SD * unknowns[:, -1]}
+        return rates | {
+            "li_a0": np.maximum(measured.start + START_SD * unknowns[:, -1], LEAST_START)
+        }
 
     def errors_v(unknowns: Array) -> Array:
         voltage_v = simulator.replay(factors(unknowns), time_s, current_a, 0 * time_s, None)

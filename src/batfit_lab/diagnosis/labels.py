@@ -34,12 +34,15 @@ def read_labels(path: Path) -> dict[str, Label]:
         raise InputError(f"{path} needs a column 'file', and 'name' or 'condition'. Add them.")
     header = _meanings(table[0])
     cells = [dict(zip(header, row, strict=False)) for row in table[1:]]
-    rows = [[each.get(meaning, "") for meaning in ("file", "name", "condition")] for each in cells]
     labels = {}
-    for file, name, condition in rows:
-        if (key := file.strip().removeprefix("'")) in labels:
+    for each in cells:
+        # Two conditions that differ only in their kind of space are one.
+        label = Label(*(" ".join(each.get(meaning, "").split()) for meaning in Label._fields))
+        if not (key := each.get("file", "").strip().removeprefix("'")) or not any(label):
+            continue
+        if key in labels:
             raise InputError(f"{path} lists {key} twice. Keep one row for each file.")
-        labels[key] = Label(name.strip(), condition.strip())
+        labels[key] = label
     return labels
 
 

@@ -31,13 +31,14 @@ class Custom(Outside):
     name: str = "custom"
     stays_in_prior: ClassVar[bool] = True
 
-    def module(self, **sizes: int) -> nn.Module:
+    def module(self, **sizes: Any) -> nn.Module:
         if not isinstance(module := self.make(**sizes), nn.Module):
             raise InputError(f"{self.target} is not a torch.nn.Module. Name one that is.")
         return module
 
 
 class CustomEncoder(nn.Module):
+    out_features: int
     hold_v: Tensor
     current_a: Tensor
 

@@ -126,6 +126,8 @@ def train(
             trainer.fit(module, data, ckpt_path=last if done_steps else None, weights_only=True)
     if not trainer.is_global_zero:
         return Trained(network, [], False)
+    if not last.exists():
+        raise InputError("Training was stopped before its first step. Give it more time.")
     module.load_state_dict(_read_checkpoint(folder / "best.ckpt")["state_dict"])
     history = _read_checkpoint(last)["callbacks"][Rounds.__qualname__]["history"]
     return Trained(network.cpu().eval(), history, True)

@@ -60,7 +60,8 @@ def _runs_in(folder: Path) -> list[Path]:
 
 def _scores(run: Path) -> dict[str, float]:
     try:
-        found, scores = json.loads(read_text(run / "metrics.json", MAX_METRICS_BYTES)), {}
+        found = json.loads(read_text(run / "metrics.json", MAX_METRICS_BYTES))
+        scores: dict[str, float] = {}
         for name in (each for each in METRICS if found.get(each) is not None):
             low, high = map(float, found[f"{name}_interval"])
             scores |= {name: float(found[name]), f"{name}_low": low, f"{name}_high": high}

@@ -153,7 +153,7 @@ def check_keys(command: str, config: Mapping[str, Any]) -> None:
     unknown = [(key, known) for key in config if key not in known]
     if "regime" in config:  # which is only referred to, and so has no class
         in_regime = set(_dotted(yaml.safe_load((CONF / "regime" / "standard.yaml").read_text())))
-        own = [f"regime.{key}" for key in in_regime]
+        own = frozenset(f"regime.{key}" for key in in_regime)
         unknown += [(key, own) for key in _dotted(config["regime"], "regime.") if key not in own]
     for key, options in unknown:
         raise InputError(
