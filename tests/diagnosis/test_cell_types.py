@@ -170,4 +170,4 @@ def test_the_notebook_runs(tmp_path, monkeypatch):
         if cell["cell_type"] == "code":
             exec("".join(cell["source"]), names)
     assert "<iframe" in names["life"]._repr_html_()
-    assert names["later"].results["lli"].iloc[0] == pytest.approx(0.15, abs=0.02)
+    assert names["later"].results["lli_total"].iloc[0] == pytest.approx(0.15, abs=0.02)

@@ -209,7 +209,7 @@ def test_a_moved_task_trains_an_estimator_that_reads_its_own_type_alone(two_live
     assert set(read(log.assign(voltage_v=bent))["lli_status"]) == {"untrusted"}
 
     curves = estimator.task.simulator.run({"ocv0": estimator.task.prior.high[-1]})
-    assert estimator.sample(curves, 10).shape == (1, 10, 9)
+    assert estimator.sample(curves, 10).shape == (1, 10, len(estimator.names))
     with pytest.raises(bl.InputError, match="current_a"):
         estimator.sample(bl.Curves(curves.t_end_s, curves.voltage_v), 10)
 

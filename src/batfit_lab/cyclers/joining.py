@@ -12,6 +12,7 @@ from batfit_lab.base import console
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError, TrustWarning
 from batfit_lab.cyclers.log import Log, count_cycles
+from batfit_lab.cyclers.times import is_date
 
 Clock = Callable[[Log], float | None]  # when a log began, by a clock that the logs share
 SAME_ROW_S, SAME_ROW_V = 1.0, 0.002
@@ -67,7 +68,7 @@ def _shared_clock(logs: Mapping[str, Log]) -> tuple[Clock | None, str]:
     if all(log.began.date_s is not None for log in logs.values()):
         return lambda log: log.began.date_s, "dates"
     n_anew = sum(log.began.clock_s <= CARRIES_ON * _interval_s(log) for log in logs.values())
-    if n_anew > 1:
+    if n_anew > 1 or any(is_date(log.began.clock_s) for log in logs.values()):
         return None, ""
     # Check-ups that were each cut from a test of their own start late too, but they overlap.
     ordered = sorted(logs.values(), key=lambda log: log.began.clock_s)

@@ -114,14 +114,14 @@ def _checked(records: Records, reading: Reading, source: str, capacity_ah: float
     new = np.append(True, np.diff([log.time_s, log.current_a, log.voltage_v]).any(axis=0))
     new[new] = checks.possible_rows(log[new])
     log = replace(log[new], time_s=log.time_s[new] - log.time_s[new][0])
+    counted = values.counted(rows[new])
+    if counted is not None and not (reading.units.time or reading.units.current):
+        checks.check_count(log, counted, values.count_unit(), values.clock_unit)
+    log = with_gaps(log, counted)  # first, since the voltage may go back between two sessions
     if fault := checks.sign_fault(log):
         if reading.sign is None:
             raise InputError(f"{source}: {fault}. {_sign_remedy(fault, records)}")
         warnings.warn(f"{source}: with sign={reading.sign}, {fault}.", TrustWarning, 2)
-    counted = values.counted(rows[new])
-    if counted is not None and not (reading.units.time or reading.units.current):
-        checks.check_count(log, counted, values.count_unit(), values.clock_unit)
-    log = with_gaps(log, counted)
     if capacity_ah is not None:
         checks.check_charge(log, capacity_ah)
     checks.check_pace(log, clock_has_unit)

@@ -28,7 +28,7 @@ Z_95 = 1.96
 NUDGE = 1e-5
 MOST_GAIN = 0.01  # lost material stays lost, so its band reaches no farther below zero
 FLAT_LOSS = 0.35  # the most that a flat cathode loses over a life; nothing more is known of it
-OWN_DRIFT = 0.5  # of the drift: cells that are used differently drift differently
+OWN_DRIFT = 0.5  # of the drift and the least width: cells that are used differently age so
 CELL_SD = 0.005  # of a stock, between the fresh cells of a type
 # Beyond what its type was calibrated on, a life's doubts double with each of these:
 BEYOND_V, BEYOND_C_RATE, BEYOND_K = 0.2, 1.0, 15.0
@@ -168,7 +168,8 @@ class Bands:
         """The part of a loss's sd that does not cancel against another cell of the type."""
         terms = self.terms(mode, first)
         kept = np.select([terms.kinds == doubt.CELL, terms.kinds == doubt.DRIFT], [1.0, OWN_DRIFT])
-        own = replace(terms, moves=terms.moves * kept, rivals=0 * terms.age, loss=0 * terms.age)
+        none = np.zeros(len(terms.age))
+        own = Terms(terms.moves * kept, terms.kinds, none, none, OWN_DRIFT**2 * terms.age)
         return np.exp(-terms.loss) * self.sd(own)
 
     def level_sd(self, slopes: Slopes) -> Array:

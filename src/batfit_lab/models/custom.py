@@ -45,9 +45,9 @@ class CustomEncoder(nn.Module):
     def __init__(self, settings: Custom, task: Task) -> None:
         super().__init__()
         self.own: Any = settings.module(n_obs=task.n_obs)
-        if not isinstance(getattr(self.own, "out_features", None), int):
+        if not isinstance(out_features := getattr(self.own, "out_features", None), int):
             raise InputError(f"{settings.target} needs out_features, its context's size. Set it.")
-        self.out_features, self.one_c_a = self.own.out_features, task.simulator.cell.design.rated_a
+        self.out_features, self.one_c_a = out_features, task.simulator.cell.design.rated_a
         for name in ("hold_v", "current_a"):
             of_steps = [[float(getattr(step, name) or 0)] for step in task.simulator.protocol]
             self.register_buffer(name, torch.tensor(of_steps), persistent=False)
