@@ -115,7 +115,7 @@ def aged() -> dict[str, object]:
         cell = bl.diagnose(folder / "cycles.csv.gz", **own_tables(name)).cell()
         exported = cell.to_bpx(RUNS / f"{name}.json")
         slow = bl.read_cycler(folder / "checkups.csv.gz").query("cycle == cycle.max()")
-        rows = slow[slow["current_a"] < 0]
+        rows = slow[slow["current_a"] < 0].loc[slow["voltage_v"].idxmax() :]
         share = ((rows["time_s"] - rows["time_s"].iloc[0]) / np.ptp(rows["time_s"])).to_numpy()
         amperes, (low_v, high_v) = -rows["current_a"].median(), cell.cell_type.facts.voltage_range_v
         curves = cell.simulate(
@@ -249,6 +249,7 @@ def fresh() -> dict[str, object]:
         }
         found[name] |= {
             "verdicts": list(results["verdict"]),
+            "resolved": [(results[f"{m}_status"] == "resolved").mean() for m in MAIN_MODES],
             "took": str(life.fits[0].cell_type),
         }
     return found

@@ -171,3 +171,14 @@ def test_the_notebook_runs(tmp_path, monkeypatch):
             exec("".join(cell["source"]), names)
     assert "<iframe" in names["life"]._repr_html_()
     assert names["later"].results["lli_total"].iloc[0] == pytest.approx(0.15, abs=0.02)
+
+
+def test_a_loss_that_is_seen_only_at_a_new_rate_is_unresolved(first_life):
+    def log(rate):
+        steps = [step.replace("C/2 ", f"{rate} ") for step in simulated_life.CYCLE]
+        return simulated_life.simulate_life({"lithium": np.ones(1)}, steps=steps).log
+
+    slow, fast = log("C/5"), log("1C")
+    for logs, status in (([slow, fast], "unresolved"), ([slow, fast, slow], "resolved")):
+        life = bl.diagnose(logs, cycles=[1, 50, 100][: len(logs)], cell_type=first_life)
+        assert life.results["lli_status"].iloc[1] == status

@@ -12,11 +12,23 @@ from batfit_lab.diagnosis.fit import parameters as at
 SEEN_ANODE_X = 0.15  # a discharge that gets below this has reached the anode's steep end
 WHOLE_SWING_V = 0.6
 SLOW_C_RATE = 0.15
+NEW_PROTOCOL = (
+    "at a new rate or temperature, the model's error looks like a loss. "
+    "The first cycle's protocol, run again, would settle it"
+)
 
 
 def for_unresolved(bands: Bands, lost: Mapping[str, Loss], usable: Array) -> dict[str, str]:
+    is_unanchored = bands.whole.history.is_unanchored(first := int(usable.argmax()))
+    is_anchored = usable & ~is_unanchored & (np.arange(len(usable)) != first)
+
+    def why(mode: str, loss: Loss) -> str:
+        is_flat = mode == "lam_pe" and bands.cell_type.has_flat_cathode
+        is_only_that = is_unanchored.any() and loss.resolved[is_anchored].all() and not is_flat
+        return NEW_PROTOCOL if is_only_that else _why(mode, bands)
+
     return {
-        mode: f"{mode} is unresolved: {_why(mode, bands)}"
+        mode: f"{mode} is unresolved: {why(mode, loss)}"
         for mode, loss in lost.items()
         if (usable & ~loss.resolved).any() and mode != "lli_total"
     }

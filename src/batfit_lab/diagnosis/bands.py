@@ -160,6 +160,7 @@ class Bands:
             )
             sd, resolved = (high - low) / (2 * Z_95), np.zeros(len(sd), bool)
         if first is not None and len(lost) > 1:  # nothing, against nothing that is known
+            resolved &= ~self.whole.history.is_unanchored(first)
             resolved[first] = resolved.sum() > resolved[first]
         stock_ah = self.cell_type.stocks_ah(self.states[0])[mode] / left[0]
         return Loss(lost, sd, low, high, resolved, float(stock_ah))

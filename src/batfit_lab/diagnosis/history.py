@@ -23,6 +23,8 @@ LATE_BIAS = 0.8  # below 1, studied cycles lie closer together late in life than
 SLOW_SHARE, ALIKE_RATE = 0.3, 0.2  # of the usual current
 LEAST_C_RATE = 0.01
 SPENT_SHARE, AT_LIMIT_V = 0.6, 0.15  # of the capacity; how near a whole cycle comes to each limit
+OTHER_RATE, OTHER_K = 1.8, 8.0  # a ratio, and a difference, that make another protocol
+ANCHORING_CYCLES = 2  # earlier ones of its protocol, against which a cycle shows its ageing
 WHOLE_SWING = 0.7  # of the wide cycles' swing in voltage
 
 
@@ -84,6 +86,22 @@ class History:
         is_at_end = np.logical_and.accumulate((is_spent | ~self.is_sound)[::-1])[::-1]
         is_typical = self.is_sound & ~is_at_end
         return is_typical if is_typical.sum() >= MIN_STUDIED else self.is_sound
+
+    def is_unanchored(self, first: int) -> Array:
+        """[cycles]: whose rate or temperature is new, and after which `first`'s never comes again.
+
+        Nothing then tells the model's error under that protocol from a loss since `first`.
+        """
+        log_rates, kelvin = np.log(self.c_rates + LEAST_C_RATE), self.temperatures_k
+
+        def is_like(row: int) -> Array:
+            is_rate_alike = np.abs(log_rates - log_rates[row]) < np.log(OTHER_RATE)
+            return is_rate_alike & (np.abs(kelvin - kelvin[row]) < OTHER_K)
+
+        found = np.zeros(len(log_rates), bool)
+        for row in range(np.flatnonzero(is_like(first))[-1] + 1, len(found)):
+            found[row] = is_like(row)[:row].sum() < ANCHORING_CYCLES
+        return found
 
     def doubting(self, row: int, why: str) -> "History":
         """With the cycles from this one on left out of what is learnt."""
