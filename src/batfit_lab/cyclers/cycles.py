@@ -6,12 +6,12 @@ from itertools import pairwise
 import numpy as np
 
 from batfit_lab.base.arrays import Array
+from batfit_lab.cyclers.gaps import BETWEEN_SESSIONS_S
 from batfit_lab.cyclers.log import Log
 
 TURN_SHARE = 0.2  # of the usual swing: charge that comes back by less is a pulse, not a turn
 ZONE_SHARE = 0.2  # of the voltage window, at either end
 JUMP_SHARE = 0.45  # of the window: no relaxation moves the voltage so far
-UNSEEN_S = 6 * 3600.0  # a log of charges alone that stops for so long was discharged meanwhile
 MAX_HALVES = 4  # in one of the file's cycles
 
 
@@ -118,7 +118,8 @@ def _unbroken(log: Log) -> list[slice]:
     is_cut_out = (np.abs(np.diff(log.voltage_v)) > JUMP_SHARE * window_v) | (np.diff(log.cycle) > 1)
     cuts += list(np.flatnonzero(log.lulls & is_cut_out) + 1)
     cuts += [] if log.resumes is None else list(np.flatnonzero(log.resumes))
-    cuts += list(np.flatnonzero(log.lulls & (np.diff(log.time_s) > UNSEEN_S) & log.is_one_way) + 1)
+    if log.is_one_way:  # the other direction passed unlogged in any long wait
+        cuts += list(np.flatnonzero(log.lulls & (np.diff(log.time_s) > BETWEEN_SESSIONS_S)) + 1)
     return [slice(a, b) for a, b in pairwise(sorted({0, *cuts, len(log.time_s)}))]
 
 

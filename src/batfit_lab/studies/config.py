@@ -155,7 +155,8 @@ def check_keys(command: str, config: Mapping[str, Any]) -> None:
         in_regime = set(_dotted(yaml.safe_load((CONF / "regime" / "standard.yaml").read_text())))
         own = frozenset(f"regime.{key}" for key in in_regime)
         unknown += [(key, own) for key in _dotted(config["regime"], "regime.") if key not in own]
-    for key, options in unknown:
+    if unknown:
+        key, options = unknown[0]
         raise InputError(
             f"Nothing reads '{key}'. {INSTEAD.get(key, 'Remove it.')}{nearest(key, options)}"
         )
