@@ -232,7 +232,6 @@ def test_pybamms_other_ways_to_write_a_step(text, usual):
     ("text", "why"),
     [
         ("Discharge at 2 Ohm for 1 hour", "constant resistance"),
-        ("Discharge at 5 W until 3 V", "constant power"),
         ("Discharge at 1C until > 3 V", "would end at once"),
     ],
 )

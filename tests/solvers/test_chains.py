@@ -51,6 +51,24 @@ def test_a_cycle_ends_as_it_is_told_and_agrees_with_ida(physics, cell):
     assert error_mv(fast.voltage_v, exact.voltage_v) < 0.1
 
 
+@pytest.mark.parametrize(("physics", "cell"), MODELS[3:], ids=["zones", "p2d"])
+def test_a_step_of_constant_power_keeps_it_and_agrees_with_ida(physics, cell):
+    steps = ["Discharge at 9 W until 3.1 V", "Charge at 4000 mW for 20 minutes"]
+    fast, exact = (
+        bl.simulate(physics=physics, cell=cell, protocol=steps, solver=solver)
+        for solver in ({"ida_fallback": False}, "ida")
+    )
+    assert list(fast.outcome[0]) == list(exact.outcome[0]) == [0, 1]
+    power_w = fast.voltage_v[0] * fast.current_a[0]
+    np.testing.assert_allclose(power_w, np.repeat([[-9.0], [4.0]], 256, axis=1), rtol=1e-3)
+    np.testing.assert_allclose(fast.t_end_s, exact.t_end_s, rtol=2e-3)
+    assert error_mv(fast.voltage_v, exact.voltage_v) < 0.15
+
+
+def test_a_power_that_the_cell_cannot_give_has_no_curve():
+    assert not bl.simulate(physics="spme", cell=PLAIN, protocol="Discharge at 1 kW for 1 hour").ok
+
+
 @each_model
 def test_replaying_a_simulations_current_returns_its_voltage(physics, cell):
     time_s, current_a, voltage_v = joined(bl.simulate(physics=physics, cell=cell, protocol=CYCLE))

@@ -51,6 +51,7 @@ FACTORS = _Factors({
     "de": Factor("electrolyte.diffusivity", "electrolyte diffusivity", True, is_rate=True),
     "t_plus": Factor("electrolyte.transference", "transference number", True),
     "kappa": Factor("electrolyte.conductivity", "electrolyte conductivity", True, is_rate=True),
+    "transport": Factor("transport", "electrolyte diffusivity and conductivity", True, is_rate=True),
     "gamma": Factor("electrolyte.gamma", "electrolyte activity term", True),
     "area": Factor("area_m2", "electrode area"),
     "l_a": Factor("anode.thickness_m", "anode thickness"),
@@ -113,6 +114,7 @@ def quantities(design: Design, factors: Values, protocol: Protocol, step: Step) 
         "area_m2": design.area_m2,
         "electrolyte_kmol_m3": design.electrolyte_kmol_m3,
         "series_ohm_cm2": 0.0,
+        "transport": 1.0,
         "lithium": 1.0,
         "ocv0": 1.0,
         "li_a0": 0.0,
@@ -134,6 +136,8 @@ def quantities(design: Design, factors: Values, protocol: Protocol, step: Step) 
     for name, value in factors.items():
         key = FACTORS[name].quantity
         values[key] = values[key] + value if FACTORS[name].additive else values[key] * value
+    for key in ("electrolyte.diffusivity", "electrolyte.conductivity"):
+        values[key] = values[key] * values["transport"]
     if step.is_charge and has_both_directions(protocol):
         values |= {f"{side}.x0": values[f"{side}.x0_charge"] for side in ELECTRODES}
     values["materials"] = [_material(values, design, *each, start) for each in materials]

@@ -30,6 +30,11 @@ class Step(Settings):
     is_chained: bool = added(False)  # it goes on from the step before, and not from rest
     hold_v: float | None = added(None)
     cutoff_a: float | None = added(None)  # the size of the current that ends a hold
+    power_w: float | None = added(None)  # held, if given: current_a is then only a nominal one
+
+    @property
+    def sets_current(self) -> bool:
+        return self.hold_v is None and self.power_w is None
 
     @property
     def is_charge(self) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.presets import is_yaml_path
@@ -11,6 +12,7 @@ EXAMPLES = (
     "'Hold at 4.2 V until C/20' or 'Rest for 10 minutes'"
 )
 MAX_V, MAX_S = 10.0, 1e9
+NOMINAL_V = 3.7  # gives a step of constant power a rough current, for its limits
 _NUMBER = r"((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d\d?)?)"
 _SENTENCE = re.compile(
     r"(?P<verb>charge|discharge|hold|rest)(?: at (?P<level>.+?))?"
@@ -27,6 +29,7 @@ class Sentence:
     cutoff_v: float | None
     cutoff_a: float | None
     time_limit_s: float | None
+    power_w: float | None = None
 
 
 def is_sentence(option: object) -> bool:
@@ -59,17 +62,19 @@ def parse_sentence(text: object, one_c_a: float) -> Sentence:
         raise refuse("never ends")
     amperes, volts = {"c": one_c_a, "a": 1.0, "ma": 1e-3, "[uµμ]a": 1e-6}, {"v": 1.0, "mv": 1e-3}
     limit_s = amount(parts["time"], "time", dict(_SECONDS))
-    level = parts["level"] or "0 a"
-    for unit, kind in ((r"[mk]?w", "power"), (r"m?(?:ohms?|ω)", "resistance")):
-        if re.fullmatch(rf"{_NUMBER} ?{unit}", level):
-            raise refuse(f"is at constant {kind}, which is not simulated")
+    level: Any = parts["level"] or "0 a"
+    if re.fullmatch(rf"{_NUMBER} ?m?(?:ohms?|ω)", level):
+        raise refuse("is at constant resistance, which is not simulated")
     is_hold = parts["verb"] == "hold" or level.endswith("v")
     if parts["side"] == ("<" if parts["verb"] == "charge" and not is_hold else ">"):
         raise refuse(f"would end at once, as it moves away from '{parts['side']} {parts['end']}'")
     if is_hold:
         hold_v = amount(parts["level"], "voltage", volts)
         return Sentence(0.0, hold_v, None, amount(parts["end"], "current", amperes), limit_s)
-    is_rest = re.fullmatch(r"0\.?0* ?(?:c|m?a)", level)
-    size_a = amount(None if is_rest else level, "current", amperes) or 0.0
-    current_a = -size_a if parts["verb"] == "discharge" else size_a
-    return Sentence(current_a, None, amount(parts["end"], "voltage", volts), None, limit_s)
+    if re.fullmatch(r"0\.?0* ?(?:c|m?a|m?w)", level):
+        level = None
+    sign, cutoff_v = -1 if parts["verb"] == "discharge" else 1, amount(parts["end"], "voltage", volts)
+    if level and level.endswith("w"):
+        power_w = sign * (amount(level, "power", {"w": 1.0, "mw": 1e-3, "kw": 1e3}) or 0.0)
+        return Sentence(power_w / NOMINAL_V, None, cutoff_v, None, limit_s, power_w)
+    return Sentence(sign * (amount(level, "current", amperes) or 0.0), None, cutoff_v, None, limit_s)

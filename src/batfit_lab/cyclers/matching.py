@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from batfit_lab.base.errors import InputError
 from batfit_lab.cells.protocol import Protocol, Step, is_chain
 from batfit_lab.cyclers.cycles import find_whole_cycles
 from batfit_lab.cyclers.log import Log
@@ -62,6 +63,11 @@ def count_reasons(skipped: Sequence[Skipped]) -> list[tuple[str, int, str]]:
 
 
 def match(log: Log, protocol: Protocol, tolerance: float = CURRENT_TOLERANCE) -> Matches:
+    if powered := [step for step in protocol if step.power_w]:
+        raise InputError(
+            f"A log cannot be matched to '{powered[0]}', whose current varies. "
+            "Diagnose it, or train with protocol=any."
+        )
     if is_chain(protocol):
         return _match_chain(log, protocol, tolerance)
     segments = list(find_segments(log))

@@ -41,6 +41,7 @@ class CustomEncoder(nn.Module):
     out_features: int
     hold_v: Tensor
     current_a: Tensor
+    power_w: Tensor
 
     def __init__(self, settings: Custom, task: Task) -> None:
         super().__init__()
@@ -48,16 +49,17 @@ class CustomEncoder(nn.Module):
         if not isinstance(out_features := getattr(self.own, "out_features", None), int):
             raise InputError(f"{settings.target} needs out_features, its context's size. Set it.")
         self.out_features, self.one_c_a = out_features, task.simulator.cell.design.rated_a
-        for name in ("hold_v", "current_a"):
+        for name in ("hold_v", "current_a", "power_w"):
             of_steps = [[float(getattr(step, name) or 0)] for step in task.simulator.protocol]
             self.register_buffer(name, torch.tensor(of_steps), persistent=False)
 
     def _observed(self, t_end_s: Tensor, voltage_v: Tensor) -> Observed:
         """This undoes `Task.as_observed`, which keeps a hold's current in place of its voltage."""
         is_hold, held_a = self.hold_v > 0, (voltage_v - self.hold_v) * self.one_c_a / HOLD_V_PER_C
+        set_a = torch.where(self.power_w != 0, self.power_w / voltage_v, self.current_a)
         return Observed(
             t_end_s[..., None] * torch.linspace(0, 1, N_POINTS, device=t_end_s.device),
-            torch.where(is_hold, held_a, self.current_a),
+            torch.where(is_hold, held_a, set_a),
             torch.where(is_hold, self.hold_v, voltage_v),
         )
 

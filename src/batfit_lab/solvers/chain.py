@@ -23,10 +23,10 @@ X_WEIGHT_V, CURRENT_WEIGHT_V = 1.0, 0.3
 CUTOFF_WEIGHT_V = 0.05  # likewise of the current that ends a hold
 COLLAPSE = 1e-6  # a voltage that would reach the cut-off within this share of the time is there
 MAX_BEYOND = 1e-3
+USUAL_LOSS_V = 0.05  # at 1C: where the search for a hold's current starts from
 
-STEP = np.dtype(
-    [(name, "f8") for name in ("current_a", "hold_v", "cutoff_v", "cutoff_a", "time_limit_s")]
-)
+STEP_FIELDS = ("current_a", "hold_v", "power_w", "cutoff_v", "cutoff_a", "time_limit_s")
+STEP = np.dtype([(name, "f8") for name in STEP_FIELDS])
 LANE = np.dtype(
     [(name, "i8") for name in ("n_nodes", "outcome", "is_running", "is_open", "is_last")]
     + [(name, "f8") for name in ("direction", "room_v", "next_s", "last_s", "one_c", "cutoff")]
@@ -45,7 +45,7 @@ def make_clocks(n_lanes: int) -> Clocks:
 
 def as_steps(protocol: Protocol) -> Array:
     """NaN stands for what a step does not have."""
-    return np.array([tuple(getattr(s, name) for name in STEP.names or ()) for s in protocol], STEP)
+    return np.array([tuple(getattr(s, name) for name in STEP_FIELDS) for s in protocol], STEP)
 
 
 @kernel
@@ -67,7 +67,7 @@ def solve_chain(
         for k in range(some.size):
             lanes[k].outcome = 0 if some[k].possible else Outcome.IMPOSSIBLE_CELL.value
             lanes[k].one_c = one_c_a / some[k].area_m2
-            lanes[k].slope = 0.05 / lanes[k].one_c
+            lanes[k].slope = USUAL_LOSS_V / lanes[k].one_c
         for number in range(steps.size):
             _run_step(some, tables, steps[number], work, port, clocks)
             for k in range(some.size):
@@ -118,6 +118,21 @@ def _run_step(
 
 
 @inlined
+def _sets_current(step: Any) -> bool:
+    return math.isnan(step.hold_v) and math.isnan(step.power_w)
+
+
+@inlined
+def _above_v(step: Any, area_m2: float, lane: Any, port: Port, k: int) -> float:
+    """How far the response is from what the step holds. It falls as the current rises."""
+    voltage_v = port.voltage_v[k]
+    if math.isnan(step.power_w):
+        return voltage_v - step.hold_v
+    wanted = -step.power_w / area_m2 / voltage_v if voltage_v > 0.0 else np.nan
+    return USUAL_LOSS_V * (wanted - port.current_a_m2[k]) / lane.one_c
+
+
+@inlined
 def _choose_step(lane: Any, nodes: Array, step: Any, port: Port, k: int) -> None:
     port.step_s[k] = port.ratio[k] = 0.0  # the first has no length: it finds the jump on loading
     lane.is_open = lane.is_running
@@ -127,7 +142,7 @@ def _choose_step(lane: Any, nodes: Array, step: Any, port: Port, k: int) -> None
         lane.is_last = lane.next_s >= left_s
         port.step_s[k] = left_s if lane.is_last else min(lane.next_s, 0.5 * left_s)
         port.ratio[k] = port.step_s[k] / lane.last_s if lane.last_s else 0.0
-        if not math.isnan(step.hold_v):
+        if not _sets_current(step):
             port.current_a_m2[k] = _ahead(nodes, n, CURRENT, nodes[n - 1, TIME] + port.step_s[k])
 
 
@@ -149,16 +164,17 @@ def _ahead(nodes: Array, n: int, column: int, time_s: float) -> float:
 def _respond_to(
     step: Any, draws: Array, tables: Tables, work: Any, port: Port, lanes: Array
 ) -> None:
-    """In a hold, find the current by secants, within the bracket that is known so far."""
+    """At a held voltage or power, find the current by secants, within the bracket so far."""
     for k in range(lanes.size):
         lanes[k].low, lanes[k].high, lanes[k].tried = -np.inf, np.inf, np.nan
     for _ in range(HOLD_ITERATIONS):
         respond(work, draws, tables, port)
-        if math.isnan(step.hold_v):
+        if _sets_current(step):
             return
         n_open = 0
         for k in range(lanes.size):
-            lane, current, above_v = lanes[k], port.current_a_m2[k], port.voltage_v[k] - step.hold_v
+            lane, current = lanes[k], port.current_a_m2[k]
+            above_v = _above_v(step, draws[k].area_m2, lane, port, k)
             allowed = HOLD_SHARE * (abs(current) + 1e-3 * lane.one_c)
             is_pinned = lane.high - lane.low < allowed and abs(above_v) < 1e-3
             lane.is_open = lane.is_open and not (abs(above_v) < allowed * lane.slope or is_pinned)
@@ -201,6 +217,14 @@ def _end(lane: Any, outcome: Outcome) -> None:
     lane.outcome, lane.is_running = outcome.value, False
 
 
+@inlined
+def _shrinking(error: float) -> float:
+    """Of a step that was refused. BDF2's error goes as the cube of the step."""
+    if math.isnan(error):
+        return 0.4
+    return max(0.2, 0.8 * error ** (-1 / 3)) if error >= 2.0 else 1.0
+
+
 @inner
 def _judge(lane: Any, nodes: Array, step: Any, port: Port, k: int) -> bool:
     """Whether to take the step that was tried. Records it, and sizes the next."""
@@ -235,13 +259,7 @@ def _judge(lane: Any, nodes: Array, step: Any, port: Port, k: int) -> bool:
         seconds_per_v = step_s / max(lane.room_v - room_v, 1e-30) if room_v < np.inf else np.inf
         is_tiny = step_s < COLLAPSE * time_s  # the tables' own corners show at this scale
         if not (math.isfinite(error) and (error < 2.0 or is_tiny) and room_v > -END_V):
-            lane.next_s = step_s * (
-                max(0.2, 0.8 * error ** (-1 / 3))
-                if error >= 2.0
-                else 0.4
-                if math.isnan(error)
-                else 1.0
-            )
+            lane.next_s = step_s * _shrinking(error)
             if room_v < 0.0:
                 lane.next_s = min(lane.next_s, max(lane.room_v * seconds_per_v, 0.1 * step_s))
             return False

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from batfit_lab.solvers.porous import newton
 from batfit_lab.solvers.port import LANES, Port, make_port
 
 OUTPUT_V = 3e-4  # between outputs, so that straight lines may join them
+FIRST_REACH_A_M2, MAX_WIDENINGS = 20.0, 14  # of the bracket in which a held step's current lies
 
 
 @kernel
@@ -163,30 +165,50 @@ def solve_chain(
     return t_end_s, curves, outcome
 
 
+def _off_target(step: Step, voltage_v: float, current_a: float) -> float:
+    """In volts, of a step that holds a voltage or a power."""
+    if step.power_w:
+        return (current_a * voltage_v - step.power_w) / step.current_a
+    return voltage_v - (step.hold_v or 0.0)
+
+
+def _first_current(step: Step, loaded_v: Callable[[float], float], area_m2: float) -> float:
+    """In A/m², as the step begins. `loaded_v` gives the voltage under any such current."""
+    nominal = -step.current_a / area_m2
+    if step.sets_current:
+        return nominal
+
+    def off_v(current_a_m2: float) -> float:
+        return _off_target(step, loaded_v(current_a_m2), -current_a_m2 * area_m2)
+
+    ends = nominal + np.array([-1, 1]) * (0.1 * abs(nominal) or FIRST_REACH_A_M2)
+    for _ in range(MAX_WIDENINGS):
+        if off_v(ends[0]) * off_v(ends[1]) <= 0:
+            break
+        ends = nominal + 2 * (ends - nominal)
+    return brentq(off_v, *ends, xtol=1e-12 * FIRST_REACH_A_M2)
+
+
 def _integrate(
     system: _Zones | _Porous, y: Array, step: Step, area_m2: float, one_c_a: float, rtol: float
 ) -> tuple[Array, list[tuple[float, float, float]], Outcome]:
+    """The last state, rows of (time, voltage, current), and how the step ended."""
     y, scratch, at_rest = y.copy(), np.zeros_like(y), np.zeros_like(y)
-    set_a_m2, one_c = -step.current_a / area_m2, one_c_a / area_m2
-
-    def residual(_: float, y: Array, rate: Array, out: Array) -> None:
-        # A set current stays out of the other equations, which keeps their matrix banded.
-        own = y if step.hold_v else np.append(y[:-1], set_a_m2)
-        voltage_v = system.residual(own, rate, out)
-        out[-1] = voltage_v - step.hold_v if step.hold_v else y[-1] - set_a_m2
 
     def loaded_v(current_a_m2: float) -> float:
         y[-1] = current_a_m2
         system.settle(y)
         return system.residual(y, at_rest, scratch)
 
-    if hold_v := step.hold_v:
-        ends = np.array([-one_c, one_c])
-        while (loaded_v(ends[0]) - hold_v) * (loaded_v(ends[1]) - hold_v) > 0 and ends[
-            1
-        ] < 1e4 * one_c:
-            ends *= 2
-        set_a_m2 = brentq(lambda each: loaded_v(each) - hold_v, *ends, xtol=1e-12 * one_c)
+    set_a_m2, one_c = _first_current(step, loaded_v, area_m2), one_c_a / area_m2
+
+    def residual(_: float, y: Array, rate: Array, out: Array) -> None:
+        if step.sets_current:  # it stays out of the other equations, which keeps them banded
+            system.residual(np.append(y[:-1], set_a_m2), rate, out)
+            out[-1] = y[-1] - set_a_m2
+        else:
+            out[-1] = _off_target(step, system.residual(y, rate, out), -y[-1] * area_m2)
+
     rows = [(0.0, loaded_v(set_a_m2), -set_a_m2 * area_m2)]
     direction = np.sign(rows[0][2] or (step.cutoff_v or 0.0) - rows[0][1])
 
@@ -204,13 +226,13 @@ def _integrate(
     solver = IDA(
         residual, rtol=rtol, atol=0.1 * rtol * scale, algebraic_idx=system.algebraic,
         max_num_steps=2000,
-        **(band if system.band and not hold_v else {"linsolver": "lapackdense"}),
+        **(band if system.band and step.sets_current else {"linsolver": "lapackdense"}),
     )  # fmt: skip
     solver.init_step(0.0, y, rate0)
     step_s = min(1e-3, step.time_limit_s / 1000)
     for _ in range(MAX_STEPS):
         result = solver.step(min(rows[-1][0] + step_s, step.time_limit_s))
-        fault = system.fault(result.y, bool(step.cutoff_v or hold_v or not step.current_a))
+        fault = system.fault(result.y, bool(step.cutoff_v or step.hold_v or not step.current_a))
         if fault is not None or not result.success:
             return y, rows, fault or Outcome.SOLVER_FAILURE
         y, last = result.y.copy(), rows[-1]

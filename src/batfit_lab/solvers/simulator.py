@@ -68,7 +68,7 @@ class Simulator:
         """
         self.check(factors)
         columns, n = _as_columns(factors)
-        shape, has_hold = (n, len(self.protocol)), any(step.hold_v for step in self.protocol)
+        shape = (n, len(self.protocol))
         if n * len(self.protocol) > MAX_CURVES_AT_ONCE:
             raise InputError(
                 f"That is over the limit of {MAX_CURVES_AT_ONCE:,} curves in memory. Ask for fewer."
@@ -80,7 +80,8 @@ class Simulator:
         )
         set_a = np.array([[step.current_a] for step in self.protocol])
         current_a = np.broadcast_to(set_a, voltage_v.shape)
-        current_a = current_a.copy() if has_hold else current_a
+        if not all(step.sets_current for step in self.protocol):
+            current_a = current_a.copy()
         grids_s = np.broadcast_to(np.nan, shape) if grid_end_s is None else grid_end_s
 
         def solve_block(part: Values, rows: slice) -> None:
@@ -92,7 +93,7 @@ class Simulator:
                 )
                 voltage_v[at] = curves[0]
                 for k in range(steps.start, steps.stop):
-                    if self.protocol[k].hold_v:
+                    if not self.protocol[k].sets_current:
                         current_a[rows, k] = np.where(
                             np.isnan(curves[0, :, k]), np.nan, curves[1, :, k]
                         )
