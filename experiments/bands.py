@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from random_lives import random_life
 from scipy import optimize, stats
 
-from batfit_lab.diagnosis.ageing import MAIN_MODES
+from batfit_lab.cells.stocks import MAIN_MODES
 from batfit_lab.diagnosis.bands import Z_95
 
 RANDOM_LIVES = 26

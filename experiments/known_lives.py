@@ -11,7 +11,7 @@ from common import RUNS
 
 import batfit_lab as bl
 from batfit_lab.base.files import write_csv
-from batfit_lab.diagnosis.ageing import MAIN_MODES
+from batfit_lab.cells.stocks import MAIN_MODES
 from batfit_lab.diagnosis.bands import Bands, Settings
 
 warnings.simplefilter("ignore", bl.TrustWarning)

@@ -11,8 +11,8 @@ from helpers import ROOT, cli, command
 
 import batfit_lab as bl
 from batfit_lab.cells.description import build_cell
+from batfit_lab.cells.stocks import MAIN_MODES
 from batfit_lab.diagnosis import simulated_life, whole_life
-from batfit_lab.diagnosis.ageing import MAIN_MODES
 from batfit_lab.reports.words import finding
 
 

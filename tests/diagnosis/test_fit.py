@@ -9,12 +9,12 @@ from scipy.optimize import approx_fprime
 
 import batfit_lab as bl
 from batfit_lab.cells import corrections
+from batfit_lab.celltypes import parameters as at
+from batfit_lab.celltypes.parameters import Values
 from batfit_lab.cyclers.reader import from_table
 from batfit_lab.diagnosis import simulated_life, task_file
-from batfit_lab.diagnosis.fit import parameters as at
 from batfit_lab.diagnosis.fit import priors
 from batfit_lab.diagnosis.fit.optimiser import Fit, minimise
-from batfit_lab.diagnosis.fit.parameters import Values
 from batfit_lab.diagnosis.fit.problem import Quadratic
 from batfit_lab.diagnosis.history import gather_logs
 from batfit_lab.diagnosis.study import Part, pose

@@ -6,10 +6,10 @@ import pytest
 from helpers import FAULTS, TINY, cli, steps_table
 
 import batfit_lab as bl
+from batfit_lab.cells.stocks import MAIN_MODES
 from batfit_lab.cyclers.cycles import find_whole_cycles
 from batfit_lab.cyclers.reader import from_table
 from batfit_lab.diagnosis import simulated_life
-from batfit_lab.diagnosis.ageing import MAIN_MODES
 from batfit_lab.reports.words import finding
 from batfit_lab.studies.config import load_config
 

@@ -51,7 +51,7 @@ FACTORS = _Factors({
     "de": Factor("electrolyte.diffusivity", "electrolyte diffusivity", True, is_rate=True),
     "t_plus": Factor("electrolyte.transference", "transference number", True),
     "kappa": Factor("electrolyte.conductivity", "electrolyte conductivity", True, is_rate=True),
-    "transport": Factor("transport", "electrolyte diffusivity and conductivity", True, is_rate=True),
+    "transport": Factor("transport", "electrolyte transport, de and kappa", True, is_rate=True),
     "gamma": Factor("electrolyte.gamma", "electrolyte activity term", True),
     "area": Factor("area_m2", "electrode area"),
     "l_a": Factor("anode.thickness_m", "anode thickness"),

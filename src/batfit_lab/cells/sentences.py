@@ -73,8 +73,13 @@ def parse_sentence(text: object, one_c_a: float) -> Sentence:
         return Sentence(0.0, hold_v, None, amount(parts["end"], "current", amperes), limit_s)
     if re.fullmatch(r"0\.?0* ?(?:c|m?a|m?w)", level):
         level = None
-    sign, cutoff_v = -1 if parts["verb"] == "discharge" else 1, amount(parts["end"], "voltage", volts)
+    sign, cutoff_v = (
+        -1 if parts["verb"] == "discharge" else 1,
+        amount(parts["end"], "voltage", volts),
+    )
     if level and level.endswith("w"):
         power_w = sign * (amount(level, "power", {"w": 1.0, "mw": 1e-3, "kw": 1e3}) or 0.0)
         return Sentence(power_w / NOMINAL_V, None, cutoff_v, None, limit_s, power_w)
-    return Sentence(sign * (amount(level, "current", amperes) or 0.0), None, cutoff_v, None, limit_s)
+    return Sentence(
+        sign * (amount(level, "current", amperes) or 0.0), None, cutoff_v, None, limit_s
+    )

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from batfit_lab.base.arrays import Array
+from batfit_lab.celltypes import parameters as at
 from batfit_lab.diagnosis.ageing import Loss
 from batfit_lab.diagnosis.bands import Bands
-from batfit_lab.diagnosis.fit import parameters as at
 
 SEEN_ANODE_X = 0.15  # a discharge that gets below this has reached the anode's steep end
 WHOLE_SWING_V = 0.6

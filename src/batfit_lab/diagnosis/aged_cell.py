@@ -14,9 +14,9 @@ from batfit_lab.base.errors import InputError, TrustWarning
 from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.protocol import Protocol, build_protocol
 from batfit_lab.cells.stored import at_temperature
-from batfit_lab.diagnosis.cell_type import CellType
+from batfit_lab.celltypes import parameters as at
+from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.diagnosis.export import Exported, Measured, write_bpx
-from batfit_lab.diagnosis.fit import parameters as at
 from batfit_lab.diagnosis.whole_life import LifeFit
 from batfit_lab.solvers.curves import Curves
 from batfit_lab.solvers.options import Solver

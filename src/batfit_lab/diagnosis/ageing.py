@@ -1,6 +1,6 @@
 """The ageing modes: each is the share of a stock that has gone since a first cycle."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.cells.cell import Design
 from batfit_lab.cells.factors import AMOUNT, FACTORS, quantities
 from batfit_lab.cells.protocol import has_both_directions
+from batfit_lab.cells.stocks import LAM, MAIN_MODES, stocks
 from batfit_lab.data.task import Task
 
 MODES = {
@@ -21,8 +21,6 @@ MODES = {
     "lam_pe": "LAM, cathode",
     "lam_ne": "LAM, anode",
 }
-MAIN_MODES = ("lli", "lam_pe", "lam_ne")  # every table of results has their columns
-LAM = {"cathode": "lam_pe", "anode": "lam_ne"}
 MAX_RESOLVED_SD = 0.05  # a 95 % band of ±10 points
 MAX_PRIOR_SHARE = 0.7  # a posterior that keeps more of the prior's spread has learnt too little
 
@@ -89,17 +87,6 @@ def modes_in(results: pd.DataFrame) -> dict[str, str]:
         if mode.startswith("lam_") or mode in ("lli", "lli_ch")
         if results[mode].notna().any()
     }
-
-
-def stocks(design: Design, lithium: Any, capacities: Sequence[Any]) -> dict[str, Any]:
-    """What each mode is a loss of, from all the lithium and each material's capacity."""
-    found = {"lli": lithium, "lam_pe": 0.0, "lam_ne": 0.0}
-    for (side, particle), capacity in zip(design.materials, capacities, strict=True):
-        found["lli"] = found["lli"] - getattr(design, side).x_uncounted * capacity
-        found[LAM[side]] = found[LAM[side]] + capacity
-        if getattr(design, side).blend:
-            found[f"lam_{particle.name}"] = found.get(f"lam_{particle.name}", 0.0) + capacity
-    return found
 
 
 def stocks_ah(task: Task, theta: Array) -> dict[str, Array]:

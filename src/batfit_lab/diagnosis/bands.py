@@ -14,13 +14,13 @@ from functools import cached_property
 import numpy as np
 
 from batfit_lab.base.arrays import Array
+from batfit_lab.celltypes.cell_type import CellType
+from batfit_lab.celltypes.model import Slopes
+from batfit_lab.celltypes.parameters import Values
 from batfit_lab.diagnosis import doubt
 from batfit_lab.diagnosis.ageing import MAX_RESOLVED_SD, Loss
-from batfit_lab.diagnosis.cell_type import CellType
 from batfit_lab.diagnosis.doubt import Moves
-from batfit_lab.diagnosis.fit.model import Slopes
 from batfit_lab.diagnosis.fit.optimiser import Fit
-from batfit_lab.diagnosis.fit.parameters import Values
 from batfit_lab.diagnosis.study import Part
 from batfit_lab.diagnosis.track import posed
 
@@ -78,7 +78,7 @@ class Bands:
         studied = replace(whole, rows=whole.history.studied(among=among))
         problem = posed(cell_type, studied, shared_freedom=1.0)
         values, batch = Values(states[studied.rows], cell_type.shared), problem.batch
-        voltage_v, anode_v = cell_type.model.slopes(values, batch, with_shared=True)
+        voltage_v, anode_v = cell_type.model.slopes(values, *batch.courses, with_shared=True)
         residual_v = problem.as_residuals(voltage_v).value
         problem = replace(problem, errors=problem.errors.resized(residual_v))
         moves = doubt.life_moves(

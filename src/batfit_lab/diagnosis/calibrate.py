@@ -13,12 +13,13 @@ from scipy.special import softmax
 
 from batfit_lab.base.arrays import Array, spread
 from batfit_lab.cells.cell import Cell
-from batfit_lab.diagnosis import ageing, doubt, search, templates, track
-from batfit_lab.diagnosis.cell_type import CellType, Facts
+from batfit_lab.cells.stocks import stocks
+from batfit_lab.celltypes.cell_type import CellType, Facts
+from batfit_lab.celltypes.model import ZONES
+from batfit_lab.celltypes.parameters import Values
+from batfit_lab.diagnosis import doubt, search, templates, track
 from batfit_lab.diagnosis.fit.first_guess import anchor_of
-from batfit_lab.diagnosis.fit.model import ZONES
 from batfit_lab.diagnosis.fit.optimiser import Fit, minimise
-from batfit_lab.diagnosis.fit.parameters import Values
 from batfit_lab.diagnosis.history import History
 from batfit_lab.diagnosis.plausibility import objection_to
 from batfit_lab.diagnosis.search import Trial
@@ -134,12 +135,8 @@ def _rival_sd(trials: Sequence[Trial], weights: Array) -> dict[str, float]:
     changes = []
     for trial in trials:
         model, ends = trial.fit.problem.model, trial.fit.values.states[[0, -1]]
-        stocks = ageing.stocks(
-            model.template.design, model.lithium_ah(ends), list(model.sizes_ah(ends).T)
-        )
-        changes.append(
-            {mode: np.log(max(each[1] / each[0], 1e-3)) for mode, each in stocks.items()}
-        )
+        held = stocks(model.template.design, model.lithium_ah(ends), list(model.sizes_ah(ends).T))
+        changes.append({mode: np.log(max(each[1] / each[0], 1e-3)) for mode, each in held.items()})
     return {
         mode: float(np.sqrt(weights @ [(each.get(mode, best) - best) ** 2 for each in changes]))
         for mode, best in changes[0].items()

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import linalg
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.diagnosis.cell_type import CellType
-from batfit_lab.diagnosis.fit import parameters as at
+from batfit_lab.celltypes import parameters as at
+from batfit_lab.celltypes.cell_type import CellType
+from batfit_lab.celltypes.model import Slopes
 from batfit_lab.diagnosis.fit.errors import relative_error
-from batfit_lab.diagnosis.fit.model import Slopes
 from batfit_lab.diagnosis.fit.optimiser import Fit
 from batfit_lab.diagnosis.fit.problem import Arrow, Quadratic
 
@@ -66,7 +66,9 @@ def _inverse_root(curvature: Array) -> Array:
 
 def type_moves(fit: Fit, ages: Array, firsts: Array) -> tuple[Array, Array]:
     """`CellType`'s moves, from its calibration. `firsts` are its cells' first rows."""
-    voltage_v, _ = fit.problem.model.slopes(fit.values, fit.problem.batch, with_shared=True)
+    voltage_v, _ = fit.problem.model.slopes(
+        fit.values, *fit.problem.batch.courses, with_shared=True
+    )
     arrow, on_states, on_shared = _linearised(fit, voltage_v, ages)
     by_noise = _inverse_root(arrow.reduced)
     drifted, by_drift = arrow.solve(on_states, on_shared)

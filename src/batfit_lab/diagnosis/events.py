@@ -10,8 +10,8 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.diagnosis.cell_type import CellType
-from batfit_lab.diagnosis.fit import parameters as at
+from batfit_lab.celltypes import parameters as at
+from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.diagnosis.fit.optimiser import Fit
 from batfit_lab.diagnosis.study import Part
 from batfit_lab.diagnosis.verdicts import Objection, Verdict

@@ -13,9 +13,9 @@ import numpy as np
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.cells.equilibrium import electrode_potentials_v
+from batfit_lab.celltypes import parameters as at
+from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.diagnosis import prediction
-from batfit_lab.diagnosis.cell_type import CellType
-from batfit_lab.diagnosis.fit import parameters as at
 
 CAUSES = {
     "lithium": "lost lithium",
@@ -55,7 +55,7 @@ class Limits:
 def limits(cell_type: CellType, state: Array, range_v: tuple[float, float]) -> Limits:
     """An end of the window is set by the electrode whose potential moves faster there."""
     model = cell_type.model
-    empty_ah, full_ah = model.capacity_ah * prediction.window(cell_type, state[None], range_v)[:, 0]
+    empty_ah, full_ah = model.capacity_ah * cell_type.window(state[None], range_v)[:, 0]
     sizes_ah, ends = model.electrodes_ah(state), []
     for end_ah, inward in ((empty_ah, 1), (full_ah, -1)):
         anode_ah = end_ah + inward * np.array([0, SLOPE_SPAN * (full_ah - empty_ah)])

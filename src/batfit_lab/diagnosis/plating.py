@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.diagnosis import ageing, prediction
+from batfit_lab.celltypes import parameters as at
+from batfit_lab.celltypes.parameters import Values
+from batfit_lab.diagnosis import ageing
 from batfit_lab.diagnosis.bands import Z_95, Bands
 from batfit_lab.diagnosis.findings import Trace
-from batfit_lab.diagnosis.fit import parameters as at
-from batfit_lab.diagnosis.fit.parameters import Values
 from batfit_lab.diagnosis.fit.records import PACE
 from batfit_lab.solvers import replay
 
@@ -63,7 +63,7 @@ def safe_c_rates(bands: Bands, row: int, range_v: tuple[float, float]) -> Array:
     It is 0 where none does. The cell's own voltage limit may end such a charge sooner.
     """
     cell_type, model = bands.cell_type, bands.cell_type.model
-    empty, full = prediction.window(cell_type, bands.states[row : row + 1], range_v)[:, 0]
+    empty, full = cell_type.window(bands.states[row : row + 1], range_v)[:, 0]
     states = np.tile(bands.states[row], (len(C_RATES), 1))
     states[:, at.START], states[:, at.SLOWNESS] = empty, 0.0
     plans = []
@@ -71,9 +71,7 @@ def safe_c_rates(bands: Bands, row: int, range_v: tuple[float, float]) -> Array:
         time_s = 3600 * (full - empty) / c_rate * np.append(0.0, CHARGES)
         current_a = np.full(len(time_s), c_rate * model.capacity_ah)
         plans.append(replay.plan_steps(time_s, current_a, 0 * time_s, model.capacity_ah, PACE))
-    anode = model.slopes_along(
-        Values(states, cell_type.shared), plans, -np.ones(len(states)), True
-    )[1]
+    anode = model.slopes(Values(states, cell_type.shared), plans, -np.ones(len(states)), True)[1]
     anode.by_state[:, at.START] = 0.0
     moved_v = np.linalg.norm(
         np.hstack([anode.by_state, anode.by_shared]) @ bands.scaled_moves_at(row), axis=1

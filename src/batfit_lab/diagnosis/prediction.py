@@ -3,12 +3,11 @@
 import numpy as np
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.cells.equilibrium import Equilibrium
 from batfit_lab.cells.protocol import build_protocol
-from batfit_lab.diagnosis.cell_type import CellType
-from batfit_lab.diagnosis.fit import parameters as at
-from batfit_lab.diagnosis.fit.model import Slopes
-from batfit_lab.diagnosis.fit.parameters import Values
+from batfit_lab.celltypes import parameters as at
+from batfit_lab.celltypes.cell_type import CellType
+from batfit_lab.celltypes.model import Slopes
+from batfit_lab.celltypes.parameters import Values
 from batfit_lab.solvers import replay
 from batfit_lab.solvers.compiled import Outcome
 from batfit_lab.solvers.options import Solver
@@ -20,17 +19,6 @@ CHARGED_FROM = 0.6  # of the window: a slow charge has forgotten its start by it
 SLOW_SOLVER = Solver(chain_tolerance_v=2e-3, ida_fallback=False)
 
 
-def window(cell_type: CellType, states: Array, range_v: tuple[float, float]) -> Array:
-    """[(empty, full), cycles]: the `start` of a cell that rests at these voltages."""
-    model, cell, starts = cell_type.model, cell_type.template, []
-    sizes_ah = model.sizes_ah(states).T
-    for voltage_v, came_from in zip(range_v, (-1, 1), strict=True):
-        rest = Equilibrium.of(cell.tables, [side for side, _ in cell.design.materials], came_from)
-        x = rest.at_voltage(sizes_ah, model.lithium_ah(states), voltage_v)
-        starts.append((x * sizes_ah)[rest.is_anode].sum(axis=0) / model.capacity_ah)
-    return np.array(starts)
-
-
 def discharges(
     cell_type: CellType, states: Array, range_v: tuple[float, float], c_rate: float = SLOW_C_RATE
 ) -> tuple[Array, Array]:
@@ -40,7 +28,7 @@ def discharges(
         f"Charge at {SLOW_C_RATE * model.capacity_ah:.9g} A until {range_v[1]} V",
         f"Discharge at {c_rate * model.capacity_ah:.9g} A until {range_v[0]} V",
     ]
-    empty, full = window(cell_type, states, range_v)
+    empty, full = cell_type.window(states, range_v)
     states[:, at.START] = empty + CHARGED_FROM * (full - empty)
     factors = model.factors(states, cell_type.shared)
     protocol = build_protocol({"steps": steps}, cell.design)
@@ -57,7 +45,7 @@ def discharges(
 def _pulses(cell_type: CellType, states: Array) -> tuple[Values, list[Array], Array]:
     """A 1C discharge of the half charged cell, as `Model.replay` takes it."""
     halfway = states.copy()
-    halfway[:, at.START] = window(cell_type, states, cell_type.facts.voltage_range_v).mean(axis=0)
+    halfway[:, at.START] = cell_type.window(states, cell_type.facts.voltage_range_v).mean(axis=0)
     one_c_a, time_s = cell_type.model.capacity_ah, np.array([0, 0, PULSE_S])
     plan = replay.plan_steps(
         time_s, one_c_a * np.array([0, -1, -1.0]), 0 * time_s, one_c_a, replay.EXACT
@@ -72,7 +60,7 @@ def resistances_ohm(cell_type: CellType, states: Array) -> Array:
 
 def resistance_slopes(cell_type: CellType, states: Array) -> Slopes:
     """Of its logarithm, with a point for each cycle."""
-    pulses = cell_type.model.slopes_along(*_pulses(cell_type, states), with_shared=True)[0]
+    pulses = cell_type.model.slopes(*_pulses(cell_type, states), with_shared=True)[0]
     drop_v, by_state, by_shared = (each[0::3] - each[2::3] for each in pulses)
     by_state[:, at.START] = 0.0  # the pulse is half charged, wherever the cycle began
     return Slopes(np.log(drop_v), by_state / drop_v[:, None], by_shared / drop_v[:, None])

@@ -9,7 +9,7 @@ import pandas as pd
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.tabular.numbers import Column, decimal_mark, to_numbers
 from batfit_lab.base.tabular.small import read_columns
-from batfit_lab.diagnosis.ageing import MAIN_MODES
+from batfit_lab.cells.stocks import MAIN_MODES
 
 NUMERIC = ("cycle", *MAIN_MODES, *(f"{mode}_sd" for mode in MAIN_MODES))
 

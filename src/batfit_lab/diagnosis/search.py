@@ -13,13 +13,13 @@ import numpy as np
 from batfit_lab.base.arrays import Array
 from batfit_lab.cells.corrections import Kind
 from batfit_lab.cells.families import FAMILIES
+from batfit_lab.celltypes import parameters as at
+from batfit_lab.celltypes.model import EVEN
+from batfit_lab.celltypes.parameters import Values
 from batfit_lab.diagnosis import templates
 from batfit_lab.diagnosis.fit import first_guess
-from batfit_lab.diagnosis.fit import parameters as at
 from batfit_lab.diagnosis.fit.first_guess import Balance
-from batfit_lab.diagnosis.fit.model import EVEN
 from batfit_lab.diagnosis.fit.optimiser import Fit, minimise
-from batfit_lab.diagnosis.fit.parameters import Values
 from batfit_lab.diagnosis.history import History, half_cell
 from batfit_lab.diagnosis.study import Part, pose
 from batfit_lab.diagnosis.templates import Template

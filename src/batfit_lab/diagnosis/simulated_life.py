@@ -12,7 +12,7 @@ from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.description import build_cell
 from batfit_lab.cells.factors import quantities
 from batfit_lab.cells.protocol import build_protocol
-from batfit_lab.diagnosis.ageing import stocks
+from batfit_lab.cells.stocks import stocks
 from batfit_lab.solvers.curves import Curves
 from batfit_lab.solvers.options import Physics, Solver
 from batfit_lab.solvers.simulator import Simulator

@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.diagnosis.fit import parameters as at
+from batfit_lab.celltypes import parameters as at
+from batfit_lab.celltypes.model import Model
+from batfit_lab.celltypes.parameters import Values
 from batfit_lab.diagnosis.fit import priors
 from batfit_lab.diagnosis.fit.errors import Errors
 from batfit_lab.diagnosis.fit.first_guess import Balance, placed_starts
-from batfit_lab.diagnosis.fit.model import Model
-from batfit_lab.diagnosis.fit.parameters import Values
 from batfit_lab.diagnosis.fit.problem import Problem
 from batfit_lab.diagnosis.fit.records import Batch, Record
 from batfit_lab.diagnosis.history import History

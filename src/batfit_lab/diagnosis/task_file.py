@@ -16,11 +16,11 @@ from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.equilibrium import Equilibrium
 from batfit_lab.cells.factors import AMOUNT
 from batfit_lab.cells.protocol import build_protocol, starts_charged
+from batfit_lab.celltypes import parameters as at
+from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.cyclers.matching import CURRENT_TOLERANCE, Cycle, as_curves
 from batfit_lab.cyclers.steps import common_protocol, follow, measured_steps
 from batfit_lab.data.task import Task, complete_task
-from batfit_lab.diagnosis.cell_type import CellType
-from batfit_lab.diagnosis.fit import parameters as at
 from batfit_lab.diagnosis.history import History
 
 NAME, TABLES = "task.yaml", "potentials/tables.safetensors"

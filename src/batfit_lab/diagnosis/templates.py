@@ -13,8 +13,8 @@ from batfit_lab.cells.cell import ELECTRODES, Cell
 from batfit_lab.cells.corrections import DIFFUSIVITY_STRIDE, Corrections, X
 from batfit_lab.cells.description import build_cell
 from batfit_lab.cells.families import FAMILIES, usual_graphite_v
+from batfit_lab.celltypes.model import Model
 from batfit_lab.cyclers.half_cells import read_half_cell
-from batfit_lab.diagnosis.fit.model import Model
 from batfit_lab.diagnosis.history import History
 
 CATHODES = chemistries.names("cathode")

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.diagnosis.cell_type import CellType
+from batfit_lab.celltypes import parameters as at
+from batfit_lab.celltypes.cell_type import CellType
+from batfit_lab.celltypes.parameters import Values, column
 from batfit_lab.diagnosis.fit import first_guess, priors
-from batfit_lab.diagnosis.fit import parameters as at
 from batfit_lab.diagnosis.fit.errors import Errors
 from batfit_lab.diagnosis.fit.first_guess import Balance
 from batfit_lab.diagnosis.fit.optimiser import Fit, minimise
-from batfit_lab.diagnosis.fit.parameters import Values, column
 from batfit_lab.diagnosis.fit.problem import Problem
 from batfit_lab.diagnosis.history import History
 from batfit_lab.diagnosis.study import Part, carried_over, pose

@@ -9,6 +9,9 @@ from scipy.ndimage import median_filter
 
 from batfit_lab.base.arrays import Array, spread
 from batfit_lab.cells.equilibrium import electrode_potentials_v
+from batfit_lab.celltypes import parameters as at
+from batfit_lab.celltypes.cell_type import CellType
+from batfit_lab.celltypes.parameters import Values
 from batfit_lab.diagnosis import (
     advice,
     ageing,
@@ -21,12 +24,9 @@ from batfit_lab.diagnosis import (
 )
 from batfit_lab.diagnosis.bands import Z_95, Bands
 from batfit_lab.diagnosis.calibrate import Electrodes, calibrate, is_stranger
-from batfit_lab.diagnosis.cell_type import CellType
 from batfit_lab.diagnosis.events import Event, find_event
 from batfit_lab.diagnosis.findings import WINDOW_X, Baseline, Findings, Trace, Window
-from batfit_lab.diagnosis.fit import parameters as at
 from batfit_lab.diagnosis.fit.optimiser import Fit
-from batfit_lab.diagnosis.fit.parameters import Values
 from batfit_lab.diagnosis.history import History
 from batfit_lab.diagnosis.study import Part
 from batfit_lab.diagnosis.track import Guide

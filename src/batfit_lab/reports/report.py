@@ -14,7 +14,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from batfit_lab.base.arrays import spread
 from batfit_lab.base.version import __version__
-from batfit_lab.diagnosis.ageing import MAIN_MODES, modes_in
+from batfit_lab.cells.stocks import MAIN_MODES
+from batfit_lab.diagnosis.ageing import modes_in
 from batfit_lab.diagnosis.findings import Findings, Trace
 from batfit_lab.diagnosis.labels import Label
 from batfit_lab.diagnosis.reference import rows_for

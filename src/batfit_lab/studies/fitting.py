@@ -19,11 +19,12 @@ from batfit_lab.base.errors import InputError, TrustWarning
 from batfit_lab.base.files import write_json
 from batfit_lab.base.presets import is_yaml_path, read_option
 from batfit_lab.base.version import __version__
+from batfit_lab.celltypes.cell_type import CellType
+from batfit_lab.celltypes.storage import read_type, type_name, write_type
 from batfit_lab.cyclers.header import Reading
 from batfit_lab.cyclers.log import Log
 from batfit_lab.diagnosis import storage, whole_life
 from batfit_lab.diagnosis.calibrate import Electrodes, calibrate
-from batfit_lab.diagnosis.cell_type import CellType
 from batfit_lab.diagnosis.history import History, gather_logs
 from batfit_lab.diagnosis.whole_life import LifeFit
 from batfit_lab.reports.report import MAX_TRACES
@@ -76,7 +77,7 @@ class Fitting:
 
     def key(self, groups: Sequence[Group]) -> str:
         """A digest of all that these cells' results hang on."""
-        options, known = self.options, self.cell_type and storage.type_name(self.cell_type)
+        options, known = self.options, self.cell_type and type_name(self.cell_type)
         electrodes = [each for each in (options.anode, options.cathode) if each is not None]
         blends = [read_option("electrode", str(e)) for e in electrodes if is_yaml_path(str(e))]
         paths = diagnosing.input_paths(groups, *_leaves([electrodes, blends]))
@@ -112,11 +113,11 @@ class Fitting:
         path = self.folder and self.folder / f"shared_{self.key(groups)}.safetensors"
         with FileLock(path.with_suffix(".lock")) if path else nullcontext(), threadpool_limits(1):
             if path and path.exists():
-                return storage.read_type(path)
+                return read_type(path)
             histories = _some_histories([groups[k] for k in spread(len(groups), MAX_CANDIDATES)])
             found = calibrate(histories, self.given, self.options.threads or default_threads())
             if path:
-                storage.write_type(found.cell_type, path)
+                write_type(found.cell_type, path)
         return found.cell_type
 
 

@@ -18,9 +18,10 @@ from batfit_lab.base.files import together, write_csv, write_json, write_text
 from batfit_lab.base.outputs import output_folder
 from batfit_lab.base.textfile import read_text
 from batfit_lab.cells.electrodes import identifier
+from batfit_lab.celltypes.cell_type import CellType
+from batfit_lab.celltypes.storage import read_type
 from batfit_lab.diagnosis import storage, summary, task_file
 from batfit_lab.diagnosis.aged_cell import AgedCell
-from batfit_lab.diagnosis.cell_type import CellType
 from batfit_lab.diagnosis.findings import Findings
 from batfit_lab.diagnosis.whole_life import LifeFit
 from batfit_lab.reports import cell_plots, report
@@ -223,7 +224,7 @@ def load_cell_type(source: Any) -> CellType:
         types = list({id(fit.cell_type): fit.cell_type for fit in source._fitted()}.values())
     elif isinstance(source, str | os.PathLike):
         paths = sorted(_read_index(source)[0].glob("type_*.safetensors"))
-        types = [storage.read_type(each) for each in paths[:2]]
+        types = [read_type(each) for each in paths[:2]]
     else:
         raise InputError(f"cell_type={source!r:.40} is not valid. Give a diagnosis's folder.")
     if len(types) != 1:

@@ -16,8 +16,8 @@ from scipy.stats import qmc
 from batfit_lab.base.arrays import Array, spread
 from batfit_lab.cells.corrections import X
 from batfit_lab.cells.equilibrium import electrode_potentials_v
-from batfit_lab.diagnosis.fit import parameters as at
-from batfit_lab.diagnosis.fit.model import Model
+from batfit_lab.celltypes import parameters as at
+from batfit_lab.celltypes.model import Model
 from batfit_lab.diagnosis.fit.records import Points, Record
 
 # A guess: each electrode's lithium at the cycle's lowest charge and the logarithm of its size,

@@ -10,9 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.diagnosis.fit.errors import REPEATS
-from batfit_lab.diagnosis.fit.model import Slopes
-from batfit_lab.diagnosis.fit.parameters import (
+from batfit_lab.celltypes.model import Slopes
+from batfit_lab.celltypes.parameters import (
     ANODE,
     CATHODE,
     LITHIUM,
@@ -20,6 +19,7 @@ from batfit_lab.diagnosis.fit.parameters import (
     Values,
     column,
 )
+from batfit_lab.diagnosis.fit.errors import REPEATS
 from batfit_lab.diagnosis.fit.problem import Problem, Quadratic
 
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 3.0, 0.05, 1e6  # at 1, a step of one reach costs ½

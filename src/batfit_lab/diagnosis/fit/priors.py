@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.diagnosis.fit import parameters as at
-from batfit_lab.diagnosis.fit.parameters import StateValue, column
+from batfit_lab.celltypes import parameters as at
+from batfit_lab.celltypes.parameters import StateValue, column
 
 DEGREES = 12.0
 LEAST_SPAN = 1e-5  # of age, between two cycles

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import linalg
 
 from batfit_lab.base.arrays import Array
+from batfit_lab.celltypes.model import Model, Slopes
+from batfit_lab.celltypes.parameters import Values
 from batfit_lab.diagnosis.fit.errors import Errors
-from batfit_lab.diagnosis.fit.model import Model, Slopes
-from batfit_lab.diagnosis.fit.parameters import Values
 from batfit_lab.diagnosis.fit.priors import Prior
 from batfit_lab.diagnosis.fit.records import Batch
 
@@ -35,7 +35,8 @@ class Problem:
 
     def residual_v(self, values: Values) -> Array:
         with np.errstate(all="ignore"):  # a wild step gives NaN, which is refused by its cost
-            return _eased(self.model.voltage_v(values, self.batch) - self.batch.points.voltage_v)
+            voltage_v = self.model.replay(values, *self.batch.courses).traces[0]
+            return _eased(voltage_v - self.batch.points.voltage_v)
 
     def prior_cost(self, values: Values) -> float:
         if not self.shared_freedom:
@@ -53,7 +54,8 @@ class Problem:
 
     def slopes(self, values: Values) -> Slopes:
         """Of the residuals."""
-        return self.as_residuals(self.model.slopes(values, self.batch, self.shared_freedom > 0)[0])
+        voltage_v, _ = self.model.slopes(values, *self.batch.courses, self.shared_freedom > 0)
+        return self.as_residuals(voltage_v)
 
     def as_residuals(self, voltage_v: Slopes) -> Slopes:
         residual_v = voltage_v.value - self.batch.points.voltage_v

@@ -95,6 +95,11 @@ class Batch:
         """[points]: the record of each."""
         return np.repeat(np.arange(len(self)), np.diff(self.edges))
 
+    @cached_property
+    def courses(self) -> tuple[list[Array], Array]:
+        """The plans, and the way that each cell came from, as a `Model` takes them."""
+        return [r.plan for r in self.records], np.array([r.came_from for r in self.records])
+
     def split(self, values: Array) -> list[Array]:
         return np.split(values, self.edges[1:-1])
 

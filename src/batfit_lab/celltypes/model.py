@@ -16,9 +16,8 @@ from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.corrections import Corrections, MaterialTables, X, corrected, nudged
 from batfit_lab.cells.factors import AMOUNT, quantities
 from batfit_lab.cells.protocol import starting
-from batfit_lab.diagnosis.fit import parameters as at
-from batfit_lab.diagnosis.fit.parameters import SHARED_FACTORS, SHARED_SD, Values
-from batfit_lab.diagnosis.fit.records import Batch
+from batfit_lab.celltypes import parameters as at
+from batfit_lab.celltypes.parameters import SHARED_FACTORS, SHARED_SD, Values
 from batfit_lab.solvers.draws import make_draws
 from batfit_lab.solvers.options import Physics
 from batfit_lab.solvers.port import LANES
@@ -152,13 +151,7 @@ class Model:
         draws = self.draws(cell, values.states, values.shared, came_from)
         return self._run(cell, draws, plans, np.arange(len(plans)))
 
-    def voltage_v(self, values: Values, batch: Batch) -> Array:
-        return self.replay(values, *_courses(batch)).traces[0]
-
-    def slopes(self, values: Values, batch: Batch, with_shared: bool) -> list[Slopes]:
-        return self.slopes_along(values, *_courses(batch), with_shared)
-
-    def slopes_along(
+    def slopes(
         self, values: Values, plans: Sequence[Array], came_from: Array, with_shared: bool
     ) -> list[Slopes]:
         """Of the voltage and of the anode's potential, by forward differences."""
@@ -243,10 +236,6 @@ def _level_again(draws: Array, tables: MaterialTables, members: Array) -> None:
         axis=-1, keepdims=True
     )
     draws["x0"][..., members] = x0 + x_per_v * (raised_v - shared_v)
-
-
-def _courses(batch: Batch) -> tuple[list[Array], Array]:
-    return [r.plan for r in batch.records], np.array([r.came_from for r in batch.records])
 
 
 def _with_tables(cell: Cell, tables: MaterialTables) -> Cell:

@@ -11,8 +11,9 @@ from batfit_lab.cells.baking import with_factors
 from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.chemistries import COUNTED_FROM_V, KEPT_LITHIUM
 from batfit_lab.cells.corrections import X
-from batfit_lab.diagnosis import ageing
-from batfit_lab.diagnosis.fit.model import Model
+from batfit_lab.cells.equilibrium import Equilibrium
+from batfit_lab.cells.stocks import stocks
+from batfit_lab.celltypes.model import Model
 
 FLAT_V = 0.05  # over the middle of its range: such a cathode's size hardly shows
 LAYERED_V = 0.3  # a cathode that falls by more over that range is a layered oxide
@@ -70,6 +71,16 @@ class CellType:
         }
         return with_factors(self.template, own, self.facts.voltage_range_v)
 
+    def window(self, states: Array, range_v: tuple[float, float]) -> Array:
+        """[(empty, full), cycles]: the `start` of a cell that rests at these voltages."""
+        model, cell, starts = self.model, self.template, []
+        sizes_ah, sides = model.sizes_ah(states).T, [side for side, _ in cell.design.materials]
+        for voltage_v, came_from in zip(range_v, (-1, 1), strict=True):
+            rest = Equilibrium.of(cell.tables, sides, came_from)
+            x = rest.at_voltage(sizes_ah, model.lithium_ah(states), voltage_v)
+            starts.append((x * sizes_ah)[rest.is_anode].sum(axis=0) / model.capacity_ah)
+        return np.array(starts)
+
     @cached_property
     def _cathode_fall_v(self) -> float:
         return float(np.ptp(self.model.template.tables.surface[1, MIDDLE, 0]))
@@ -82,7 +93,7 @@ class CellType:
         """What each mode is a loss of, for states [..., values]."""
         model = self.model
         lithium_ah, sizes_ah = model.lithium_ah(states), np.moveaxis(model.sizes_ah(states), -1, 0)
-        found = ageing.stocks(model.template.design, lithium_ah, list(sizes_ah))
+        found = stocks(model.template.design, lithium_ah, list(sizes_ah))
         potential_v = model.template.tables.surface[1, :, 0]
         top_x = X[(potential_v <= COUNTED_FROM_V).argmax()]
         is_short = self._cathode_fall_v > LAYERED_V and top_x < LEAST_KEPT
