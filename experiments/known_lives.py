@@ -42,6 +42,7 @@ def diagnosed(folder: Path, with_tables: bool) -> pd.DataFrame:
             life=folder.name,
             electrodes=str(life.fits[0].cell_type),
             is_flat=life.fits[0].cell_type.has_flat_cathode,
+            is_blend=len(life.fits[0].cell_type.model.sides) > 2,
             core_seconds=time.process_time() - began,
         )
         for mode in MAIN_MODES:

@@ -2,7 +2,8 @@
 
 Its potentials are a built-in one's galleries, shifted, resized and broadened, and they go on
 changing with age. Its pores, particles and salt age too. Its half-cell tables are a few mV off,
-and its logger has a gain and an offset.
+and its logger has a gain and an offset. Some have silicon, which the P2D lacks, and so run on twice
+the fit's zones. Some change their rate and temperature in mid-life.
 Each is a folder, laid out as those of the test population are.
 """
 
@@ -11,24 +12,33 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import yaml
 from common import RUNS
 
 from batfit_lab.base.files import atomic
 from batfit_lab.cells import galleries
-from batfit_lab.cells.cell import Cell
+from batfit_lab.cells.cell import HYSTERESIS_RATE, Cell
 from batfit_lab.cells.chemistries import CHEMISTRIES, COUNTED_FROM_V
 from batfit_lab.cells.description import build_cell
+from batfit_lab.cells.factors import capacity_ah, quantities
 from batfit_lab.cells.potential_table import HalfCell
+from batfit_lab.cells.protocol import starting
+from batfit_lab.cells.stored import at_temperature
 from batfit_lab.diagnosis.simulated_life import simulate_life
 
 CYCLES = np.array([1, 10, 30, 60, 100, 150, 200, 260, 320, 380, 440, 500])
 CATHODES = ("nmc111", "nmc532", "nmc622", "nmc811", "nca", "lco", "lfp", "lco")
 PROTOCOLS = ("cccv", "no hold", "shallow", "two steps", "cccv")
 P2D = {"name": "p2d", "n_shells": 14, "n_electrode": 12, "n_separator": 6, "graded_shells": True}
+FINE_ZONES = {"name": "zones", "n_shells": 14, "n_electrode": 6, "n_separator": 3}
+BLEND_EVERY, CHANGE_EVERY = 6, 7  # lives; these share no factor with the protocols' number
 X = (1 - np.cos(np.linspace(0.02, np.pi - 0.02, 500))) / 2
 # The sd by which a material's galleries differ: in V, and in the logarithms of share and width.
 GALLERY_SD = {"anode": (0.006, 0.35, 0.5), "cathode": (0.025, 0.3, 0.3), "lfp": (0.003, 0.4, 0.6)}
+GALLERY_SD |= dict.fromkeys(("silicon_lithiation", "silicon_delithiation"), (0.012, 0.25, 0.2))
 MOST_DRIFT = 0.12  # of those sd, over a life
+EMPTY = starting(-1)
+WAYS = ("lithiation", "delithiation")
 MEASURED_V = {"anode": (0.0, 1.5), "cathode": (2.5, 4.45)}
 TABLE_ERROR_V = (0.002, 0.005)
 
@@ -41,7 +51,7 @@ def _around(rng: np.random.Generator, value: float, ratio: float) -> float:
 def _potentials_v(rng: np.random.Generator, name: str) -> np.ndarray:
     """[cycles, X]"""
     fresh = galleries.shipped_galleries(name)
-    sd = np.array(GALLERY_SD.get(name, GALLERY_SD[CHEMISTRIES[name].side]))
+    sd = np.array(GALLERY_SD.get(name) or GALLERY_SD[CHEMISTRIES[name].side])
     own, drift = rng.normal(0, sd, (2, *fresh.shape))
     if name == "graphite":  # makers differ most in what lies above the last step
         own[fresh[:, 0] > 0.25, 1] += rng.uniform(0, 1.4)
@@ -54,7 +64,7 @@ def _potentials_v(rng: np.random.Generator, name: str) -> np.ndarray:
     return np.array(found)
 
 
-def _description(rng: np.random.Generator, cathode: str) -> dict[str, Any]:
+def _description(rng: np.random.Generator, cathode: str, is_blend: bool) -> dict[str, Any]:
     def electrode(name: str, side: str) -> dict[str, Any]:
         usual = CHEMISTRIES[name]
         return {
@@ -68,11 +78,21 @@ def _description(rng: np.random.Generator, cathode: str) -> dict[str, Any]:
             "activation_j_mol": [rng.uniform(2e4, 6e4), rng.uniform(1e4, 4e4)],
         }
 
+    anode = electrode("graphite", "anode")
+    if is_blend:
+        layer = {key: anode.pop(key) for key in ("porosity", "bruggeman_liquid")}
+        silicon = {f"{way}_csv": f"silicon_{way}" for way in WAYS} | {
+            "material": "silicon",
+            "share": rng.uniform(0.01, 0.03),
+            "diffusivity_m2_s": _around(rng, CHEMISTRIES["silicon"].diffusivity_m2_s, 4),
+            "hysteresis_rate": _around(rng, 3 * HYSTERESIS_RATE, 10),
+        }
+        anode = layer | {"materials": {"graphite": anode, "silicon": silicon}}
     return {
         "capacity_ah": _around(rng, 2.0, 10),
         "temperature_k": rng.choice([288.15, 298.15, 298.15, 308.15]),
         "electrolyte": {"material": rng.choice(["typical", "Gen2Electrolyte"])},
-        "anode": electrode("graphite", "anode"),
+        "anode": anode,
         "cathode": electrode(cathode, "cathode") | {"thickness_m": _around(rng, 55e-6, 1.4)},
     }
 
@@ -92,7 +112,7 @@ def _steps(rng: np.random.Generator, protocol: str, low_v: float, high_v: float)
     return [*charge, rest, discharge, rest]
 
 
-def _ageing(rng: np.random.Generator) -> dict[str, np.ndarray]:
+def _ageing(rng: np.random.Generator, is_blend: bool) -> dict[str, np.ndarray]:
     age = (CYCLES - 1) / (CYCLES[-1] - 1)
 
     def falling(most: float, chance: float = 1.0) -> np.ndarray:
@@ -104,6 +124,7 @@ def _ageing(rng: np.random.Generator) -> dict[str, np.ndarray]:
         "lithium": rng.uniform(0.9, 1.0) * np.minimum(falling(0.2), (1 + cathode) / 2),
         "eps_am_c": cathode,
         "eps_am_a": rng.uniform(1.0, 1.2) * falling(0.18, 0.8),
+        **({"eps_am_silicon": falling(0.3)} if is_blend else {}),
         "r_series_ohm_cm2": rng.uniform(0, 12) * (3 - 2 * falling(1.0)),
         **{name: falling(0.6) for name in ("i0_a", "i0_c", "ds_c")},
         **{name: falling(0.25, 0.6) for name in ("eps_e_a", "de", "kappa", "ds_a", "rs_c")},
@@ -125,23 +146,32 @@ def _aged_cells(description: dict[str, Any], potentials_v: dict[str, np.ndarray]
 def write_life(seed: int, rng: np.random.Generator, folder: Path) -> None:
     """Unless its cell cannot run its protocol."""
     cathode = CATHODES[seed % len(CATHODES)]
-    potentials_v = {"anode": _potentials_v(rng, "graphite"), "cathode": _potentials_v(rng, cathode)}
-    cells, factors = _aged_cells(_description(rng, cathode), potentials_v), _ageing(rng)
-    steps = _steps(rng, PROTOCOLS[seed % len(PROTOCOLS)], *CHEMISTRIES[cathode].voltage_range_v)
-    life = simulate_life(factors, seed, P2D, CYCLES, cells, steps)
+    is_blend = seed % BLEND_EVERY == 1 and cathode != "lfp"
+    names = {"anode": "graphite", "cathode": cathode}
+    names |= {f"silicon_{way}": f"silicon_{way}" for way in WAYS if is_blend}
+    potentials_v = {file: _potentials_v(rng, name) for file, name in names.items()}
+    cells = _aged_cells(_description(rng, cathode, is_blend), potentials_v)
+    protocol, range_v = PROTOCOLS[seed % len(PROTOCOLS)], CHEMISTRIES[cathode].voltage_range_v
+    factors, steps = _ageing(rng, is_blend), [_steps(rng, protocol, *range_v)] * len(CYCLES)
+    if seed % CHANGE_EVERY == 3:
+        row, later_k = rng.integers(3, 9), cells[0].design.temperature_k + rng.uniform(-20, 10)
+        steps[row:] = [_steps(rng, protocol, *range_v)] * len(steps[row:])
+        cells[row:] = [at_temperature(each, later_k) for each in cells[row:]]
+    life = simulate_life(factors, seed, FINE_ZONES if is_blend else P2D, CYCLES, cells, steps)
     if life.truth.isna().any(axis=None) or life.log["cycle"].nunique() < len(CYCLES):
         return
     log = life.log.assign(
         current_a=life.log["current_a"] * rng.normal(1, 0.003),
         voltage_v=life.log["voltage_v"] + rng.normal(0, 0.001),
     )
+    kelvin = [each.design.temperature_k for each in cells]
+    log["temperature_k"] = log["cycle"].map(dict(zip(CYCLES, kelvin, strict=True)))
     # The share of the first cycle's lithium that lies above 4.3 V, and that goes with the cathode.
-    design, top_x = cells[0].design, np.interp(-COUNTED_FROM_V, -potentials_v["cathode"][0], X)
-    held = [
-        (e.x_charged, e.thickness_m * (e.solid_fraction - e.binder_fraction) * e.c_max_kmol_m3)
-        for e in (design.anode, design.cathode)
-    ]
-    kept = top_x * held[1][1] / (factors["lithium"][0] * sum(x * size for x, size in held))
+    first = quantities(
+        cells[0].design, {name: each[0] for name, each in factors.items()}, EMPTY, EMPTY[0]
+    )
+    top_x = np.interp(-COUNTED_FROM_V, -potentials_v["cathode"][0], X)
+    kept = top_x * capacity_ah(first, "cathode") / first["lithium_ah"]
     truth = life.truth.assign(
         lli_to_4v3=(life.truth["lli"] - kept * life.truth["lam_pe"]) / (1 - kept)
     )
@@ -155,8 +185,14 @@ def write_life(seed: int, rng: np.random.Generator, folder: Path) -> None:
                 "stoichiometry": X,
                 "potential_v": own_v[0] + rng.uniform(*TABLE_ERROR_V) * waves,
             }
-            is_measured = (MEASURED_V[side][0] < own_v[0]) & (own_v[0] < MEASURED_V[side][1])
+            low_v, high_v = MEASURED_V.get(side, MEASURED_V["anode"])
+            is_measured = (low_v < own_v[0]) & (own_v[0] < high_v)
             pd.DataFrame(table)[is_measured].to_csv(scratch / f"{side}.csv", index=False)
+        if is_blend:
+            (scratch / "anode.csv").rename(scratch / "graphite.csv")
+            silicon = {f"{way}_csv": f"silicon_{way}.csv" for way in WAYS}
+            blend = {"graphite": {"potential_csv": "graphite.csv"}, "silicon": silicon}
+            (scratch / "anode.yaml").write_text(yaml.safe_dump(blend))
 
 
 def random_life(seed: int) -> Path:

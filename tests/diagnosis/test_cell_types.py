@@ -82,7 +82,9 @@ def test_parts_of_charges_and_a_lone_cycle_are_read_through_a_type(first_life, l
 
 def test_data_beyond_what_the_type_has_seen_widens_the_bands(first_life):
     steps = ["Charge at C/2 until 4.2 V", "Discharge at 2C until 3.0 V"]
-    log = simulated_life.simulate_life(simulated_life.ageing(3, 0.1, 0.05, 0.05), steps=steps).log
+    log = simulated_life.simulate_life(
+        simulated_life.ageing(3, 0.1, 0.05, 0.05), protocols=[steps] * 3
+    ).log
     life = bl.diagnose(log, cell_type=first_life)
     assert any("go beyond its type's" in note for note in life.cells[0].notes)
     assert life.results["lli_sd"].iloc[-1] > first_life.results["lli_sd"].iloc[-1]
@@ -176,7 +178,7 @@ def test_the_notebook_runs(tmp_path, monkeypatch):
 def test_a_loss_that_is_seen_only_at_a_new_rate_is_unresolved(first_life):
     def log(rate):
         steps = [step.replace("C/2 ", f"{rate} ") for step in simulated_life.CYCLE]
-        return simulated_life.simulate_life({"lithium": np.ones(1)}, steps=steps).log
+        return simulated_life.simulate_life({"lithium": np.ones(1)}, protocols=[steps]).log
 
     slow, fast = log("C/5"), log("1C")
     for logs, status in (([slow, fast], "unresolved"), ([slow, fast, slow], "resolved")):

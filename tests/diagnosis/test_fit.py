@@ -144,7 +144,7 @@ def test_the_tasks_cell_with_a_cycles_factors_is_that_cycles_cell(first_life, tm
 def test_a_life_of_600_cycles_has_no_steps(first_life):
     steps = ["Charge at 1C until 4.2 V", "Discharge at 1C until 3.0 V"]
     life = simulated_life.simulate_life(
-        simulated_life.ageing(600, 0.15, 0.07, 0.12), 0, "zones", steps=steps
+        simulated_life.ageing(600, 0.15, 0.07, 0.12), 0, "zones", protocols=[steps] * 600
     )
     results = bl.diagnose(life.log, cell_type=first_life).results
     assert set(results["verdict"]) == {"ok"}

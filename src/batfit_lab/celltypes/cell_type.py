@@ -31,6 +31,7 @@ class Facts(Settings):
     has_converged: bool
     voltage_range_v: tuple[float, float]
     largest_c_rate: float
+    usual_c_rate: float | None = None  # the mean along a usual cycle's curve
     temperature_range_k: tuple[float, float]
     life_root_cycles: float  # the √cycles that count as an age of 1
     error_v: float  # what the fit left unexplained, as `fit/errors.py` measures it
@@ -94,8 +95,11 @@ class CellType:
         model = self.model
         lithium_ah, sizes_ah = model.lithium_ah(states), np.moveaxis(model.sizes_ah(states), -1, 0)
         found = stocks(model.template.design, lithium_ah, list(sizes_ah))
-        potential_v = model.template.tables.surface[1, :, 0]
-        top_x = X[(potential_v <= COUNTED_FROM_V).argmax()]
+        return found | {"lli_total": lithium_ah + self._unlisted_share * found["lam_pe"]}
+
+    @cached_property
+    def _unlisted_share(self) -> float:
+        """Of the cathode: the lithium that a layered oxide keeps beyond the end of its table."""
+        top_x = X[(self.model.template.tables.surface[1, :, 0] <= COUNTED_FROM_V).argmax()]
         is_short = self._cathode_fall_v > LAYERED_V and top_x < LEAST_KEPT
-        unlisted = (KEPT_LITHIUM - top_x) / (1 - KEPT_LITHIUM) if is_short else 0.0
-        return found | {"lli_total": lithium_ah + unlisted * found["lam_pe"]}
+        return float((KEPT_LITHIUM - top_x) / (1 - KEPT_LITHIUM)) if is_short else 0.0

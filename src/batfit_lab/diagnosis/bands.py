@@ -75,15 +75,15 @@ class Bands:
 
     @classmethod
     def of(cls, cell_type: CellType, whole: Part, states: Array, among: Array | None) -> "Bands":
-        studied = replace(whole, rows=whole.history.studied(among=among))
+        studied = replace(whole, rows=whole.history.studied(among=among), expects_little=False)
         problem = posed(cell_type, studied, shared_freedom=1.0)
         values, batch = Values(states[studied.rows], cell_type.shared), problem.batch
         voltage_v, anode_v = cell_type.model.slopes(values, *batch.courses, with_shared=True)
         residual_v = problem.as_residuals(voltage_v).value
         problem = replace(problem, errors=problem.errors.resized(residual_v))
-        moves = doubt.life_moves(
-            cell_type, Fit(problem, values, residual_v), voltage_v, studied.ages
-        )
+        usual_c_rate = cell_type.facts.usual_c_rate or float(np.median(whole.history.c_rates))
+        changes = doubt.conditions(studied, cell_type.model, usual_c_rate)
+        moves = doubt.life_moves(cell_type, Fit(problem, values, residual_v), voltage_v, changes)
         lowest = batch.edges[:-1] + [each.argmin() for each in batch.split(anode_v.value)]
         return cls(cell_type, whole, states, studied, moves, Slopes(*(s[lowest] for s in anode_v)))
 

@@ -26,7 +26,7 @@ from batfit_lab.diagnosis.search import Trial
 from batfit_lab.diagnosis.study import Part, carried_over, pose, split
 from batfit_lab.diagnosis.track import Guide
 
-MAX_ITERATIONS, TOLERANCE = 60, 0.03
+MAX_ROUNDS, MAX_ITERATIONS, TOLERANCE = 4, 60, 0.03
 RIVAL_SCORE = 0.1  # a rival that scores this much worse weighs 1 / e as much
 NAMED_RIVAL = 0.1  # of the weight: electrodes that have more are named in the report
 MAX_CELLS, CYCLES_OF_EACH = 6, 5  # that a type is learnt from, where there are several
@@ -63,7 +63,7 @@ def calibrate(histories: Sequence[History], given: Electrodes, threads: int = 1)
     states = carried_over(best.problem.model, searched, best.values, part)
     model = replace(best.problem.model, physics=ZONES)
     fit = Fit.at(pose(model, [part]), Values(states, best.values.shared))
-    fit, parts = minimise(fit, MAX_ITERATIONS, TOLERANCE), [part]
+    fit, parts = _settled(fit), [part]
     objection = objection_to(searched, trials, fit, given.anode, given.cathode)
     cell_type = _as_type(fit, parts, trials, objection)
     if others := [each for each in histories if each is not lead]:
@@ -71,6 +71,14 @@ def calibrate(histories: Sequence[History], given: Electrodes, threads: int = 1)
         cell_type = _as_type(fit, parts, trials, objection)
     guides = zip(parts, split(parts, fit.values.states), strict=True)
     return Calibration(cell_type, {each.history.name: Guide(each, own) for each, own in guides})
+
+
+def _settled(fit: Fit) -> Fit:
+    """A cost may creep on for long. More rounds are run only while the losses move too."""
+    for _ in range(MAX_ROUNDS):
+        if not (fit := minimise(fit, MAX_ITERATIONS, TOLERANCE)).is_moving.any():
+            break
+    return fit
 
 
 def signature_v(history: History) -> Array:
@@ -103,7 +111,7 @@ def _with_others(
             parts.append(part)
             states.append(placed.values.states)
     values = Values(np.concatenate(states), fit.values.shared)
-    return minimise(Fit.at(pose(cell_type.model, parts), values), MAX_ITERATIONS, TOLERANCE), parts
+    return _settled(Fit.at(pose(cell_type.model, parts), values)), parts
 
 
 def _as_type(fit: Fit, parts: Sequence[Part], trials: Sequence[Trial], objection: str) -> CellType:
@@ -113,6 +121,7 @@ def _as_type(fit: Fit, parts: Sequence[Part], trials: Sequence[Trial], objection
     rivals = [str(t.template) for t, w in zip(trials, weights, strict=True) if w > NAMED_RIVAL]
     ranges_v = np.array([each.history.voltage_range_v for each in parts])
     temperatures_k = np.concatenate([each.history.temperatures_k for each in parts])
+    usual_c_rate = float(np.median(np.concatenate([each.history.c_rates for each in parts])))
     facts = Facts(
         electrodes=template.names,
         is_built_in=template.is_built_in,
@@ -121,13 +130,15 @@ def _as_type(fit: Fit, parts: Sequence[Part], trials: Sequence[Trial], objection
         has_converged=not fit.is_moving.any(),
         voltage_range_v=(ranges_v[:, 0].min(), ranges_v[:, 1].max()),
         largest_c_rate=np.abs(fit.problem.batch.points.c_rate).max(),
+        usual_c_rate=usual_c_rate,
         temperature_range_k=(temperatures_k.min(), temperatures_k.max()),
         life_root_cycles=max(each.life_root_cycles for each in parts),
         error_v=fit.problem.errors.usual_v(fit.residual_v),
         rival_sd=_rival_sd(trials, weights),
         notes=model.template.notes,
     )
-    moves = doubt.type_moves(fit, np.concatenate([each.ages for each in parts]), firsts)
+    changes = np.vstack([doubt.conditions(each, model, usual_c_rate) for each in parts])
+    moves = doubt.type_moves(fit, changes, firsts)
     return CellType(facts, model, fit.values.shared, fit.values.states[firsts].mean(axis=0), *moves)
 
 

@@ -25,6 +25,7 @@ LEAST_C_RATE = 0.01
 SPENT_SHARE, AT_LIMIT_V = 0.6, 0.15  # of the capacity; how near a whole cycle comes to each limit
 OTHER_RATE, OTHER_K = 1.8, 8.0  # a ratio, and a difference, that make another protocol
 ANCHORING_CYCLES = 2  # earlier ones of its protocol, against which a cycle shows its ageing
+LIFE_CYCLES, LIFE_FADE, LEAST_LIVED = 40, 0.08, 0.05  # either of the first two may be a whole life
 WHOLE_SWING = 0.7  # of the wide cycles' swing in voltage
 
 
@@ -87,21 +88,31 @@ class History:
         is_typical = self.is_sound & ~is_at_end
         return is_typical if is_typical.sum() >= MIN_STUDIED else self.is_sound
 
+    def is_like(self, row: int) -> Array:
+        """[cycles]: at about this one's rate and temperature."""
+        log_rates, kelvin = np.log(self.c_rates + LEAST_C_RATE), self.temperatures_k
+        is_rate_alike = np.abs(log_rates - log_rates[row]) < np.log(OTHER_RATE)
+        return is_rate_alike & (np.abs(kelvin - kelvin[row]) < OTHER_K)
+
     def is_unanchored(self, first: int) -> Array:
         """[cycles]: whose rate or temperature is new, and after which `first`'s never comes again.
 
         Nothing then tells the model's error under that protocol from a loss since `first`.
         """
-        log_rates, kelvin = np.log(self.c_rates + LEAST_C_RATE), self.temperatures_k
-
-        def is_like(row: int) -> Array:
-            is_rate_alike = np.abs(log_rates - log_rates[row]) < np.log(OTHER_RATE)
-            return is_rate_alike & (np.abs(kelvin - kelvin[row]) < OTHER_K)
-
-        found = np.zeros(len(log_rates), bool)
-        for row in range(np.flatnonzero(is_like(first))[-1] + 1, len(found)):
-            found[row] = is_like(row)[:row].sum() < ANCHORING_CYCLES
+        found = np.zeros(len(self.records), bool)
+        for row in range(np.flatnonzero(self.is_like(first))[-1] + 1, len(found)):
+            found[row] = self.is_like(row)[:row].sum() < ANCHORING_CYCLES
         return found
+
+    @cached_property
+    def lived_share(self) -> float:
+        """Of a life. A few cycles are less than one, unless like ones among them show a fade."""
+        by_count = np.ptp(self.cycles_old) / LIFE_CYCLES
+        if by_count >= 1:
+            return 1.0
+        capacity_ah = np.array([each.capacity_ah for each in self.records])
+        fades = [1 - capacity_ah[self.is_like(k)].min() / ah for k, ah in enumerate(capacity_ah)]
+        return float(np.clip(max(by_count, max(fades) / LIFE_FADE), LEAST_LIVED, 1.0))
 
     def doubting(self, row: int, why: str) -> "History":
         """With the cycles from this one on left out of what is learnt."""

@@ -52,9 +52,9 @@ def simulate_life(
     physics: str | Mapping[str, Any] = "p2d",
     numbers: Array | None = None,
     cells: Sequence[Cell] = (),
-    steps: Sequence[str] = CYCLE,
+    protocols: Sequence[Sequence[str]] = (),
 ) -> SimulatedLife:
-    """A cycle for each entry of the factors' arrays, and of `cells` if the cell itself changes."""
+    """A cycle for each entry of the factors' arrays, and of `cells` and `protocols` if given."""
     n = len(factors["lithium"])
     numbers, cells = (
         np.arange(1, n + 1) if numbers is None else numbers,
@@ -62,7 +62,8 @@ def simulate_life(
     )
     mesh = Physics.parse({"name": physics} if isinstance(physics, str) else physics)
     pieces, truths = [], []
-    for row, (number, cell) in enumerate(zip(numbers, cells, strict=True)):
+    cycles = zip(numbers, cells, protocols or [CYCLE] * n, strict=True)
+    for row, (number, cell, steps) in enumerate(cycles):
         # Each cycle is run after one of its own, which is not logged.
         own = {name: values[row] for name, values in factors.items()}
         protocol = build_protocol({"steps": [*steps, *steps]}, cell.design)

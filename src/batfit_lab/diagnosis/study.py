@@ -29,6 +29,9 @@ class Part:
     history: History
     rows: Array
     life_root_cycles: float  # the √cycles that count as an age of 1
+    # A fit expects few cycles to lose little. Its bands do not count on that, since the cell may
+    # have aged unlogged.
+    expects_little: bool = True
 
     @classmethod
     def of(cls, history: History, rows: Array, life_root_cycles: float = np.inf) -> "Part":
@@ -60,7 +63,8 @@ class Part:
 def pose(model: Model, parts: Sequence[Part], shared_freedom: float = 1.0) -> Problem:
     table, beliefs, first = model.state_table, [], 0
     for part in parts:
-        beliefs.append(priors.life_prior(table, part.ages, part.shares, first))
+        lived = part.history.lived_share if part.expects_little else 1.0
+        beliefs.append(priors.life_prior(table, part.ages, part.shares, first, lived))
         beliefs.append(priors.usual_prior(table, model.sides, first))
         first += len(part.rows)
     batch = Batch([record for part in parts for record in part.records])

@@ -83,12 +83,18 @@ class Prior:
         return np.bincount(entries, products[is_lower], shape[0] * shape[1]).reshape(shape)
 
 
-def life_prior(table: tuple[StateValue, ...], ages: Array, shares: Array, first: int = 0) -> Prior:
-    """Of one life's cycles, which lie from `first` on among the problem's."""
+def life_prior(
+    table: tuple[StateValue, ...], ages: Array, shares: Array, first: int = 0, lived: float = 1.0
+) -> Prior:
+    """Of one life's cycles, which lie from `first` on among the problem's.
+
+    Its stocks change by the share `lived` of what they do over a whole life.
+    """
     places = (first + np.arange(len(ages)))[:, None] * len(table) + np.arange(len(table))
     life_sd, bend_sd = column(table, "life_sd"), column(table, "bend_sd")
     spans = np.maximum(np.diff(ages), LEAST_SPAN)[:, None]
-    per_change = 1 / (life_sd * np.sqrt(spans))
+    is_stock = (np.arange(len(table)) == at.LITHIUM) | (np.arange(len(table)) >= at.SIZES)
+    per_change = 1 / (life_sd * np.where(is_stock, lived, 1.0) * np.sqrt(spans))
     stiffness = np.nan_to_num(life_sd / column(table, "gain_sd"), nan=1.0)
     walk = Prior.of([places[1:], places[:-1]], [per_change, -per_change], gain_stiffness=stiffness)
     per_bend = 1 / (bend_sd * np.sqrt((spans[1:] + spans[:-1]) / 2))
