@@ -9,6 +9,10 @@ defaults:
   - noise: paper
   - regime: standard
   - data: comparison_discharge
+  # What a protocol changes in the other groups, if anything. A task.yaml brings its own.
+  - optional with_protocol: ${protocol}
+  - optional prior_with@prior: ${prior}_${protocol}
+  - optional noise_with@noise: ${noise}_${protocol}
 
 data:
   n_train: ${regime.n_train}

@@ -16,28 +16,37 @@ from random_lives import random_life
 from scipy import optimize, stats
 
 from batfit_lab.cells.stocks import MAIN_MODES
-from batfit_lab.diagnosis.bands import Z_95
+from batfit_lab.diagnosis.ageing import Z_95
 
-RANDOM_LIVES = 26
+RANDOM_LIVES = 72
 FIRST_HELD_OUT = 128  # the lives before it were looked at while the fit was written
 # A built-in cathode was made from this parameter set's own curve, which would flatter the fit.
 BUILT_IN_SETS = ("Ai2020",)
-MISSED_SHARE = 0.05
-# The linearised doubts also give the bands of resistance and plating, so none may be dropped.
-BOUNDS = {"noise": (0.5, 4), "drift": (0.5, 4), "rivals": (0.5, 4), "share": (0, 0.5)}
+# Some random lives are harsher than any published cell, and a few are fitted in a false minimum.
+# Bands that held 95 % of those too would be twice as wide as other lives need.
+HELD_SHARE = 0.92
+TAIL_DEGREES = 4
+# No band is narrower than a right model's. And a measured cell's residual is mostly an error that
+# does not drift, where a random life's is nearly all drift, so that term is capped.
+BOUNDS = {"noise": (1, 4), "drift": (0.5, 4), "rivals": (0.5, 4), "share": (0, 0.5)}
 BOUNDS["least"] = (0, 0.05)
 SIDES = {"with_tables": True, "without_tables": False}
 
 
-def interval_score(settings: np.ndarray, terms: np.ndarray, errors: np.ndarray) -> float:
-    """Width, plus a penalty for each miss. It is least where the bands are honest and narrow."""
-    half_width = Z_95 * np.linalg.norm(terms * settings, axis=1)
-    missed_by = np.clip(np.abs(errors) - half_width, 0, None)
-    return float(np.mean(2 * half_width + 2 / MISSED_SHARE * missed_by))
+def held_share(settings: np.ndarray, terms: np.ndarray, errors: np.ndarray) -> float:
+    return float(np.mean(np.abs(errors) <= Z_95 * np.linalg.norm(terms * settings, axis=1)))
+
+
+def misfit(settings: np.ndarray, terms: np.ndarray, errors: np.ndarray) -> float:
+    """The errors' negative log likelihood under Student's t, of bands that hold enough of them."""
+    sd = np.linalg.norm(terms * settings, axis=1)
+    too_few = max(HELD_SHARE - held_share(settings, terms, errors), 0.0)
+    return float(-stats.t.logpdf(errors, TAIL_DEGREES, scale=sd).mean() + 100 * too_few)
 
 
 def calibrate(with_tables: bool) -> dict[str, object]:
     results = pd.concat(diagnosed(random_life(n), with_tables) for n in range(RANDOM_LIVES))
+    results = results[~(results["is_blend"] & with_tables)]  # those take the other settings
     terms, errors = [], []
     for mode in MAIN_MODES:
         rows = scored_rows(results, mode)
@@ -45,11 +54,14 @@ def calibrate(with_tables: bool) -> dict[str, object]:
         errors.append(np.log((1 - rows[mode]) / (1 - rows[f"{mode}_true"])).to_numpy())
     cases = np.concatenate(terms), np.concatenate(errors)
     best = optimize.differential_evolution(
-        interval_score, [BOUNDS[term] for term in TERMS], cases, seed=0, tol=1e-4
+        misfit, [BOUNDS[term] for term in TERMS], cases, seed=0, tol=1e-4
     ).x
-    is_held = np.abs(cases[1]) <= Z_95 * np.linalg.norm(cases[0] * best, axis=1)
     settings = dict(zip(TERMS, best, strict=True))
-    return {"settings": settings, "held": is_held.mean(), "plating": plating_scores(results)}
+    return {
+        "settings": settings,
+        "held": held_share(best, *cases),
+        "plating": plating_scores(results),
+    }
 
 
 def held_out(with_tables: bool) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import numpy as np
 from baselines import TASKS
 from common import record_part
 
-from batfit_lab.data.task import build_task
+from batfit_lab.data.building import build_task
 from batfit_lab.inference.support import as_features
 from batfit_lab.studies.config import load_config
 

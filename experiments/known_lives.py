@@ -66,6 +66,7 @@ def with_truth(results: pd.DataFrame, folder: Path, with_tables: bool) -> pd.Dat
 def scored_rows(results: pd.DataFrame, mode: str) -> pd.DataFrame:
     """The later cycles that got a number, but not for a flat cathode."""
     is_late = results["cycle"] >= SCORED_FROM * results.groupby("life")["cycle"].transform("max")
+    is_late &= results["cycle"] != results["first_cycle"]
     is_hidden = results["is_flat"] & (mode == "lam_pe")
     return results[is_late & (results[f"{mode}_status"] != "untrusted") & ~is_hidden]
 

@@ -19,7 +19,8 @@ from torch.utils.tensorboard import SummaryWriter
 import batfit_lab as bl
 from batfit_lab.data.fresh import noisy_test_draws
 from batfit_lab.data.generation import ensure_data_set
-from batfit_lab.data.noisy import TRAIN_STREAM, observe
+from batfit_lab.data.noisy import TRAIN_STREAM
+from batfit_lab.data.observing import observe
 from batfit_lab.studies.config import load_config
 from batfit_lab.studies.run import Plan
 

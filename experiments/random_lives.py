@@ -7,6 +7,7 @@ the fit's zones. Some change their rate and temperature in mid-life.
 Each is a folder, laid out as those of the test population are.
 """
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -157,7 +158,8 @@ def write_life(seed: int, rng: np.random.Generator, folder: Path) -> None:
         row, later_k = rng.integers(3, 9), cells[0].design.temperature_k + rng.uniform(-20, 10)
         steps[row:] = [_steps(rng, protocol, *range_v)] * len(steps[row:])
         cells[row:] = [at_temperature(each, later_k) for each in cells[row:]]
-    life = simulate_life(factors, seed, FINE_ZONES if is_blend else P2D, CYCLES, cells, steps)
+    with warnings.catch_warnings(action="ignore"):  # of a cycle that has no curve
+        life = simulate_life(factors, seed, FINE_ZONES if is_blend else P2D, CYCLES, cells, steps)
     if life.truth.isna().any(axis=None) or life.log["cycle"].nunique() < len(CYCLES):
         return
     log = life.log.assign(

@@ -4,7 +4,7 @@ import numpy as np
 from common import record
 
 import batfit_lab as bl
-from batfit_lab.data.task import build_task
+from batfit_lab.data.building import build_task
 from batfit_lab.solvers.curves import count_outcomes
 from batfit_lab.studies.config import load_config
 

@@ -9,7 +9,7 @@ import xcel_lives
 from common import FIGURES, batfit, record
 
 import batfit_lab as bl
-from batfit_lab.data.noisy import observe
+from batfit_lab.data.observing import observe
 from batfit_lab.diagnosis import ageing
 from batfit_lab.reports import drawing
 

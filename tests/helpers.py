@@ -87,7 +87,7 @@ def kill_when(condition, *words):
 
 
 def make_task(*words):
-    from batfit_lab.data.task import build_task
+    from batfit_lab.data.building import build_task
     from batfit_lab.studies.config import load_config
 
     return build_task(load_config("simulate", words))

@@ -5,7 +5,7 @@ import xcel_lives
 from helpers import TINY, cli, make_task
 
 import batfit_lab as bl
-from batfit_lab.data.noisy import observe
+from batfit_lab.data.observing import observe
 from batfit_lab.diagnosis import amortised
 
 

@@ -3,7 +3,7 @@ import pytest
 from helpers import make_task
 
 from batfit_lab import InputError
-from batfit_lab.data.noisy import observe
+from batfit_lab.data.observing import observe
 from batfit_lab.diagnosis.ageing import stocks_ah
 
 CONSERVING = make_task("data=xcel", "physics=spm", "prior=li_conserving")

@@ -7,7 +7,7 @@ from helpers import make_task
 import batfit_lab as bl
 from batfit_lab.data.fresh import noisy_test_draws
 from batfit_lab.data.noise import POSITION
-from batfit_lab.data.noisy import observe
+from batfit_lab.data.observing import observe
 from batfit_lab.data.task import Task
 from batfit_lab.evaluation.metrics import physics_voltage_error
 from batfit_lab.inference import refinement

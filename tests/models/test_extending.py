@@ -10,7 +10,7 @@ import torch
 from helpers import ROOT, SMALL, TINY, cli, run_apart
 
 import batfit_lab as bl
-from batfit_lab.data.task import build_task
+from batfit_lab.data.building import build_task
 from batfit_lab.models.custom import Custom, CustomEncoder
 from batfit_lab.studies.config import load_config
 
@@ -59,10 +59,10 @@ def test_an_outside_encoder_sees_a_holds_own_current_and_voltage():
     task = build_task(load_config("train", ["protocol=cccv", "prior=ageing", "physics=spme"]))
     curves = task.simulator.run({})
     seen = task.as_observed(curves)
-    observed = CustomEncoder(Custom.parse({"_target_": ENCODER}), task)._observed(
+    observed = CustomEncoder(Custom.parse({"_target_": ENCODER}), task).observe(
         torch.tensor(seen.t_end_s), torch.tensor(seen.voltage_v)
     )
-    for name in observed._fields:
+    for name in ("time_s", "current_a", "voltage_v"):
         np.testing.assert_allclose(getattr(observed, name), getattr(curves, name), 1e-5, 1e-4)
 
 

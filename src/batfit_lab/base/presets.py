@@ -11,7 +11,7 @@ from batfit_lab.base.errors import InputError, unknown_name
 from batfit_lab.base.files import shipped_folder
 from batfit_lab.base.textfile import read_text
 
-TASK_FORMAT_VERSION = 2  # of task.yaml. It adds the zoned model, and cells of stored tables.
+TASK_FORMAT_VERSION = 3  # of task.yaml. Each version has only added kinds of cell and protocol.
 MAX_YAML_BYTES = 2**20
 MAX_YAML_ALIASES = 20  # nested aliases expand exponentially
 
@@ -80,7 +80,7 @@ def _anchor_paths(content: dict[str, Any], folder: Path) -> dict[str, Any]:
 def _names_a_file(key: object, value: str) -> bool:
     may_be_a_name = key in ("anode", "cathode", "material")
     return (
-        key in ("bpx", "tables")
+        key in ("bpx", "tables", "type")
         or str(key).endswith("_csv")
         or (may_be_a_name and bool(Path(value).suffix))
     )

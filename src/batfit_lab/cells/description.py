@@ -50,6 +50,7 @@ def build_cell(description: Mapping[str, Any], read: Reader = read_table) -> Cel
     if "bpx" in values:
         return read_bpx(Path(str(values.pop("bpx"))), values)
     if "tables" in values:
+        values.pop("type", None)  # the file of its cell type, which protocol=any reads
         return read_tables(Path(str(values.pop("tables"))), values)
     facts = Facts.parse({key: values[key] for key in Facts.model_fields if key in values}, "cell")
     values.pop("voltage_range_v", None)

@@ -72,6 +72,8 @@ class StepDescription(Settings):
 
 def build_protocol(description: Mapping[str, Any], design: Design) -> Protocol:
     """`description` maps `steps` to a chain of sentences, or each step's name to its settings."""
+    if is_any(description):
+        raise InputError("protocol=any is random use, for training. Give steps to simulate.")
     if isinstance(sentences := description.get("steps"), str | list | tuple):
         if len(description) > 1:
             raise InputError("A protocol is a list of steps, or a mapping of them. Keep one.")
@@ -117,6 +119,11 @@ def _chain(sentences: Any, design: Design) -> Protocol:
         values = vars(step) | {"time_limit_s": step.time_limit_s or max(DAY_S, 3 * emptied_s)}
         steps.append(Step(name=" ".join(text.split()), is_chained=True, **values))
     return tuple(steps)
+
+
+def is_any(description: Any) -> bool:
+    """Whether this is `protocol=any`, which has ranges in place of steps."""
+    return isinstance(description, Mapping) and description.get("name") == "any"
 
 
 def is_chain(protocol: Protocol) -> bool:

@@ -62,6 +62,12 @@ def write_tables(cell: Cell, path: Path) -> None:
     TABLES.write(path, describe_cell(cell), all_arrays(cell))
 
 
+def read_design(path: Path) -> Design:
+    """That of the cell whose tables these are."""
+    with TABLES.read(path) as (description, _):
+        return Design.parse(description["cell"], "cell")
+
+
 def read_tables(path: Path, numbers: Mapping[str, Any]) -> Cell:
     """The stored materials in a cell with these numbers, and so perhaps at another temperature."""
     with TABLES.read(path) as (description, arrays):

@@ -1,5 +1,6 @@
 """All that the cells of one make share, and the doubt about it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,9 +13,12 @@ from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.chemistries import COUNTED_FROM_V, KEPT_LITHIUM
 from batfit_lab.cells.corrections import X
 from batfit_lab.cells.equilibrium import Equilibrium
+from batfit_lab.cells.factors import AMOUNT
 from batfit_lab.cells.stocks import stocks
+from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.model import Model
 
+RESISTANCE = "r_series_ohm_cm2"
 FLAT_V = 0.05  # over the middle of its range: such a cathode's size hardly shows
 LAYERED_V = 0.3  # a cathode that falls by more over that range is a layered oxide
 LEAST_KEPT = 0.05  # a layered oxide's table that starts higher than 4.3 V counts what it keeps
@@ -71,6 +75,38 @@ class CellType:
             name: float(np.ravel(value)[0]) for name, value in factors.items() if name != "li_a0"
         }
         return with_factors(self.template, own, self.facts.voltage_range_v)
+
+    @cached_property
+    def ageing_factors(self) -> dict[str, int]:
+        """Those by which a cell may differ from the fresh one, with their places in a state."""
+        materials = enumerate(self.model.template.design.materials, at.SIZES)
+        return {
+            "lithium": at.LITHIUM,
+            **{AMOUNT + (each.name or side[0]): place for place, (side, each) in materials},
+            "i0_a": at.I0_A,
+            "i0_c": at.I0_C,
+            "ds_a": at.DS_A,
+            "ds_c": at.DS_C,
+            "transport": at.TRANSPORT,
+            RESISTANCE: at.SERIES_V,
+        }
+
+    def states(self, factors: Mapping[str, Array]) -> Array:
+        """[..., values]: of the fresh cell with these ageing factors."""
+        states = np.tile(self.fresh, (*np.shape(next(iter(factors.values()))), 1))
+        states[..., at.SLOWNESS] = 0.0
+        for name, values in factors.items():
+            if name == RESISTANCE:  # which is all of it, and no factor of the fresh cell's
+                states[..., at.SERIES_V] = self.model.series_v(values)
+            else:
+                states[..., self.ageing_factors[name]] += np.log(values)
+        return states
+
+    def factors(self, states: Array) -> dict[str, Array]:
+        """The inverse of `states`."""
+        ratios = np.exp(states - self.fresh)
+        found = {name: ratios[..., place] for name, place in self.ageing_factors.items()}
+        return found | {RESISTANCE: self.model.series_ohm_cm2(states[..., at.SERIES_V])}
 
     def window(self, states: Array, range_v: tuple[float, float]) -> Array:
         """[(empty, full), cycles]: the `start` of a cell that rests at these voltages."""

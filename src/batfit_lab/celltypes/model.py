@@ -28,6 +28,7 @@ ZONES = Physics.parse({"name": "zones"})
 EVEN = Physics(name="spme", n_shells=6, n_electrode=2, n_separator=1, graded_shells=True)
 NUDGE = 1e-4  # of a value's reach
 SERIES_KNEE_V = 0.003  # below this the series resistance eases towards 0, and never reaches it
+LEAST_KNEES = 0.02
 # How much of `slowness` each rate takes: about the ratios of their activation energies.
 SLOWED = {"kinetics": 1.0, "diffusion": 0.6, "transport": 0.4}
 LEAST_SHARED_DRAWS = 4 * LANES  # fewer are not worth a second thread
@@ -87,18 +88,28 @@ class Model:
         """[..., (anode, cathode)]"""
         return self.sizes_ah(states) @ np.eye(2)[self.sides]
 
+    @property
+    def _one_c_a_cm2(self) -> float:
+        return self.capacity_ah / (1e4 * self.template.design.area_m2)
+
+    def series_ohm_cm2(self, series_v: Array) -> Array:
+        return SERIES_KNEE_V * np.logaddexp(0, series_v / SERIES_KNEE_V) / self._one_c_a_cm2
+
+    def series_v(self, series_ohm_cm2: Array) -> Array:
+        """The inverse of that, but that it stays finite at 0."""
+        knees = np.maximum(series_ohm_cm2 * self._one_c_a_cm2 / SERIES_KNEE_V, LEAST_KNEES)
+        return SERIES_KNEE_V * (knees + np.log(-np.expm1(-knees)))
+
     def factors(self, states: Array, shared: Array, came_from: float = -1) -> dict[str, Array]:
         """Of `cell(shared)`, for states [n, values] and shared [..., values]."""
         design, scalars = self.template.design, _scalars(shared)
         slowed = {name: np.exp(-share * states[:, at.SLOWNESS]) for name, share in SLOWED.items()}
         transport = np.exp(states[:, at.TRANSPORT]) * slowed["transport"]
-        series_v = SERIES_KNEE_V * np.logaddexp(0, states[:, at.SERIES_V] / SERIES_KNEE_V)
-        series_ohm = series_v / slowed["transport"] / self.capacity_ah
         lithium_ah = self.lithium_ah(states)
         factors = {name: scalars[name] for name in SHARED_FACTORS} | {
             "lithium": lithium_ah / self._described[came_from]["lithium_ah"],
             "li_a0": states[:, at.START] * self.capacity_ah / lithium_ah,
-            "r_series_ohm_cm2": series_ohm * design.area_m2 * 1e4,
+            "r_series_ohm_cm2": self.series_ohm_cm2(states[:, at.SERIES_V]) / slowed["transport"],
             "i0_a": np.exp(states[:, at.I0_A]) * slowed["kinetics"],
             "i0_c": np.exp(states[:, at.I0_C]) * slowed["kinetics"],
             "ds_a": np.exp(states[:, at.DS_A]) * slowed["diffusion"],

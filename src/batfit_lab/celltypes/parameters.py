@@ -74,5 +74,10 @@ def state_table(n_materials: int) -> tuple[StateValue, ...]:
     return STATE + (MINOR_MATERIAL,) * (n_materials - 2)
 
 
+def is_stock(n_values: int) -> Array:
+    """[values]: the lithium and the materials."""
+    return (np.arange(n_values) == LITHIUM) | (np.arange(n_values) >= SIZES)
+
+
 def column(table: tuple[StateValue, ...], name: str) -> Array:
     return np.array([getattr(each, name) for each in table], float)

@@ -16,4 +16,6 @@ def main(words: Sequence[str]) -> None:
         console.say(f"Refined: {headline(refined)}; {refined['converged_share']:.0%} converged.")
     for name, each in found.get("comparison", {}).items():
         console.say(f"On MCMC's curves, {name}: {headline(each)}.")
+    if "windows" in found:
+        console.say("For what to measure, see figures/error_by_window.png and error_by_rate.png.")
     console.say(f"The results are in {config['out']}")

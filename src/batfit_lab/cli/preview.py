@@ -15,7 +15,5 @@ def main(words: Sequence[str]) -> None:
     console.say(f"{found['n_simulated']:,} of {config['n_draws']:,} prior draws have a curve.")
     console.say(f"The prior covers {covered.sum():,} of your {len(covered):,} cycle(s).")
     if not covered.all():
-        has_model_error = config["noise"].get("model_error")
-        remedy = "Check the cell, or widen the prior" if has_model_error else "Use noise=measured"
-        console.say(f"{remedy}: a trained estimator would flag the others.")
+        console.say(f"{found['remedy']}: a trained estimator would flag the others.")
     console.say(f"See {Path(config['out']) / 'preview.png'}")

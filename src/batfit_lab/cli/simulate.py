@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from batfit_lab.base import console
 from batfit_lab.base.settings import Count, Settings
+from batfit_lab.data.building import build_task
 from batfit_lab.data.generation import describe, ensure_data_set, launched_ranks
 from batfit_lab.data.store import DataSettings
-from batfit_lab.data.task import build_task
 from batfit_lab.studies.config import load_config
 
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from batfit_lab.base.errors import InputError
 from batfit_lab.data.generation import draw_theta
-from batfit_lab.data.noisy import TEST_STREAM, observe
+from batfit_lab.data.noisy import TEST_STREAM
+from batfit_lab.data.observing import observe
 from batfit_lab.data.store import CHUNK_DRAWS, Split
 from batfit_lab.data.task import Task
 

@@ -17,10 +17,10 @@ from batfit_lab.data.noisy import (
     ORDER_STREAM,
     TRAIN_STREAM,
     VAL_STREAM,
-    NoiseSampler,
     as_tensors,
     seeded,
 )
+from batfit_lab.data.observing import sampler_for
 from batfit_lab.data.store import Split
 from batfit_lab.data.task import Task
 from batfit_lab.solvers.compiled import N_POINTS
@@ -121,7 +121,7 @@ class NoisyCurves(DeviceData):
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
-        self.add_noise = NoiseSampler(self.task, self.device)
+        self.add_noise = sampler_for(self.task, self.device)
         self._order_of_pass: tuple[int, Tensor] = (-1, torch.empty(0))
 
     def training_batch(self, step: int, rank: int, n_ranks: int) -> Batch:

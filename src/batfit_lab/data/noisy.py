@@ -23,13 +23,7 @@ def as_tensors(curves: Curves) -> tuple[Tensor, Tensor]:
     def convert(array: np.ndarray) -> Tensor:
         return torch.from_numpy(np.require(array, np.float32, ["C", "W"]))
 
-    return convert(curves.t_end_s), convert(curves.voltage_v)
-
-
-def observe(task: Task, curves: Curves, *keys: int) -> Curves:
-    """The curves with noise that is fixed by `keys`."""
-    t_end_s, voltage_v = NoiseSampler(task)(*as_tensors(curves), seeded(*keys))
-    return Curves(t_end_s.double().numpy(), voltage_v.numpy())
+    return convert(curves.t_end_s), convert(curves.values)
 
 
 class NoiseSampler:
@@ -55,13 +49,20 @@ class NoiseSampler:
     ) -> tuple[Tensor, Tensor]:
         if self.noise.model_error is not None:
             t_end_s, voltage_v = self._add_error(self.noise.model_error, t_end_s, voltage_v, rng)
+        return t_end_s, self.as_logged(voltage_v, rng)
+
+    def as_logged(
+        self, voltage_v: Tensor, rng: torch.Generator, is_switch: Tensor | None = None
+    ) -> Tensor:
+        """However sparse its log, a cycler writes a row on either side of a switch."""
         half_width_v = 1e-3 * self.noise.white_mv
         white_v = torch.empty_like(voltage_v).uniform_(-half_width_v, half_width_v, generator=rng)
         voltage_v = white_v.add_(voltage_v)
         if self.noise.covers_sparse_logging:
-            thinned = torch.rand(t_end_s.shape, generator=rng, device=rng.device) < 0.5
-            voltage_v[thinned] = self._log_sparsely(voltage_v[thinned], rng)
-        return t_end_s, voltage_v
+            thinned = torch.rand(voltage_v.shape[:2], generator=rng, device=rng.device) < 0.5
+            switches = None if is_switch is None else is_switch[thinned]
+            voltage_v[thinned] = self._log_sparsely(voltage_v[thinned], rng, switches)
+        return voltage_v
 
     def _add_error(
         self, error: ModelError, t_end_s: Tensor, voltage_v: Tensor, rng: torch.Generator
@@ -85,7 +86,9 @@ class NoiseSampler:
         t_end_s = t_end_s * (1 + ~on_limit * stretch).clamp(min=0.1)[..., 0]
         return torch.minimum(t_end_s, self.time_limit_s), error_v.add_(voltage_v)
 
-    def _log_sparsely(self, voltage_v: Tensor, rng: torch.Generator) -> Tensor:
+    def _log_sparsely(
+        self, voltage_v: Tensor, rng: torch.Generator, is_switch: Tensor | None
+    ) -> Tensor:
         """voltage_v [n, 256], logged whenever it or the time passes a step, then interpolated."""
         size, offset, kind = torch.rand(3, len(voltage_v), 1, generator=rng, device=rng.device)
         by_voltage = voltage_v / (1e-3 * self.noise.sparse_step_mv * size + 1e-5)
@@ -93,6 +96,9 @@ class NoiseSampler:
         level = (torch.where(kind < 0.7, by_voltage, by_time) + offset).floor()
         logged = torch.ones_like(level, dtype=torch.bool)
         logged[:, 1:-1] = level[:, 1:-1] != level[:, :-2]
+        if is_switch is not None:
+            logged[:, 1:] |= is_switch
+            logged[:, :-1] |= is_switch
         rank = logged.cumsum(-1) - 1
         # The logged points' indices, packed to the left; the rest land in a spare column.
         packed = torch.full((len(level), N_POINTS + 2), N_POINTS - 1, device=rng.device)

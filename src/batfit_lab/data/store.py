@@ -1,7 +1,8 @@
 """A simulated data set on disk, in Zarr.
 
-Each split holds theta, t_end_s, voltage_v and outcome, in chunks of the same draws. A chunk's
-outcome is written last, and Zarr renames each file into place, so the outcome marks it as done.
+Each split holds theta, t_end_s, voltage_v and outcome, in chunks of the same draws. For any
+protocol, paths stands in the place of voltage_v. A chunk's outcome is written last, and Zarr
+renames each file into place, so the outcome marks it as done.
 """
 
 import os
@@ -17,12 +18,14 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.files import atomic
 from batfit_lab.base.settings import Count, Seed, Settings
+from batfit_lab.data.any_task import AnyTask
 from batfit_lab.data.task import Task
-from batfit_lab.solvers.compiled import N_POINTS, Outcome
+from batfit_lab.solvers.compiled import Outcome
 from batfit_lab.solvers.curves import Curves, count_outcomes
+from batfit_lab.solvers.paths import Paths
 
 FORMAT = "batfit-lab data set"
-FORMAT_VERSION = 3  # each version has added kinds of task, so an older store reads as it is
+FORMAT_VERSION = 4  # each version has added kinds of task, so an older store reads as it is
 LAYOUT_VERSION = 1  # part of the key, so that such a store is still found
 SPLITS = ("train", "val", "test")
 CHUNK_DRAWS = 2048
@@ -88,6 +91,8 @@ class Store:
                 "Give the settings that it was made with, or choose another folder."
             )
 
+        self._values = "paths" if "paths" in self._arrays["train"] else "voltage_v"
+
     @staticmethod
     def create(path: Path, task: Task, settings: DataSettings) -> None:
         described = task.describe()
@@ -103,7 +108,11 @@ class Store:
         layouts = {
             "theta": ((len(task.prior.names),), "f8", np.nan),
             "t_end_s": ((task.n_obs,), "f8", np.nan),
-            "voltage_v": ((task.n_obs, N_POINTS), "f4", np.nan),
+            "paths" if isinstance(task, AnyTask) else "voltage_v": (
+                task.values_shape,
+                "f4",
+                np.nan,
+            ),
             "outcome": ((task.n_obs,), "i1", PENDING),
         }
         with atomic(path) as scratch:
@@ -144,7 +153,7 @@ class Store:
         arrays = self._arrays[split]
         arrays["theta"][rows] = theta
         arrays["t_end_s"][rows] = curves.t_end_s
-        arrays["voltage_v"][rows] = curves.voltage_v.astype(np.float32)
+        arrays[self._values][rows] = curves.values.astype(np.float32)
         arrays["outcome"][rows] = curves.outcome
 
     def count_outcomes(self) -> dict[str, int]:
@@ -161,21 +170,26 @@ class Store:
             raise InputError(f"The data set {self.path} is incomplete. Run `batfit-lab simulate`.")
         outcome = self._read(split, "outcome", slice(limit))
         ok = outcome.max(axis=1) <= Outcome.TIME_LIMIT
-        if outcome.size * N_POINTS * 4 > MAX_LOADED_BYTES:
+        if self._values not in self._arrays[split]:
+            raise self._damaged()
+        shape = self._arrays[split][self._values].shape[1:]
+        if len(outcome) * np.prod(shape) * 4 > MAX_LOADED_BYTES:
             raise InputError(
                 f"The {split} curves are over the limit of {MAX_LOADED_BYTES >> 30} GiB in memory. "
                 "Set data.use_train to fewer draws."
             )
-        voltage_v = np.empty((ok.sum(), outcome.shape[1], N_POINTS), np.float32)
+        values = np.empty((ok.sum(), *shape), np.float32)
         filled = 0
         for first in range(0, len(ok), CHUNK_DRAWS):  # by chunk, so as not to hold two copies
             rows = slice(first, min(first + CHUNK_DRAWS, len(ok)))
-            valid = self._read(split, "voltage_v", rows)[ok[rows]]
-            voltage_v[filled : filled + len(valid)] = valid
+            valid = self._read(split, self._values, rows)[ok[rows]]
+            values[filled : filled + len(valid)] = valid
             filled += len(valid)
         theta, t_end_s = (
             self._read(split, name, slice(limit))[ok] for name in ("theta", "t_end_s")
         )
-        if not np.isfinite(theta.sum() + t_end_s.sum() + voltage_v.sum()):  # a file is missing
+        if not np.isfinite(theta.sum() + t_end_s.sum() + values.sum()):  # a file is missing
             raise self._damaged()
-        return Split(theta, Curves(t_end_s, voltage_v, outcome[ok]))
+        if self._values == "paths":
+            return Split(theta, Paths(values, outcome[ok]))
+        return Split(theta, Curves(t_end_s, values, outcome[ok]))

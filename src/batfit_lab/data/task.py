@@ -10,13 +10,11 @@ import numpy as np
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.cells.cell import Cell
-from batfit_lab.cells.description import build_cell
-from batfit_lab.cells.protocol import Step, build_protocol
-from batfit_lab.cells.stored import cell_arrays, describe_cell, restore_cell
-from batfit_lab.cyclers.half_cells import read_half_cell
+from batfit_lab.cells.protocol import Step
+from batfit_lab.cells.stored import cell_arrays, describe_cell
 from batfit_lab.data.noise import Noise
 from batfit_lab.data.prior import Prior, build_prior
-from batfit_lab.solvers.compiled import SOLVER_REVISION
+from batfit_lab.solvers.compiled import N_POINTS, SOLVER_REVISION
 from batfit_lab.solvers.curves import Curves
 from batfit_lab.solvers.options import Physics, Solver
 from batfit_lab.solvers.simulator import Simulator
@@ -33,6 +31,18 @@ class Task:
     @property
     def n_obs(self) -> int:
         return len(self.simulator.protocol)
+
+    @property
+    def values_shape(self) -> tuple[int, int]:
+        """Of one simulated draw."""
+        return self.n_obs, N_POINTS
+
+    @property
+    def in_words(self) -> str:
+        return "; ".join(map(str, self.simulator.protocol))
+
+    def as_curves(self, t_end_s: Array, values: Array, outcome: Array | None = None) -> Curves:
+        return Curves(t_end_s, values, outcome)
 
     def simulate(
         self, theta: Array, threads: int | None = None, grid_end_s: Array | None = None
@@ -78,7 +88,7 @@ class Task:
             "noise": self.noise.model_dump(mode="json"),
         }
 
-    def tables(self) -> dict[str, Array]:
+    def tables(self) -> Mapping[str, Array]:
         return cell_arrays(self.simulator.cell)
 
     def simulation_key(self, *more: Any) -> str:
@@ -89,18 +99,6 @@ class Task:
         for table in self.tables().values():
             digest.update(table.astype(np.float32).tobytes())  # last bits differ between CPUs
         return digest.hexdigest()[:16]
-
-
-def build_task(groups: Mapping[str, Any]) -> Task:
-    """From the contents of the cell, protocol, physics, solver, prior and noise groups."""
-    cell = build_cell(groups["cell"], read_half_cell)
-    return complete_task(cell, build_protocol(groups["protocol"], cell.design), groups)
-
-
-def restore_task(described: Mapping[str, Any], tables: Mapping[str, Array]) -> Task:
-    cell = restore_cell(described, tables)
-    protocol = tuple(Step.parse(step, "protocol") for step in described["protocol"])
-    return complete_task(cell, protocol, described)
 
 
 def complete_task(cell: Cell, protocol: tuple[Step, ...], groups: Mapping[str, Any]) -> Task:

@@ -1,13 +1,12 @@
 """Why a mode is unresolved, and the measurement that would help, if there is one."""
 
-from collections.abc import Mapping
-
 import numpy as np
+import pandas as pd
 
-from batfit_lab.base.arrays import Array
 from batfit_lab.celltypes import parameters as at
-from batfit_lab.diagnosis.ageing import Loss
+from batfit_lab.diagnosis.ageing import modes_in
 from batfit_lab.diagnosis.bands import Bands
+from batfit_lab.diagnosis.verdicts import Verdict
 
 SEEN_ANODE_X = 0.15  # a discharge that gets below this has reached the anode's steep end
 WHOLE_SWING_V = 0.6
@@ -18,20 +17,18 @@ NEW_PROTOCOL = (
 )
 
 
-def for_unresolved(bands: Bands, lost: Mapping[str, Loss], usable: Array) -> dict[str, str]:
-    is_unanchored = bands.whole.history.is_unanchored(first := int(usable.argmax()))
+def for_unresolved(bands: Bands, results: pd.DataFrame) -> dict[str, str]:
+    usable = (results["verdict"] == Verdict.OK).to_numpy()
+    is_unanchored = bands.history.is_unanchored(first := int(usable.argmax()))
     is_anchored = usable & ~is_unanchored & (np.arange(len(usable)) != first)
-
-    def why(mode: str, loss: Loss) -> str:
-        is_flat = mode == "lam_pe" and bands.cell_type.has_flat_cathode
-        is_only_that = is_unanchored.any() and loss.resolved[is_anchored].all() and not is_flat
-        return NEW_PROTOCOL if is_only_that else _why(mode, bands)
-
-    return {
-        mode: f"{mode} is unresolved: {why(mode, loss)}"
-        for mode, loss in lost.items()
-        if (usable & ~loss.resolved).any() and mode != "lli_total"
-    }
+    found = {}
+    for mode in modes_in(results):
+        if (is_open := results[f"{mode}_status"] == "unresolved").any():
+            is_flat = mode == "lam_pe" and bands.cell_type.has_flat_cathode
+            is_only_that = is_unanchored.any() and not is_open[is_anchored].any() and not is_flat
+            why = NEW_PROTOCOL if is_only_that else _why(mode, bands)
+            found[mode] = f"{mode} is unresolved: {why}"
+    return found
 
 
 def _why(mode: str, bands: Bands) -> str:

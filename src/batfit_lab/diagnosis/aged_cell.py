@@ -17,7 +17,7 @@ from batfit_lab.cells.stored import at_temperature
 from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.diagnosis.export import Exported, Measured, write_bpx
-from batfit_lab.diagnosis.whole_life import LifeFit
+from batfit_lab.diagnosis.results import LifeFit
 from batfit_lab.solvers.curves import Curves
 from batfit_lab.solvers.options import Solver
 from batfit_lab.solvers.simulator import Simulator
@@ -56,11 +56,7 @@ class AgedCell:
         row = results.iloc[rows[0]]
         if row["lli_status"] == "untrusted":
             warnings.warn(f"Cycle {cycle} cannot be trusted: {row['reason']}.", TrustWarning, 3)
-        weights = [
-            np.interp(rows[0], life.studied_rows, each) for each in np.eye(len(life.studied_rows))
-        ]
-        moves = np.tensordot(weights, life.studied_moves, 1)
-        measured = _nearest_measured(life, rows[0])
+        moves, measured = life.moves_at(rows[0]), _nearest_measured(life, rows[0])
         return cls(life.cell_type, int(row["cycle"]), life.states[rows[0]], moves, measured)
 
     def __repr__(self) -> str:

@@ -21,6 +21,8 @@ MODES = {
     "lam_pe": "LAM, cathode",
     "lam_ne": "LAM, anode",
 }
+Z_95 = 1.96
+CELL_SD = 0.005  # of a stock, between the fresh cells of a type
 MAX_RESOLVED_SD = 0.05  # a 95 % band of ±10 points
 MAX_PRIOR_SHARE = 0.7  # a posterior that keeps more of the prior's spread has learnt too little
 

@@ -1,6 +1,6 @@
 """From a cell's cycles, each on its own, to posteriors, fits, verdicts and ageing modes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated
 
@@ -20,6 +20,7 @@ from batfit_lab.cyclers.matching import Cycle, Matches, as_curves
 from batfit_lab.data.task import Task
 from batfit_lab.diagnosis import ageing, findings, sample_checks
 from batfit_lab.diagnosis.findings import WINDOW_X, Baseline, Findings, Trace, Window
+from batfit_lab.diagnosis.results import LifeFit
 from batfit_lab.diagnosis.sample_checks import Evidence
 from batfit_lab.diagnosis.verdicts import USABLE, judged
 from batfit_lab.inference.estimator import MAX_SAMPLE_VALUES, Estimator
@@ -42,6 +43,13 @@ class Sampling(Settings):
     max_fit_error_mv: Positive | None = None
     seed: Seed = 0
 
+    def check_size(self, n_cycles: int, n_values: int) -> None:
+        if n_cycles * self.n_samples * n_values > MAX_SAMPLE_VALUES:
+            raise InputError(
+                f"{n_cycles:,} cycles with {self.n_samples:,} samples each are over the limit "
+                f"of {MAX_SAMPLE_VALUES:,} values. Lower n_samples, or give fewer files at a time."
+            )
+
 
 @dataclass(frozen=True)
 class Inferred:
@@ -50,6 +58,7 @@ class Inferred:
     findings: Findings
     matches: Mapping[str, Matches]  # by file
     samples: Array  # [cycles, n, d]
+    fit: LifeFit | None = None  # where the estimator has a cell type
 
 
 class Reader:
@@ -76,11 +85,7 @@ class Reader:
         since = None if baseline.from_type else first
         starts = [cycle.curves[0].segment for cycle in cycles]
         logged = {"file": files, "cycle": numbers} | elapsed([(s.log, s.first) for s in starts])
-        for k, factor in enumerate(self.estimator.names):
-            logged |= {
-                f"{factor}_mean": samples[..., k].mean(1),
-                f"{factor}_sd": samples[..., k].std(1),
-            }
+        logged |= factor_columns(self.estimator.names, samples)
         modes = ageing.mode_table(
             ageing.losses(task, samples, since), usable & (since is None or usable[first])
         )
@@ -104,11 +109,7 @@ class Reader:
     def _sample(self, cycles: list[Cycle]) -> tuple[Array, Array, pd.DataFrame]:
         """Samples [cycles, n, d], the fitted voltages, and the verdicts."""
         options, n_cycles = self.options, self.n_read + len(cycles)
-        if n_cycles * options.n_samples * len(self.estimator.names) > MAX_SAMPLE_VALUES:
-            raise InputError(
-                f"{n_cycles:,} cycles with {options.n_samples:,} samples each are over the limit "
-                f"of {MAX_SAMPLE_VALUES:,} values. Lower n_samples, or give fewer files at a time."
-            )
+        options.check_size(n_cycles, len(self.estimator.names))
         at_once, parts = REFINED_AT_ONCE if options.refine else CYCLES_AT_ONCE, []
         n_fit = int(np.clip(FIT_BUDGET // n_cycles, MIN_FIT_SAMPLES, MAX_FIT_SAMPLES))
         with console.progress("Refining" if options.refine else "Sampling", len(cycles)) as advance:
@@ -125,7 +126,7 @@ class Reader:
     def _sample_some(self, cycles: list[Cycle], n_fit: int) -> tuple[Array, Array, pd.DataFrame]:
         estimator, options = self.estimator, self.options
         curves, seed = estimator.task.as_observed(as_curves(cycles)), options.seed + self.n_read
-        novelty, converged, more = estimator.support.novelty(curves), np.ones(len(curves), bool), {}
+        novelty, converged, more = estimator.novelty(curves), np.ones(len(curves), bool), {}
         self.n_read += len(cycles)
         if options.refine:
             samples, diagnostics = refine(estimator, curves, options.n_samples, seed)
@@ -143,6 +144,11 @@ class Reader:
         verdict, reason = zip(*map(judged, objections), strict=True)
         checks = {"voltage_mae_mv": fit_mv, "verdict": verdict, "reason": reason, **more}
         return samples, fitted_v, pd.DataFrame(checks)
+
+
+def factor_columns(names: Sequence[str], samples: Array) -> dict[str, Array]:
+    moments = {"mean": samples.mean(axis=1), "sd": samples.std(axis=1)}
+    return {f"{n}_{key}": each[:, k] for k, n in enumerate(names) for key, each in moments.items()}
 
 
 def _prior_draws(task: Task) -> tuple[Array, Curves]:
@@ -203,5 +209,5 @@ def _notes(estimator: Estimator, options: Sampling) -> list[str]:
     return [
         f"Each cycle is read on its own, by {estimator.training.get('model')}{refined}. {doubt}",
         f"Cell {simulator.cell.design.name}, {simulator.physics.name.upper()} model: "
-        f"{'; '.join(map(str, simulator.protocol))}.",
+        f"{estimator.task.in_words}.",
     ]

@@ -17,19 +17,19 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.celltypes.model import Slopes
 from batfit_lab.celltypes.parameters import Values
-from batfit_lab.diagnosis import doubt
-from batfit_lab.diagnosis.ageing import MAX_RESOLVED_SD, Loss
+from batfit_lab.diagnosis import doubt, plating, prediction
+from batfit_lab.diagnosis.ageing import CELL_SD, MAX_RESOLVED_SD, Z_95, Loss
 from batfit_lab.diagnosis.doubt import Moves
 from batfit_lab.diagnosis.fit.optimiser import Fit
+from batfit_lab.diagnosis.history import History
 from batfit_lab.diagnosis.study import Part
 from batfit_lab.diagnosis.track import posed
 
-Z_95 = 1.96
 NUDGE = 1e-5
 MOST_GAIN = 0.01  # lost material stays lost, so its band reaches no farther below zero
+KEPT_SD = 0.5  # relative, of the lithium that a cathode keeps: no voltage shows it
 FLAT_LOSS = 0.35  # the most that a flat cathode loses over a life; nothing more is known of it
 OWN_DRIFT = 0.5  # of the drift and the least width: cells that are used differently age so
-CELL_SD = 0.005  # of a stock, between the fresh cells of a type
 # Beyond what its type was calibrated on, a life's doubts double with each of these:
 BEYOND_V, BEYOND_C_RATE, BEYOND_K = 0.2, 1.0, 15.0
 
@@ -42,9 +42,18 @@ class Settings:
     share: float
     least: float
 
+    def of_moves(self, kinds: Array) -> Array:
+        return np.where(kinds == doubt.DRIFT, self.drift, self.noise)
 
-WITH_TABLES = Settings(noise=1.08, drift=3.79, rivals=0.5, share=0.025, least=0.0)
-WITHOUT_TABLES = Settings(noise=1.13, drift=0.5, rivals=0.5, share=0.005, least=0.0098)
+
+WITH_TABLES = Settings(noise=1.07, drift=4.0, rivals=1.52, share=0.002, least=0.0005)
+WITHOUT_TABLES = Settings(noise=1.91, drift=3.71, rivals=0.87, share=0.057, least=0.0048)
+
+
+def settings_for(cell_type: CellType) -> Settings:
+    """A blend's tables do not say how it changes branch, so it counts as having none."""
+    is_blend = len(cell_type.model.sides) > 2
+    return WITHOUT_TABLES if is_blend or any(cell_type.facts.is_built_in) else WITH_TABLES
 
 
 @dataclass(frozen=True)
@@ -81,15 +90,20 @@ class Bands:
         voltage_v, anode_v = cell_type.model.slopes(values, *batch.courses, with_shared=True)
         residual_v = problem.as_residuals(voltage_v).value
         problem = replace(problem, errors=problem.errors.resized(residual_v))
-        usual_c_rate = cell_type.facts.usual_c_rate or float(np.median(whole.history.c_rates))
-        changes = doubt.conditions(studied, cell_type.model, usual_c_rate)
+        changes = doubt.conditions(studied, cell_type.model, cell_type.facts.usual_c_rate)
         moves = doubt.life_moves(cell_type, Fit(problem, values, residual_v), voltage_v, changes)
-        lowest = batch.edges[:-1] + [each.argmin() for each in batch.split(anode_v.value)]
-        return cls(cell_type, whole, states, studied, moves, Slopes(*(s[lowest] for s in anode_v)))
+        return cls(cell_type, whole, states, studied, moves, plating.at_lowest(anode_v, batch))
 
     @property
-    def settings(self) -> Settings:
-        return WITHOUT_TABLES if any(self.cell_type.facts.is_built_in) else WITH_TABLES
+    def history(self) -> History:
+        return self.whole.history
+
+    @property
+    def studied_rows(self) -> Array:
+        return self.studied.rows
+
+    def to_every_cycle(self, rows: Array, values: Array) -> Array:
+        return replace(self.whole, rows=rows).interpolated(values, self.whole.ages)
 
     @cached_property
     def novelty(self) -> float:
@@ -106,18 +120,15 @@ class Bands:
         return 1.0 + float(np.clip(beyond, 0, None).sum())
 
     def sd(self, terms: Terms) -> Array:
-        scales = np.array(list(vars(self.settings).values()))
+        scales = np.array(list(vars(settings_for(self.cell_type)).values()))
         return self.novelty * np.linalg.norm(scales[:, None] * terms.parts(), axis=0)
 
     def scaled_moves(self) -> Array:
         """[studied cycles, state and shared values, doubts]: of one sd each, by the settings."""
-        moves, settings = self.moves, self.settings
-        scales = self.novelty * np.where(moves.kinds == doubt.DRIFT, settings.drift, settings.noise)
+        moves = self.moves
+        scales = self.novelty * settings_for(self.cell_type).of_moves(moves.kinds)
         shared = np.broadcast_to(moves.shared, (len(moves.states), *moves.shared.shape))
         return (scales * np.concatenate([moves.states, shared], axis=1)).astype(np.float32)
-
-    def scaled_moves_at(self, row: int) -> Array:
-        return self.studied.interpolated(self.scaled_moves(), self.whole.ages[row : row + 1])[0]
 
     def _stock_moves(self, mode: str, states: Array, moves: Array) -> Array:
         """Of its logarithm [..., doubts], from states [..., values] and their moves."""
@@ -148,6 +159,8 @@ class Bands:
         left, log_sd = np.exp(-terms.loss), self.sd(terms)
         if first is None:
             log_sd = np.hypot(log_sd, CELL_SD)
+        if mode == "lli_total":
+            log_sd = np.hypot(log_sd, KEPT_SD * (terms.loss - self.terms("lli", first).loss))
         lost, sd = 1 - left, left * log_sd
         low, high = lost - Z_95 * sd, np.minimum(lost + Z_95 * sd, 1.0)
         if mode.startswith("lam"):
@@ -173,7 +186,14 @@ class Bands:
         own = Terms(terms.moves * kept, terms.kinds, none, none, OWN_DRIFT**2 * terms.age)
         return np.exp(-terms.loss) * self.sd(own)
 
-    def level_sd(self, slopes: Slopes) -> Array:
+    def resistance_log_sd(self) -> Array:
+        studied = self.states[self.studied.rows]
+        return self._level_sd(prediction.resistance_slopes(self.cell_type, studied))
+
+    def lowest_anode_sd_v(self) -> Array:
+        return self._level_sd(self.lowest_anode_v)
+
+    def _level_sd(self, slopes: Slopes) -> Array:
         """[cycles]: of a quantity itself, from its slopes with a point for each studied cycle."""
         moves = np.einsum("cv,cvd->cd", slopes.by_state, self.moves.states)
         moves = self.studied.interpolated(

@@ -37,11 +37,13 @@ class Moves:
 
 
 TYPE, DRIFT, CELL = range(3)
+AGE = 0  # among the conditions
 
 
-def conditions(part: Part, model: Model, usual_c_rate: float) -> Array:
+def conditions(part: Part, model: Model, usual_c_rate: float | None) -> Array:
     """[cycles, (age, rate, temperature)]: how far each is from a fresh cell in its usual use."""
     history, rows = part.history, part.rows
+    usual_c_rate = usual_c_rate or float(np.median(history.c_rates))
     rate = np.log((history.c_rates[rows] + LEAST_C_RATE) / (usual_c_rate + LEAST_C_RATE))
     warmer_k = history.temperatures_k[rows] - model.template.design.temperature_k
     is_logged = np.array([each.course.temperature_k.any() for each in part.records])

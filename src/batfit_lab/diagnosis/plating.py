@@ -5,11 +5,13 @@ import pandas as pd
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.celltypes import parameters as at
+from batfit_lab.celltypes.cell_type import CellType
+from batfit_lab.celltypes.model import Slopes
 from batfit_lab.celltypes.parameters import Values
 from batfit_lab.diagnosis import ageing
-from batfit_lab.diagnosis.bands import Z_95, Bands
+from batfit_lab.diagnosis.ageing import Z_95
 from batfit_lab.diagnosis.findings import Trace
-from batfit_lab.diagnosis.fit.records import PACE
+from batfit_lab.diagnosis.fit.records import PACE, Batch
 from batfit_lab.solvers import replay
 
 # What no voltage shows. A level that both potentials share leaves the cell's voltage as it is, and
@@ -23,16 +25,24 @@ C_RATES = np.geomspace(0.05, 6.0, 13)
 CHARGES = np.linspace(0.05, 1.0, 20)  # the states of charge that a limit is given for
 
 
-def _sd_v(bands: Bands, moved_v: Array, anode_v: Array) -> Array:
-    least_v = LEAST_BUILT_IN_SD_V if any(bands.cell_type.facts.is_built_in) else LEAST_SD_V
+def at_lowest(anode_v: Slopes, batch: Batch) -> Slopes:
+    """With one point for each cycle."""
+    lowest = batch.edges[:-1] + [each.argmin() for each in batch.split(anode_v.value)]
+    return Slopes(*(each[lowest] for each in anode_v))
+
+
+def _sd_v(cell_type: CellType, moved_v: Array, anode_v: Array) -> Array:
+    least_v = LEAST_BUILT_IN_SD_V if any(cell_type.facts.is_built_in) else LEAST_SD_V
     unseen_v = np.hypot(least_v, SD_PER_OVERPOTENTIAL * (PLATEAU_V - anode_v).clip(0))
     return np.hypot(moved_v, unseen_v)
 
 
-def margins(bands: Bands, traces: list[Trace], usable: Array) -> pd.DataFrame:
-    """Each cycle's lowest anode potential, with the doubt at the studied cycles' lowest points."""
+def margins(
+    cell_type: CellType, traces: list[Trace], moved_v: Array, usable: Array
+) -> pd.DataFrame:
+    """Each cycle's lowest anode potential, which the fit's own doubts move by `moved_v`."""
     lowest_v = np.array([np.min(each.anode_v) for each in traces])
-    sd_v = _sd_v(bands, bands.level_sd(bands.lowest_anode_v), lowest_v)
+    sd_v = _sd_v(cell_type, moved_v, lowest_v)
     return pd.DataFrame(
         {
             "lowest_anode_v": lowest_v,
@@ -57,14 +67,16 @@ def margin_in_words(results: pd.DataFrame) -> str:
     return f"{text}. That is a model's margin to plating, and no evidence of plating."
 
 
-def safe_c_rates(bands: Bands, row: int, range_v: tuple[float, float]) -> Array:
+def safe_c_rates(
+    cell_type: CellType, state: Array, moves: Array, range_v: tuple[float, float]
+) -> Array:
     """[CHARGES]: the largest constant current from empty that gets there with the band above 0 V.
 
     It is 0 where none does. The cell's own voltage limit may end such a charge sooner.
     """
-    cell_type, model = bands.cell_type, bands.cell_type.model
-    empty, full = cell_type.window(bands.states[row : row + 1], range_v)[:, 0]
-    states = np.tile(bands.states[row], (len(C_RATES), 1))
+    model = cell_type.model
+    empty, full = cell_type.window(state[None], range_v)[:, 0]
+    states = np.tile(state, (len(C_RATES), 1))
     states[:, at.START], states[:, at.SLOWNESS] = empty, 0.0
     plans = []
     for c_rate in C_RATES:
@@ -73,10 +85,8 @@ def safe_c_rates(bands: Bands, row: int, range_v: tuple[float, float]) -> Array:
         plans.append(replay.plan_steps(time_s, current_a, 0 * time_s, model.capacity_ah, PACE))
     anode = model.slopes(Values(states, cell_type.shared), plans, -np.ones(len(states)), True)[1]
     anode.by_state[:, at.START] = 0.0
-    moved_v = np.linalg.norm(
-        np.hstack([anode.by_state, anode.by_shared]) @ bands.scaled_moves_at(row), axis=1
-    )
-    low_v = (anode.value - Z_95 * _sd_v(bands, moved_v, anode.value)).reshape(len(C_RATES), -1)
+    moved_v = np.linalg.norm(np.hstack([anode.by_state, anode.by_shared]) @ moves, axis=1)
+    low_v = (anode.value - Z_95 * _sd_v(cell_type, moved_v, anode.value)).reshape(len(C_RATES), -1)
     # Safe all the way there, and at every lower rate.
     low_v = np.minimum.accumulate(np.minimum.accumulate(low_v, axis=1), axis=0)[:, 1:]
     limits = [np.interp(0.0, -own_v, np.log(C_RATES), left=-np.inf) for own_v in low_v.T]

@@ -1,5 +1,6 @@
 """What speaks against an estimator's posterior for a cycle."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,8 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.cells.factors import FACTORS
 from batfit_lab.cyclers.segments import Curve
 from batfit_lab.data.noise import Noise
-from batfit_lab.data.noisy import VAL_STREAM, observe
+from batfit_lab.data.noisy import VAL_STREAM
+from batfit_lab.data.observing import observe
 from batfit_lab.data.prior import Prior
 from batfit_lab.data.task import Task
 from batfit_lab.diagnosis.verdicts import Objection, Verdict
@@ -54,7 +56,10 @@ def objections_to(evidence: Evidence, task: Task, limit_mv: float) -> list[Objec
         found.append(Objection(Verdict.POOR_FIT, reason))
     if not evidence.converged:
         found.append(Objection(Verdict.UNCONVERGED, "refinement did not converge"))
-    return found + [Objection(Verdict.EDGE, each) for each in _edges(evidence.samples, task.prior)]
+    return found + [
+        Objection(Verdict.EDGE, each)
+        for each in edges(evidence.samples, task.prior, task.prior.names)
+    ]
 
 
 def _unseen_gap_share(curve: Curve, noise: Noise) -> float:
@@ -68,10 +73,12 @@ def _unseen_gap_share(curve: Curve, noise: Noise) -> float:
     return float(gaps[((gaps > widest) & (jumps_mv > tallest_mv)) | (gaps > MAX_GAP)].sum())
 
 
-def _edges(samples: Array, prior: Prior) -> list[str]:
+def edges(samples: Array, prior: Prior, among: Sequence[str]) -> list[str]:
     middle = np.clip(np.median(samples, axis=0), prior.low, prior.high)
     reasons = []
     for name, place in zip(prior.names, Prior.to_unit(prior, middle), strict=True):
+        if name not in among:
+            continue
         is_physical_bound = FACTORS[name].additive and prior.ranges[name].low == 0
         if place < EDGE_SHARE and not is_physical_bound:
             reasons.append(f"{name} is at the low end of its prior")

@@ -13,7 +13,7 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.celltypes.storage import read_type, type_name, write_type
 from batfit_lab.diagnosis.findings import Findings, Trace, Window
-from batfit_lab.diagnosis.whole_life import LifeFit
+from batfit_lab.diagnosis.results import LifeFit
 
 LIFE = Format("batfit-lab life", 1)
 LIFE_ARRAYS = ("states", "slow_voltage_v", "studied_rows", "studied_moves")

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.ndimage import median_filter
 
 from batfit_lab.cells.stocks import MAIN_MODES
-from batfit_lab.diagnosis.bands import Z_95
+from batfit_lab.diagnosis.ageing import Z_95
 from batfit_lab.diagnosis.findings import Findings
 from batfit_lab.diagnosis.labels import Label, label_of
 from batfit_lab.diagnosis.verdicts import USABLE

@@ -18,17 +18,22 @@ from batfit_lab.cells.factors import AMOUNT
 from batfit_lab.cells.protocol import build_protocol, starts_charged
 from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.cell_type import CellType
+from batfit_lab.celltypes.storage import write_type
 from batfit_lab.cyclers.matching import CURRENT_TOLERANCE, Cycle, as_curves
 from batfit_lab.cyclers.steps import common_protocol, follow, measured_steps
 from batfit_lab.data.task import Task, complete_task
 from batfit_lab.diagnosis.history import History
 
-NAME, TABLES = "task.yaml", "potentials/tables.safetensors"
+NAME, TABLES, TYPE = "task.yaml", "potentials/tables.safetensors", "potentials/type.safetensors"
 MAX_STEPS, N_COMPARED = 12, 40
 # Of the first cycle's: other cells start a little larger, and lose more, above all of lithium.
 LEAST_LITHIUM, LEAST_MATERIAL, MOST_STOCK = 0.6, 0.66, 1.05
 LOSS_MARGIN, GAIN_MARGIN, LEAST_STOCK = 0.1, 0.02, 0.05
-RATE_MARGINS = {"i0": (2.5, 1.5), "ds": (2.0, 1.5), "de": (1.3, 1.2), "ka": (1.3, 1.2)}  # ÷ and ×
+RATE_MARGINS = {  # by which a rate's range over this life is divided, and multiplied
+    **dict.fromkeys(("i0_a", "i0_c"), (2.5, 1.5)),
+    **dict.fromkeys(("ds_a", "ds_c"), (2.0, 1.5)),
+    **dict.fromkeys(("de", "kappa", "transport"), (1.3, 1.2)),
+}
 STEADY_TRANSPORT = 0.03  # an electrolyte that changes by less over this life is left fixed
 ADDED_LOSS_V, START_MARGIN_V = 0.03, 0.1
 # The sizes are for a scale of 1, which gives errors of about UNIT_ERROR_V.
@@ -39,6 +44,9 @@ NOISE = {
     "end_time": 0.004,
     "amplitude": [0.6, 2.5],
 }
+# A piece has no first points, and its end is where its window's is: only the current's gain is off.
+ANY_NOISE = {"first_points_mv": 0.0, "end_time": 0.001, "amplitude": [0.4, 2.0]}
+ANY_LOGGING = {"sparse_step_mv": 30.0, "sparse_step_share": 0.08}
 UNIT_ERROR_V, END_TIME_RANGE = 1e-3, (0.002, 0.3)
 # The noise covers this many times the error that this share of the life's cycles stay within.
 ERROR_MARGIN, ERROR_QUANTILE = 1.4, 0.8
@@ -48,26 +56,40 @@ SPARSE_STEP_SHARE = 0.06
 HEADING = "# From batfit-lab diagnose. Train with: python train.py data=THIS_FILE\n"
 
 
-class NoTask(Exception):
-    pass
+class NoProtocol(Exception):
+    """The life repeats no few steady steps that end alike, and that its cell can run."""
 
 
 def write_task(
-    cell: Cell, groups: dict[str, Any] | str, folder: Path, inputs: Sequence[Path]
+    cell_type: CellType,
+    fresh: Array,
+    groups: dict[str, Any] | str,
+    folder: Path,
+    inputs: Sequence[Path],
 ) -> str:
     """`groups` are those of `plan_task`. Returns how to train on it, or why there is none."""
     path = folder / NAME
-    if {path.resolve(), (folder / TABLES).resolve()} & {each.resolve() for each in inputs}:
+    if {(folder / name).resolve() for name in (NAME, TABLES, TYPE)} & {
+        each.resolve() for each in inputs
+    }:
         return "There is no new task, since it would replace an input. Choose another out=."
     if isinstance(groups, str):
         if path.is_file() and path.read_text("utf-8", "replace").startswith(HEADING):
             path.unlink()  # an earlier diagnosis's
         return f"There is no task to train on: {groups}"
+    cell = task_cell(cell_type, fresh)
     stored.write_tables(cell, folder / TABLES)
-    described = {"tables": TABLES, **cell.design.model_dump(mode="json")}
+    write_type(cell_type, folder / TYPE)
+    described = {"tables": TABLES, "type": TYPE, **cell.design.model_dump(mode="json")}
     content = {"format_version": TASK_FORMAT_VERSION, **groups, "cell": described}
     write_text(path, HEADING + yaml.safe_dump(content, sort_keys=False, default_flow_style=None))
-    return f"To read other cells of this type at once: python train.py data={path}"
+    train = f"To read other cells of this type at once: python train.py data={path}"
+    return train + "\nAdd protocol=any to read any part of any cycle." * ("any" in groups)
+
+
+def merit(groups: dict[str, Any] | str) -> int:
+    """A task with a protocol of its own serves both ways, and any task is better than none."""
+    return 0 if isinstance(groups, str) else 1 + (groups["protocol"] != "any")
 
 
 def task_cell(cell_type: CellType, state: Array) -> Cell:
@@ -78,13 +100,35 @@ def task_cell(cell_type: CellType, state: Array) -> Cell:
 
 
 def plan_task(
-    cell_type: CellType, history: History, states: Array, trusted: Array, fresh: Array
+    cell_type: CellType,
+    history: History,
+    states: Array,
+    trusted: Array,
+    fresh: Array,
+    errors_mv: Array,
 ) -> dict[str, Any] | str:
     """All of a task's groups but its cell, which is `task_cell` of `fresh`; or why not."""
+    if not trusted.any():
+        return "none of its cycles can be trusted."
+    for_any = _for_any_use(cell_type, states[trusted], errors_mv[trusted])
     try:
-        return _plain(_groups(cell_type, history, states, np.flatnonzero(trusted), fresh))
-    except (NoTask, InputError) as why:
-        return str(why)
+        groups = _for_its_protocol(cell_type, history, states, np.flatnonzero(trusted), fresh)
+    except (NoProtocol, InputError):
+        return _plain(
+            {"physics": cell_type.model.physics.model_dump(), "protocol": "any"} | for_any
+        )
+    # These go over the others, in which a null drops a factor.
+    for_any["prior"] = dict.fromkeys(groups["prior"]) | for_any["prior"]
+    return _plain(groups | {"any": for_any})
+
+
+def _for_any_use(cell_type: CellType, states: Array, errors_mv: Array) -> dict[str, Any]:
+    scale = max(ERROR_MARGIN * np.quantile(errors_mv, ERROR_QUANTILE) * 1e-3 / UNIT_ERROR_V, 1.0)
+    model_error = NOISE | ANY_NOISE | {"steps": [[scale, ANY_NOISE["end_time"]]]}
+    return {
+        "prior": _prior(cell_type.factors(states), cell_type.template),
+        "noise": {"white_mv": 1.0, "model_error": model_error} | ANY_LOGGING,
+    }
 
 
 def _plain(value: Any) -> Any:
@@ -95,17 +139,13 @@ def _plain(value: Any) -> Any:
     return float(f"{value:.5g}") if isinstance(value, float) else value
 
 
-def _groups(
+def _for_its_protocol(
     cell_type: CellType, history: History, states: Array, trusted: Array, fresh: Array
 ) -> dict[str, Any]:
-    if not trusted.size:
-        raise NoTask("none of its cycles can be trusted.")
     rows = trusted[spread(len(trusted), N_COMPARED)]
     steps = common_protocol([history.cycles[k] for k in rows])
     if not 1 <= len(steps) <= MAX_STEPS:
-        raise NoTask(
-            f"no protocol of up to {MAX_STEPS} steady currents, holds and rests is repeated."
-        )
+        raise NoProtocol
     cell, factors = task_cell(cell_type, fresh), cycle_factors(cell_type, states, fresh)
     groups: dict[str, Any] = {
         "physics": cell_type.model.physics.model_dump(),
@@ -120,7 +160,7 @@ def _groups(
     }
     cycles = {k: Cycle(0, curves) for k, curves in matched.items() if not isinstance(curves, str)}
     if len(cycles) < 2:
-        raise NoTask("its cycles do not end alike, so they follow no one protocol.")
+        raise NoProtocol
     factors = {name: factors[name][list(cycles)] for name in task.prior.names}
     factors["ocv0"] = _start_factor(cell_type, task, states[list(cycles)])
     margin = START_MARGIN_V / np.mean(history.voltage_range_v)
@@ -149,8 +189,8 @@ def _prior(factors: dict[str, Array], cell: Cell) -> dict[str, list[Any]]:
         if name == "r_series_ohm_cm2":
             margin = 1e4 * cell.design.area_m2 * ADDED_LOSS_V / cell.design.capacity_ah
             prior[name] = [max(values.min() - margin, 0.0), 1.5 * values.max() + margin]
-        elif name[:2] in RATE_MARGINS:
-            below, above = RATE_MARGINS[name[:2]]
+        elif name in RATE_MARGINS:
+            below, above = RATE_MARGINS[name]
             prior[name] = [values.min() / below, values.max() * above, "log"]
         else:
             least = min(
@@ -175,7 +215,7 @@ def _noise(task: Task, factors: dict[str, Array], cycles: list[Cycle]) -> dict[s
     """From what the calibrated cell leaves unexplained when it runs the protocol itself."""
     simulated = task.as_observed(task.simulator.run(factors, threads=1))
     if simulated.ok.mean() < 0.5:
-        raise NoTask("the calibrated cell cannot run the protocol that was found.")
+        raise NoProtocol
     simulated, measured = simulated[simulated.ok], task.as_observed(as_curves(cycles))[simulated.ok]
     # The median along a curve leaves its steep end to the warp, which scales with it.
     error_v = np.median(

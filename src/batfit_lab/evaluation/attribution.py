@@ -18,6 +18,7 @@ from batfit_lab.data.noisy import as_tensors
 from batfit_lab.inference.estimator import Estimator
 from batfit_lab.solvers.compiled import N_POINTS
 from batfit_lab.solvers.curves import Curves
+from batfit_lab.solvers.paths import VOLTAGE_V, Paths
 
 N_NOISE = 8  # and their mirror images
 PIECES = (16, 64, 256, 1024)  # of each path; more are taken until the values add up
@@ -28,7 +29,7 @@ TOLERANCE = 0.005  # of the factor's prior width
 class Attributions:
     factor: str
     voltage: Array  # [n, n_obs, 256]
-    duration: Array  # [n, n_obs]
+    duration: Array  # [n, n_obs]. Of a piece, this is for all that is not its voltage.
     prediction: Array  # [n]
     baseline: float  # the mean prediction over the background
 
@@ -110,9 +111,13 @@ def explain(estimator: Estimator, factor: str, curves: Curves, background: Curve
                     break
             advance(1)
     np.random.set_state(state)  # noqa: NPY002
-    return Attributions(factor, values[..., -N_POINTS:], values[..., 0], prediction, baseline)
+    of_voltage, of_duration = values[..., -N_POINTS:], values[..., 0]
+    if isinstance(curves, Paths):
+        of_voltage = of_voltage[:, [VOLTAGE_V]]
+        of_duration = values.sum(axis=(1, 2))[:, None] - of_voltage.sum(axis=2)
+    return Attributions(factor, of_voltage, of_duration, prediction, baseline)
 
 
 def _as_inputs(curves: Curves) -> Tensor:
-    t_end_s, voltage_v = as_tensors(curves)
-    return torch.cat([t_end_s[..., None], voltage_v], dim=-1)
+    t_end_s, values = as_tensors(curves)
+    return torch.cat([t_end_s.expand(values.shape[:2])[..., None], values], dim=-1)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import erf
 
 from batfit_lab.base.arrays import Array
+from batfit_lab.data.any_task import AnyTask
 from batfit_lab.data.prior import Prior
 from batfit_lab.data.task import Task
 from batfit_lab.inference.estimator import Estimator, Surrogate
@@ -95,6 +96,8 @@ def parameter_metrics(scores: Scores, names: list[str]) -> dict[str, Any]:
 
 
 def physics_voltage_error(task: Task, curves: Curves, samples: Array) -> dict[str, Any]:
+    if isinstance(task, AnyTask):  # factors alone do not say where a piece starts
+        return {}
     parts = []
     for first in range(0, len(curves), CURVES_AT_ONCE):
         some = curves[first : first + CURVES_AT_ONCE]

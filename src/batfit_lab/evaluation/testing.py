@@ -3,7 +3,8 @@
 from typing import Any
 
 from batfit_lab.base.settings import Count, Settings
-from batfit_lab.data.noisy import TEST_STREAM, VAL_STREAM, observe
+from batfit_lab.data.noisy import TEST_STREAM, VAL_STREAM
+from batfit_lab.data.observing import observe
 from batfit_lab.data.store import Split
 from batfit_lab.evaluation import metrics
 from batfit_lab.inference.estimator import Estimator, Surrogate

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError, TrustWarning
+from batfit_lab.data.any_task import AnyTask
 from batfit_lab.data.noisy import as_tensors
 from batfit_lab.data.task import Task
 from batfit_lab.inference.export import to_arviz
@@ -29,7 +30,7 @@ from batfit_lab.solvers.curves import Curves
 SAMPLES_AT_ONCE = 8192  # fits the cache
 CURVES_AT_ONCE = 512
 MAX_SAMPLE_VALUES = 2**30  # 8 GiB
-MAX_VOLTS = 1e3
+MAX_VOLTS, MAX_SECONDS = 1e3, 1e9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +39,7 @@ class Estimator:
 
     task: Task
     network: PosteriorNetwork
-    support: Support
+    support: Support | None  # a task for any protocol has ranges instead
     training: dict[str, Any]  # for the record: model, draws, steps, seed
 
     @property
@@ -46,13 +47,20 @@ class Estimator:
         return list(self.task.prior.names)
 
     def __repr__(self) -> str:
-        steps = "; ".join(map(str, self.task.simulator.protocol))
-        return f"Estimator({self.task.simulator.cell.design.name}: {steps}; {self.names})"
+        name = self.task.simulator.cell.design.name
+        return f"Estimator({name}: {self.task.in_words}; {self.names})"
+
+    def novelty(self, curves: Curves) -> Array:
+        """[n]: above 1, a curve lies outside the training data."""
+        if isinstance(self.task, AnyTask):
+            return np.where([bool(each) for each in self.task.beyond_ranges(curves)], np.inf, 0.0)
+        assert self.support is not None
+        return self.support.novelty(curves)
 
     def sample(self, curves: Curves, n_samples: int = 1000, seed: int | None = None) -> Array:
         """[n, n_samples, d]. Warns with TrustWarning of curves unlike the training data."""
         curves = self._checked(curves, n_samples)
-        outside = np.flatnonzero(self.support.novelty(curves) > 1)
+        outside = np.flatnonzero(self.novelty(curves) > 1)
         if outside.size:
             warnings.warn(
                 f"{_name_rows(outside)} (of {len(curves)}): outside the training data, so the "
@@ -90,11 +98,12 @@ class Estimator:
         """`sample` without its checks, for code in this package that makes its own."""
         samples = np.empty((len(curves), n_samples, len(self.names)))
         n_curves = min(max(SAMPLES_AT_ONCE // n_samples, 1), CURVES_AT_ONCE)
+        largest = MAX_SECONDS if isinstance(self.task, AnyTask) else MAX_VOLTS
         with torch.inference_mode(), _seeded_torch(seed):
             for first in range(0, len(curves), n_curves):
                 rows = slice(first, first + n_curves)
-                t_end_s, voltage_v = as_tensors(curves[rows])
-                context = self._encode(t_end_s, voltage_v.clamp(-MAX_VOLTS, MAX_VOLTS))
+                t_end_s, values = as_tensors(curves[rows])
+                context = self._encode(t_end_s, values.clamp(-largest, largest))
                 for start in range(0, n_samples, SAMPLES_AT_ONCE):
                     size = min(SAMPLES_AT_ONCE, n_samples - start)
                     # A wild curve can overflow. It has been warned of; keep its samples finite.
@@ -124,8 +133,8 @@ class Estimator:
                 f"{len(curves):,} curves with {n_samples:,} samples each are over the limit of "
                 f"{MAX_SAMPLE_VALUES:,} values. Ask for fewer at a time."
             )
-        if curves.t_end_s.shape[1] != self.task.n_obs:
-            steps = "; ".join(map(str, self.task.simulator.protocol))
+        if curves.t_end_s.shape[1] != self.task.n_obs and not isinstance(self.task, AnyTask):
+            steps = self.task.in_words
             raise InputError(
                 f"This estimator takes {self.task.n_obs} curve(s) per cycle ({steps}), not "
                 f"{curves.t_end_s.shape[1]}. Give voltage_v as [n, {self.task.n_obs}, 256]."

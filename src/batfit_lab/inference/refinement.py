@@ -7,12 +7,13 @@ from typing import Protocol
 import numpy as np
 
 from batfit_lab.base.arrays import Array
+from batfit_lab.base.errors import InputError
 from batfit_lab.cells.factors import FACTORS
+from batfit_lab.data.any_task import AnyTask
 from batfit_lab.data.prior import Prior
 from batfit_lab.data.task import Task
 from batfit_lab.inference.ensemble import Chains, Ensemble, resample
 from batfit_lab.inference.likelihood import Likelihood
-from batfit_lab.inference.support import Support
 from batfit_lab.solvers.curves import Curves
 from batfit_lab.solvers.simulator import default_threads
 
@@ -84,10 +85,16 @@ class Proposer(Protocol):
     @property
     def task(self) -> Task: ...
 
-    @property
-    def support(self) -> Support: ...
+    def novelty(self, curves: Curves) -> Array: ...
 
     def draw(self, curves: Curves, n_samples: int, seed: int | None) -> Array: ...
+
+
+def check_refinable(task: Task) -> None:
+    if isinstance(task, AnyTask):
+        raise InputError(
+            "For any protocol, it is logs that are refined. Use infer, with refine=true."
+        )
 
 
 def refine(
@@ -95,12 +102,13 @@ def refine(
 ) -> tuple[Array, Diagnostics]:
     """Curves outside the training data keep the network's samples, and count as not converged."""
     task = estimator.task
+    check_refinable(task)
     budget = BUDGETS[task.simulator.physics.name]
     n_walkers = max(budget.walkers, 8 * task.prior.n_free)
     streams = np.random.SeedSequence(seed).spawn(len(curves) + 1)
     samples = estimator.draw(curves, n_samples, int(streams[-1].generate_state(1)[0]))
     figures = np.full((len(curves), 4), np.nan)
-    rows = np.flatnonzero(estimator.support.novelty(curves) <= 1)
+    rows = np.flatnonzero(estimator.novelty(curves) <= 1)
     n_threads = default_threads()
 
     def refine_one(row: int, candidates: Array) -> None:

@@ -17,14 +17,15 @@ from batfit_lab.base.errors import InputError
 from batfit_lab.base.files import PACKAGE, atomic, write_json
 from batfit_lab.base.outside import Trust, is_outside, targets_in
 from batfit_lab.base.version import __version__
-from batfit_lab.data.task import restore_task
+from batfit_lab.data.any_task import AnyTask
+from batfit_lab.data.building import restore_task
 from batfit_lab.inference.estimator import Estimator, Surrogate
 from batfit_lab.inference.support import Support
 from batfit_lab.models.posterior import PosteriorArchitecture, PosteriorNetwork
 from batfit_lab.models.surrogate import SurrogateArchitecture, SurrogateNetwork
 
 FORMAT = "batfit-lab estimator"
-FORMAT_VERSION = 3  # each version has only added kinds of part, so an older file reads as it is
+FORMAT_VERSION = 4  # each version has only added kinds of part, so an older file reads as it is
 SHIPPED = PACKAGE / "estimators"
 DESCRIPTION, WEIGHTS = "estimator.json", "weights.safetensors"
 MAX_BYTES = {DESCRIPTION: 2**20, WEIGHTS: 16 * 2**30}
@@ -34,7 +35,7 @@ def save(model: Estimator | Surrogate, folder: Path) -> None:
     groups = {
         "network": {name: value.numpy() for name, value in model.network.state_dict().items()},
         "cell": model.task.tables(),
-        "support": vars(model.support) if isinstance(model, Estimator) else {},
+        "support": vars(model.support) if isinstance(model, Estimator) and model.support else {},
     }
     weights = safetensors.numpy.save(
         {
@@ -171,7 +172,8 @@ def _built(description: dict[str, Any], groups: dict[str, dict[str, Any]]) -> Es
         return Surrogate(task, fill(SurrogateNetwork, shape, task), description["training"])
     architecture = PosteriorArchitecture.parse(description["architecture"])
     network = fill(PosteriorNetwork, architecture, task)
-    return Estimator(task, network, Support(**groups["support"]), description["training"])
+    support = None if isinstance(task, AnyTask) else Support(**groups["support"])
+    return Estimator(task, network, support, description["training"])
 
 
 def _check_size(architecture: dict[str, Any], n_stored: int) -> None:

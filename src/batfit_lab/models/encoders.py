@@ -7,22 +7,14 @@ from pydantic import Discriminator, Field, Tag
 from torch import Tensor, nn
 
 from batfit_lab.base.settings import Settings
+from batfit_lab.data.task import Task
 from batfit_lab.models.custom import Custom, kind_of
+from batfit_lab.models.layers import Depth, Encoder, GatedBlock, Width
+from batfit_lab.models.path_encoder import PathSettings
 from batfit_lab.solvers.compiled import N_POINTS
 
 DURATION_WEIGHT = 10  # keeps the log of the end time among the leading components
 TAIL_SD = 3  # whitened components are squeezed beyond this
-
-Width = Annotated[int, Field(ge=1, le=16384)]
-Depth = Annotated[int, Field(ge=1, le=64)]
-
-
-class Encoder(nn.Module):
-    out_features: int
-
-    def fit(self, t_end_s: Tensor, voltage_v: Tensor) -> None:
-        """Take the input's scaling from noisy training curves."""
-        raise NotImplementedError
 
 
 class ConvSettings(Settings):
@@ -31,8 +23,8 @@ class ConvSettings(Settings):
     filters: Width
     width: Width
 
-    def build(self, n_obs: int) -> Encoder:
-        return ConvEncoder(self, n_obs)
+    def build(self, task: Task) -> Encoder:
+        return ConvEncoder(self, task.n_obs)
 
 
 class ConvEncoder(Encoder):
@@ -83,24 +75,12 @@ class WhitenedSettings(Settings):
     width: Width
     blocks: Depth
 
-    def build(self, n_obs: int) -> Encoder:
-        return WhitenedEncoder(self, n_obs)
+    def build(self, task: Task) -> Encoder:
+        return WhitenedEncoder(self, task.n_obs)
 
 
 def flatten_curves(t_end_s: Tensor, voltage_v: Tensor) -> Tensor:
     return torch.cat([DURATION_WEIGHT * t_end_s.log(), voltage_v.flatten(1)], dim=1)
-
-
-class GatedBlock(nn.Module):
-    """Products of features suit the physics, in which factors multiply, better than sums do."""
-
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.gate, self.value, self.output = (nn.Linear(width, width) for _ in range(3))
-
-    def forward(self, hidden: Tensor) -> Tensor:
-        scaled = nn.functional.layer_norm(hidden, hidden.shape[-1:])
-        return hidden + self.output(nn.functional.silu(self.gate(scaled)) * self.value(scaled))
 
 
 class WhitenedEncoder(Encoder):
@@ -138,6 +118,7 @@ class WhitenedEncoder(Encoder):
 EncoderSettings = Annotated[
     Annotated[ConvSettings, Tag("conv")]
     | Annotated[WhitenedSettings, Tag("whitened")]
+    | Annotated[PathSettings, Tag("path")]
     | Annotated[Custom, Tag("custom")],
     Discriminator(kind_of),
 ]

@@ -14,7 +14,7 @@ from zuko.transforms import ComposedTransform, MonotonicAffineTransform, Monoton
 
 from batfit_lab.base.settings import Settings
 from batfit_lab.models.custom import Custom, kind_of
-from batfit_lab.models.encoders import Depth, Width
+from batfit_lab.models.layers import Depth, Width
 
 MAX_LOG_SCALE = 10.0
 
@@ -31,6 +31,15 @@ class Head(nn.Module):
     def draw(self, context: Tensor, n_samples: int) -> Tensor:
         """[n, n_samples, d]."""
         return self(context).sample((n_samples,)).transpose(0, 1)
+
+
+class CustomHead(Head):
+    def __init__(self, settings: Custom, in_features: int, d: int) -> None:
+        super().__init__()
+        self.own = settings.module(in_features=in_features, d=d)
+
+    def forward(self, context: Tensor) -> Distribution:
+        return self.own(context)
 
 
 class GaussianSettings(Settings):

@@ -9,9 +9,10 @@ from torch.distributions import Distribution
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.settings import Settings
 from batfit_lab.data.task import Task
-from batfit_lab.models.custom import Custom, CustomEncoder, CustomHead
-from batfit_lab.models.encoders import Encoder, EncoderSettings
-from batfit_lab.models.heads import HeadSettings
+from batfit_lab.models.custom import Custom, CustomEncoder
+from batfit_lab.models.encoders import EncoderSettings
+from batfit_lab.models.heads import CustomHead, HeadSettings
+from batfit_lab.models.layers import Encoder
 
 EDGE = 1e-7  # keeps the probit of a draw on the prior's edge finite
 
@@ -29,9 +30,7 @@ class PosteriorNetwork(nn.Module):
         self.stays_in_prior = architecture.head.stays_in_prior
         self.n_coordinates = prior.n_free if self.stays_in_prior else len(prior.names)
         self.encoder: Encoder | CustomEncoder = (
-            CustomEncoder(encoder, task)
-            if isinstance(encoder, Custom)
-            else encoder.build(task.n_obs)
+            CustomEncoder(encoder, task) if isinstance(encoder, Custom) else encoder.build(task)
         )
         sizes = self.encoder.out_features, self.n_coordinates
         self.head = CustomHead(head, *sizes) if isinstance(head, Custom) else head.build(*sizes)

@@ -7,10 +7,13 @@ from pydantic import model_validator
 
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.settings import Count
+from batfit_lab.data.any_task import AnyTask
 from batfit_lab.data.module import CleanPoints, DeviceData, NoisyCurves
-from batfit_lab.data.noisy import TRAIN_STREAM, as_tensors, observe
+from batfit_lab.data.noisy import TRAIN_STREAM, as_tensors
+from batfit_lab.data.observing import observe
 from batfit_lab.data.store import Split
 from batfit_lab.data.task import Task
+from batfit_lab.models.custom import Custom
 from batfit_lab.models.modules import Optimisation, PosteriorModule, SurrogateModule
 from batfit_lab.models.posterior import PosteriorArchitecture, PosteriorNetwork
 from batfit_lab.models.surrogate import SurrogateArchitecture, SurrogateNetwork
@@ -44,6 +47,17 @@ class Recipe(Optimisation):
 class PosteriorRecipe(Recipe, PosteriorArchitecture):
     module: ClassVar = PosteriorModule
 
+    def check(self, task: Task) -> None:
+        super().check(task)
+        if isinstance(self.encoder, Custom):
+            return
+        if isinstance(task, AnyTask) and self.encoder.name != "path":
+            raise InputError(
+                f"The {self.encoder.name} encoder needs a fixed protocol. Use model/encoder=path."
+            )
+        if self.encoder.name == "path" and not isinstance(task, AnyTask):
+            raise InputError("The path encoder is for protocol=any. Add that, or choose another.")
+
     def network(self, task: Task) -> PosteriorNetwork:
         architecture = PosteriorArchitecture(encoder=self.encoder, head=self.head)
         return PosteriorNetwork(architecture, task)
@@ -60,6 +74,11 @@ class PosteriorRecipe(Recipe, PosteriorArchitecture):
 
 class SurrogateRecipe(Recipe, SurrogateArchitecture):
     module: ClassVar = SurrogateModule
+
+    def check(self, task: Task) -> None:
+        if isinstance(task, AnyTask):
+            raise InputError("A surrogate needs a fixed protocol. Leave out protocol=any.")
+        super().check(task)
 
     def network(self, task: Task) -> SurrogateNetwork:
         shape = self.model_dump(include=set(SurrogateArchitecture.model_fields))

@@ -13,7 +13,7 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.base.settings import Settings
 from batfit_lab.cells.factors import FACTORS
 from batfit_lab.data.task import Task
-from batfit_lab.models.encoders import Width
+from batfit_lab.models.layers import Width
 
 
 class SurrogateArchitecture(Settings):

@@ -7,6 +7,7 @@ from batfit_lab.diagnosis.findings import Findings
 from batfit_lab.diagnosis.verdicts import USABLE
 
 STOCKS = {"lli": "lithium", "lam_pe": "cathode", "lam_ne": "anode"}
+PART = 0.8  # of the slow capacity
 
 
 def is_loss(row: Any, mode: str) -> bool:
@@ -40,9 +41,12 @@ def finding(cell: Findings) -> str:
     span = f"From cycle {start['cycle']} to {last['cycle']}"
     if start["file"] != last["file"]:
         span = f"From {start['file']} to {last['file']}"
-    text = (
-        f"{span} the capacity went from {start['capacity_ah']:.4g} to {last['capacity_ah']:.4g} Ah"
+    # What a part of a cycle passes is no capacity.
+    is_part = any(r["capacity_ah"] < PART * r.get("slow_capacity_ah", 0) for r in (start, last))
+    name, key = (
+        ("fitted C/20 capacity", "slow_capacity_ah") if is_part else ("capacity", "capacity_ah")
     )
+    text = f"{span} the {name} went from {start[key]:.4g} to {last[key]:.4g} Ah"
     if cell.ends[0] == cell.ends[1]:
         text = f"Cycle {last['cycle']} passes {last['capacity_ah']:.4g} Ah"
     since = "" if cell.first == cell.ends[0] else f"since cycle {base['cycle']} "

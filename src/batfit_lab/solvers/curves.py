@@ -65,6 +65,11 @@ class Curves:
         return np.isfinite(self.t_end_s.sum(axis=1) + self.voltage_v.sum(axis=(1, 2)))
 
     @property
+    def values(self) -> Array:
+        """What is stored of them, and what networks take, besides the end times."""
+        return self.voltage_v
+
+    @property
     def time_s(self) -> Array:
         """[n, n_obs, 256]: the time of each voltage."""
         return self.t_end_s[..., None] * np.linspace(0, 1, N_POINTS)

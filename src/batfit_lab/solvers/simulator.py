@@ -1,6 +1,6 @@
 """A cell, a protocol and a model, ready to turn factors into curves on every core."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -103,6 +103,12 @@ class Simulator:
         anode_v = partial(self._anode_v, columns, ends_s, outcome, threads)
         return Curves(t_end_s, voltage_v, outcome, current_a, anode_v)
 
+    def run_draws(self, draws: Array, steps: Sequence[Step], temperature_k: float) -> Curves:
+        """Made draws, along a chain of their own. A step with no curve holds no set values."""
+        steps, no_grid = tuple(steps), np.full((len(draws), len(steps)), np.nan)
+        t_end_s, curves, outcome = self._solve_chain(draws, steps, no_grid, 2, temperature_k)
+        return Curves(t_end_s, curves[0], outcome, curves[1])
+
     def _anode_v(
         self, columns: Values, ends_s: Array, outcome: Array, threads: int | None
     ) -> Array:
@@ -202,7 +208,12 @@ class Simulator:
         return t_end_s, curves, outcome
 
     def _solve_chain(
-        self, draws: Array, steps: Protocol, grid_end_s: Array, n_channels: int
+        self,
+        draws: Array,
+        steps: Protocol,
+        grid_end_s: Array,
+        n_channels: int,
+        temperature_k: float = 0.0,
     ) -> tuple[Array, Array, Array]:
         shape, (work, n_lanes) = (len(draws), len(steps)), make_workspace(self.cell, self.physics)
         outcome = np.full(shape, Outcome.SOLVER_FAILURE, np.int8)
@@ -213,6 +224,7 @@ class Simulator:
             np.array(grid_end_s, float, order="C"),
         )
         port, clocks = make_port(self.solver.chain_tolerance_v), chain.make_clocks(n_lanes)
+        port["temperature_k"] = temperature_k
         chain.solve_chain(draws, self.cell.tables, *course, work, port, clocks, *results)
         return results
 

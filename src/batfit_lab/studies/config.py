@@ -19,6 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 from batfit_lab.base.errors import InputError, nearest, unknown_name
 from batfit_lab.base.files import shipped_folder
 from batfit_lab.base.presets import TASK_FORMAT_VERSION, is_yaml_path, read_option
+from batfit_lab.cells.protocol import is_any
 from batfit_lab.cells.sentences import is_sentence
 
 CONF = shipped_folder("conf")
@@ -37,7 +38,7 @@ def quoted(text: object) -> str:
     return QuotedString(str(text).replace("${", r"\${"), Quote.single).with_quotes()
 
 
-def translate(words: Sequence[str]) -> list[str]:
+def translate(words: Sequence[str], has_model: bool = True) -> list[str]:
     """Hydra overrides, with what Hydra lacks: YAML files as options, and paths as typed."""
     overrides = []
     for word in words:
@@ -55,10 +56,24 @@ def translate(words: Sequence[str]) -> list[str]:
             value = quoted(Path(value).expanduser() if value.startswith("~") else value)
         overrides.append(f"{key}={value}" if "=" in word else word)
     keys = {each.partition("=")[0] for each in overrides}
+    names_an_encoder = keys & {"model/encoder", "model.encoder._target_"}
+    has_encoder = has_model and "model=surrogate" not in overrides
+    if has_encoder and not names_an_encoder and _is_any_protocol(words):
+        overrides.append("model/encoder=path")
     if "cell.bpx" in keys:
         return [each for each in overrides if not each.startswith("cell=")] + ["cell=bpx"]
     names_an_electrode = {word.partition("=")[0] for word in words} & {"cell.anode", "cell.cathode"}
     return overrides + ["cell=typical"] * bool(names_an_electrode and "cell" not in keys)
+
+
+def _is_any_protocol(words: Sequence[str]) -> bool:
+    given = {key: value for key, _, value in (word.partition("=") for word in words)}
+    protocol, data = given.get("protocol"), given.get("data", "")
+    if protocol is None and is_yaml_path(data) and "," not in data:
+        return read_option("data", str(Path(data).expanduser())).get("protocol") == "any"
+    if protocol and is_yaml_path(protocol) and "," not in protocol:
+        return is_any(read_option("protocol", str(Path(protocol).expanduser())))
+    return protocol == "any"
 
 
 def _sentences(value: str) -> list[str]:
@@ -80,7 +95,9 @@ def _register_task(content: dict[str, Any], path: Path) -> str:
     """A task's file is a preset: its groups replace the defaults, and options go over them."""
     if content.pop("format_version", TASK_FORMAT_VERSION) not in range(1, TASK_FORMAT_VERSION + 1):
         raise InputError(f"{path} was written by a newer batfit-lab. Upgrade to read it.")
-    defaults = []
+    defaults, for_any = [], content.pop("any", {})
+    if not isinstance(for_any, dict) or set(for_any) - {"prior", "noise"}:
+        raise InputError(f"In {path}, 'any' may hold a prior and a noise. Remove the rest.")
     for group, values in content.items():
         if group not in TASK_GROUPS:
             raise unknown_name(f"group in {path},", group, TASK_GROUPS)
@@ -88,6 +105,8 @@ def _register_task(content: dict[str, Any], path: Path) -> str:
             values = {"steps": values}
         if isinstance(values, dict):
             values = _register(group, values, path.stem, path.resolve())
+        if group in for_any:  # see conf/task.yaml
+            ConfigStore.instance().store(f"{values}_any", for_any[group], f"{group}_with")
         defaults.append({f"override /{group}": values})
     # A whole cycle makes each step dearer, so fewer of them fit in a regime's time.
     preset = {"defaults": defaults, "regime": {"flow": {"steps": "${regime.flow.cycle_steps}"}}}
@@ -115,7 +134,7 @@ def load_config(command: str, words: Sequence[str]) -> dict[str, Any]:
     if files:
         raise InputError(f"'{files[0]}' is not an option. Write options as key=value; see --help.")
     with hydra_errors(), initialize_config_dir(str(CONF), version_base="1.3"):
-        config = resolve(compose(command, translate(overrides)))
+        config = resolve(compose(command, translate(overrides, command == "train")))
     check_keys(command, config)
     return config
 
@@ -128,7 +147,7 @@ def _shipped_keys(command: str) -> frozenset[str]:
     groups = [name for each in defaults if isinstance(each, dict) for name in each]
     included = (_shipped_keys(each) for each in defaults if isinstance(each, str))
     keys = frozenset([*content, *groups]).union(*included)
-    return frozenset(key for key in keys if not key.startswith(("hydra", "override ")))
+    return frozenset(key for key in keys if not key.startswith(("hydra", "override ", "optional ")))
 
 
 def _dotted(values: Any, prefix: str = "") -> Iterator[str]:

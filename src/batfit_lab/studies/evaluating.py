@@ -10,13 +10,16 @@ from batfit_lab.base.files import write_json
 from batfit_lab.base.outputs import output_folder
 from batfit_lab.base.outside import Trust
 from batfit_lab.base.settings import Count, Seed, Settings
+from batfit_lab.data.any_task import AnyTask
 from batfit_lab.data.fresh import noisy_test_draws, simulate_test_draws
 from batfit_lab.evaluation import metrics
 from batfit_lab.evaluation.comparison import Baseline, Evaluation
 from batfit_lab.evaluation.testing import Testing
+from batfit_lab.evaluation.windows import window_errors
 from batfit_lab.inference import export, storage
 from batfit_lab.inference.estimator import Surrogate
-from batfit_lab.reports import calibration_plots, drawing
+from batfit_lab.inference.refinement import check_refinable
+from batfit_lab.reports import calibration_plots, drawing, piece_plots
 
 
 class Options(Settings):
@@ -44,6 +47,8 @@ def evaluate(config: dict[str, Any]) -> dict[str, Any]:
         return found
     if options.arviz:
         export.import_arviz()
+    if options.refine:
+        check_refinable(model.task)
     surrogate = storage.load_surrogate(options.surrogate) if options.surrogate else None
     if surrogate is not None and surrogate.task.simulation_key() != model.task.simulation_key():
         raise InputError(
@@ -62,6 +67,12 @@ def evaluate(config: dict[str, Any]) -> dict[str, Any]:
     )
     if options.arviz:
         export.write_arviz(out / "samples.nc", samples, model.names)
-    drawing.save_all(calibration_plots.of_evaluation(evaluation), out)
+    figures = calibration_plots.of_evaluation(evaluation)
+    if isinstance(model.task, AnyTask):
+        errors = window_errors(model, options.n_test, options.seed)
+        evaluation.found["windows"] = errors.describe()
+        figures["error_by_window"] = piece_plots.error_by_window(errors)
+        figures["error_by_rate"] = piece_plots.error_by_rate(errors)
+    drawing.save_all(figures, out)
     write_json(out / "metrics.json", evaluation.found)
     return evaluation.found

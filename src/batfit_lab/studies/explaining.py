@@ -12,14 +12,14 @@ from batfit_lab.base.files import atomic, write_json
 from batfit_lab.base.outputs import output_folder
 from batfit_lab.base.outside import Trust
 from batfit_lab.base.settings import Seed, Settings
-from batfit_lab.cyclers.finding import find_cycles
-from batfit_lab.cyclers.matching import as_curves
+from batfit_lab.data.any_task import AnyTask
 from batfit_lab.data.fresh import noisy_test_draws
 from batfit_lab.evaluation.attribution import TOLERANCE, explain
 from batfit_lab.inference.estimator import Estimator
 from batfit_lab.inference.storage import load_posterior
 from batfit_lab.reports import attribution_plots, drawing
 from batfit_lab.solvers.curves import Curves
+from batfit_lab.studies.measured import measured_curves
 
 
 class Options(Settings):
@@ -37,16 +37,17 @@ def write_explanation(config: dict[str, Any], files: list[Path]) -> dict[str, An
     estimator = load_posterior(options.estimator, trust=options.trust)
     if options.factor not in estimator.names:
         raise unknown_name("factor", options.factor, estimator.names)
-    task, protocol = estimator.task, estimator.task.simulator.protocol
+    task = estimator.task
+    titles = ["a piece"] if isinstance(task, AnyTask) else list(map(str, task.simulator.protocol))
     if files:
         curves = _measured(files, config, estimator, options)
     else:
         curves = noisy_test_draws(task, options.n_curves, options.seed).curves
     background = noisy_test_draws(task, 4 * options.n_background, options.seed + 1).curves
     found = explain(estimator, options.factor, curves, background[: options.n_background])
-    figures = {"shap_curve": attribution_plots.coloured_curve(found, curves, 0, protocol)}
+    figures = {"shap_curve": attribution_plots.coloured_curve(found, curves, 0, titles)}
     if len(curves) > 1:
-        figures["shap_stacked"] = attribution_plots.stacked(found, protocol)
+        figures["shap_stacked"] = attribution_plots.stacked(found, titles)
     drawing.save_all(figures, out)
     with atomic(out / "shap.npz") as scratch:
         np.savez(scratch, format_version=1, **vars(found))
@@ -64,14 +65,12 @@ def write_explanation(config: dict[str, Any], files: list[Path]) -> dict[str, An
 def _measured(
     files: list[Path], config: dict[str, Any], estimator: Estimator, options: Options
 ) -> Curves:
-    found = find_cycles(files, config, estimator.task.simulator)
-    cycles = [
-        c for each in found.values() for c in each.cycles if options.cycle in (None, c.number)
-    ]
-    if not cycles:
+    curves, numbers = measured_curves(files, config, estimator.task)
+    rows = np.flatnonzero((numbers == options.cycle) | (options.cycle is None))
+    if not rows.size:
         raise InputError(f"Cycle {options.cycle} has no matching curve. Choose another cycle=.")
-    curves = estimator.task.as_observed(as_curves(cycles[: options.n_curves]))
-    if (estimator.support.novelty(curves) > 1).any():
+    curves = curves[rows[: options.n_curves]]
+    if (estimator.novelty(curves) > 1).any():
         warnings.warn(
             "Some curves lie outside the training data. See `batfit-lab infer`.", TrustWarning, 1
         )

@@ -26,7 +26,7 @@ from batfit_lab.cyclers.log import Log
 from batfit_lab.diagnosis import storage, whole_life
 from batfit_lab.diagnosis.calibrate import Electrodes, calibrate
 from batfit_lab.diagnosis.history import History, gather_logs
-from batfit_lab.diagnosis.whole_life import LifeFit
+from batfit_lab.diagnosis.results import LifeFit
 from batfit_lab.reports.report import MAX_TRACES
 from batfit_lab.solvers.simulator import default_threads
 from batfit_lab.studies import diagnosing

@@ -14,7 +14,9 @@ from batfit_lab.cyclers.finding import Matching, match_logs
 from batfit_lab.cyclers.header import Reading
 from batfit_lab.cyclers.log import Log
 from batfit_lab.cyclers.matching import count_reasons
+from batfit_lab.data.any_task import AnyTask
 from batfit_lab.diagnosis.amortised import Inferred, Reader, Sampling
+from batfit_lab.diagnosis.any_use import PieceReader
 from batfit_lab.inference import export
 from batfit_lab.inference.estimator import Estimator
 from batfit_lab.inference.storage import load_posterior
@@ -35,15 +37,20 @@ class Options(diagnosing.Options, Sampling, Matching):
 
 @dataclass(frozen=True)
 class Inferring:
-    reader: Reader
+    reader: Reader | PieceReader
     options: Options
     label: str = "Inferring"
 
     def read(self, group: Group, threads: int, attempt: Attempts) -> list[Inferred]:
         cells = group.cells(self.reader.estimator.task.simulator.cell.design.capacity_ah)
-        return [found for each in cells.items() for found in attempt(each[0], self._infer, *each)]
+        return [
+            found for each in cells.items() for found in attempt(each[0], self._infer, *each, group)
+        ]
 
-    def _infer(self, name: str, logs: Mapping[str, Log]) -> Inferred:
+    def _infer(self, name: str, logs: Mapping[str, Log], group: Group) -> Inferred:
+        if isinstance(self.reader, PieceReader):
+            baseline_for = partial(self.options.baseline_for, has_type=True)
+            return self.reader.read(name, logs, group.ages, baseline_for)
         task = self.reader.estimator.task
         matches = match_logs(logs, task.simulator.protocol, self.options.current_tolerance)
         n_cycles = sum(len(each.cycles) for each in matches.values())
@@ -67,7 +74,12 @@ def infer(
         diagnosing.remarks_of(options),
     )
     # One cell at a time: the sampler and the simulator each use every core, and share one seed.
-    found, failed = diagnosing.read_cells(groups, Inferring(Reader(estimator, options), options), 1)
+    reader: Reader | PieceReader
+    if isinstance(estimator.task, AnyTask):
+        reader = PieceReader(estimator, options, options.threads)
+    else:
+        reader = Reader(estimator, options)
+    found, failed = diagnosing.read_cells(groups, Inferring(reader, options), 1)
     skipped = {
         file: count_reasons(each.skipped)[:MAX_REASONS]
         for cell in found
@@ -77,6 +89,7 @@ def infer(
     return Life(
         [each.findings for each in found],
         replace(remarks, failed=failed, posteriors=details, skipped=skipped),
+        [each.fit for each in found if each.fit],
         inputs=diagnosing.input_paths(groups, options.reference, options.cells),
         write_more=partial(_write_samples, found, estimator.names, options.arviz),
     )

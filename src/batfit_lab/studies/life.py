@@ -23,7 +23,7 @@ from batfit_lab.celltypes.storage import read_type
 from batfit_lab.diagnosis import storage, summary, task_file
 from batfit_lab.diagnosis.aged_cell import AgedCell
 from batfit_lab.diagnosis.findings import Findings
-from batfit_lab.diagnosis.whole_life import LifeFit
+from batfit_lab.diagnosis.results import LifeFit
 from batfit_lab.reports import cell_plots, report
 from batfit_lab.reports.report import Remarks
 
@@ -121,7 +121,7 @@ class Life:
 
     def _fitted(self) -> list[LifeFit]:
         if not self.fits:
-            raise InputError("An estimator's results hold no fitted cell. Use diagnose for that.")
+            raise InputError("These results hold no fitted cell. Use diagnose, or protocol=any.")
         return self.fits
 
     def _place(self, file: str | None) -> int:
@@ -159,7 +159,7 @@ class Life:
             write_text(scratch / "report.html", report.page(self.cells, self.summary, self.remarks))
         if not self.fits and (folder / STORED / INDEX).exists():
             shutil.rmtree(folder / STORED)  # an earlier diagnosis's, which these results replace
-        return self._write_tasks(folder)
+        return {} if self.write_more else self._write_tasks(folder)  # infer learns no task
 
     def _store(self, folder: Path) -> None:
         names = [f"life_{number}.safetensors" for number in range(1, len(self.fits) + 1)]
@@ -172,11 +172,10 @@ class Life:
         """Cells of one type have one task: that of the longest life which repeats a protocol."""
 
         def write(fit: LifeFit, own: Path) -> str:
-            cell = task_file.task_cell(fit.cell_type, fit.task_state)
-            return task_file.write_task(cell, fit.task, own, self.inputs)
+            return task_file.write_task(fit.cell_type, fit.task_state, fit.task, own, self.inputs)
 
         if len({id(fit.cell_type) for fit in self.fits}) == 1:
-            best = max(self.fits, key=lambda fit: (isinstance(fit.task, dict), len(fit.states)))
+            best = max(self.fits, key=lambda fit: (task_file.merit(fit.task), len(fit.states)))
             return dict.fromkeys((cell.name for cell in self.cells), write(best, folder))
         return {
             fit.findings.name: write(fit, folder / "cells" / f"{k}_{identifier(fit.findings.name)}")

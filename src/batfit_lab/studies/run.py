@@ -20,10 +20,13 @@ from batfit_lab.base.files import write_json, write_text
 from batfit_lab.base.outside import Outside, targets_in
 from batfit_lab.base.presets import read_yaml
 from batfit_lab.base.settings import Seed, Settings
+from batfit_lab.data.any_task import AnyTask
+from batfit_lab.data.building import build_task
 from batfit_lab.data.generation import describe, ensure_data_set
-from batfit_lab.data.noisy import TRAIN_STREAM, observe
+from batfit_lab.data.noisy import TRAIN_STREAM
+from batfit_lab.data.observing import observe
 from batfit_lab.data.store import DataSettings
-from batfit_lab.data.task import Task, build_task
+from batfit_lab.data.task import Task
 from batfit_lab.evaluation import metrics
 from batfit_lab.evaluation.monitoring import ValidationScores
 from batfit_lab.evaluation.testing import Testing, assess
@@ -134,6 +137,8 @@ def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -
         model: Estimator | Surrogate
         if isinstance(plan.recipe, SurrogateRecipe):
             model = Surrogate(task, trained.network, record)
+        elif isinstance(task, AnyTask):
+            model = Estimator(task, trained.network, None, record)
         else:
             noisy = observe(task, train.curves[:MAX_DRAWS], options.seed, TRAIN_STREAM)
             model = Estimator(task, trained.network, Support.fit(noisy), record)

@@ -46,6 +46,7 @@ class Errors:
     shares: Array  # [cycles]: how much each counts, from 0 to 1
     cycle_v: Array  # [cycles]: the size of each one's error
     least_v: float = LEAST_ERROR_V
+    are_apart: bool = False  # each cycle is read on its own, and says nothing of another's error
 
     @classmethod
     def at_first(cls, batch: Batch, shares: Array, error_v: float = FIRST_ERROR_V) -> "Errors":
@@ -94,6 +95,8 @@ class Errors:
         return float(np.exp(np.average(np.log(np.hypot(levels_v, 1e-5)), weights=self.shares)))
 
     def resized(self, residual_v: Array) -> "Errors":
+        if self.are_apart:
+            return replace(self, cycle_v=self.sizes_v(residual_v))
         usual_v = self.usual_v(residual_v)
         oddness = self.sizes_v(residual_v) / (ODD_CYCLE * usual_v)
         return replace(self, cycle_v=usual_v * np.sqrt(1 + oddness**2))

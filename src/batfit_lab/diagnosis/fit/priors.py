@@ -93,8 +93,7 @@ def life_prior(
     places = (first + np.arange(len(ages)))[:, None] * len(table) + np.arange(len(table))
     life_sd, bend_sd = column(table, "life_sd"), column(table, "bend_sd")
     spans = np.maximum(np.diff(ages), LEAST_SPAN)[:, None]
-    is_stock = (np.arange(len(table)) == at.LITHIUM) | (np.arange(len(table)) >= at.SIZES)
-    per_change = 1 / (life_sd * np.where(is_stock, lived, 1.0) * np.sqrt(spans))
+    per_change = 1 / (life_sd * np.where(at.is_stock(len(table)), lived, 1.0) * np.sqrt(spans))
     stiffness = np.nan_to_num(life_sd / column(table, "gain_sd"), nan=1.0)
     walk = Prior.of([places[1:], places[:-1]], [per_change, -per_change], gain_stiffness=stiffness)
     per_bend = 1 / (bend_sd * np.sqrt((spans[1:] + spans[:-1]) / 2))

@@ -18,7 +18,7 @@ ROWS_AHEAD = 5  # that show how often the next step was logged
 class Rows(NamedTuple):
     time_s: Array  # from the cycle's start
     c_rate: Array
-    voltage_v: Array  # NaN in an added row
+    voltage_v: Array  # NaN in an added row, and for a stray reading
     temperature_k: Array  # 0 if it was not logged
 
 
@@ -26,7 +26,8 @@ def with_switches(cycle: WholeCycle, capacity_ah: float) -> Rows:
     log, at = cycle.log, cycle.rows
     time_s = log.running_s[at] - log.running_s[at.start]
     temperature_k = 0 * time_s if log.temperature_k is None else log.temperature_k[at]
-    rows = Rows(time_s, log.current_a[at] / capacity_ah, log.voltage_v[at], temperature_k)
+    voltage_v = np.where(log.spikes[at], np.nan, log.voltage_v[at])
+    rows = Rows(time_s, log.current_a[at] / capacity_ah, voltage_v, temperature_k)
     began_s = None if log.step_time_s is None else time_s - log.step_time_s[at]
     least_c = np.maximum(JUMP_C, JUMP_SHARE * np.abs(rows.c_rate[1:]))
     is_unlogged = (np.abs(np.diff(rows.c_rate)) > least_c) & (np.diff(time_s) >= SETTLING_S / 2)

@@ -1,0 +1,107 @@
+"""One network for any protocol: on pieces of a simulated sibling, and of measured cells.
+
+Name some of its parts to run those alone: `python experiments/any_protocol.py sibling`.
+"""
+
+import sys
+import warnings
+from pathlib import Path
+
+import pandas as pd
+from common import RUNS, batfit, keep_figure, measured_file, metrics_of, record_part
+from known_lives import own_tables
+
+import batfit_lab as bl
+from batfit_lab.cells.stocks import MAIN_MODES
+from batfit_lab.reports import cell_plots, drawing
+
+warnings.simplefilter("ignore", bl.TrustWarning)
+WINDOWS = ((0.1, 0.8), (0.3, 0.8), (0.5, 1.0), (0.1, 0.5), (0.1, 0.3), (0.4, 0.6), (0.7, 0.9))
+WAYS = {"network": False, "refined": True}
+
+
+def trained(name: str, log: Path, **electrodes: str) -> Path:
+    """From a diagnosis of this log, with every setting as it is shipped."""
+    tables = (f"{side}={file}" for side, file in electrodes.items())
+    task = batfit("diagnose", f"any/{name}_type", log, *tables, done="task.yaml") / "task.yaml"
+    return batfit("train", f"any/{name}", f"data={task}", "protocol=any")
+
+
+def virtual_estimator() -> Path:
+    folder = measured_file("virtual/nmc532")
+    return trained("nmc532", folder / "cycles.csv.gz", **own_tables(folder))
+
+
+def charges(log: pd.DataFrame, low: float, high: float) -> pd.DataFrame:
+    """Each cycle's charge alone, between these shares of it."""
+    passed = (log["current_a"].clip(lower=0) * log["time_s"].diff()).groupby(log["cycle"]).cumsum()
+    share = passed / passed.groupby(log["cycle"]).transform("max")
+    return log[(log["current_a"] > 0) & share.between(low, high)]
+
+
+def sibling_pieces() -> dict[str, pd.DataFrame]:
+    folder = measured_file("virtual/nmc532_sibling")
+    log, slow = (bl.read_cycler(folder / f"{name}.csv.gz") for name in ("cycles", "checkups"))
+    return {
+        "whole cycle": log,
+        "check-up": slow,
+        "charge": log[log["current_a"] > 0],
+        "discharge": log[log["current_a"] < 0],
+        **{f"charge {low} to {high}": charges(log, low, high) for low, high in WINDOWS},
+    }
+
+
+def against(results: pd.DataFrame, other: pd.DataFrame) -> dict[str, object]:
+    """In points, as LLI, cathode LAM and anode LAM. The truth is a band of no width."""
+    both = results.merge(other, on="cycle", suffixes=("", "_other"))
+    both = both[both["verdict"] == "ok"]
+    found: dict[str, list[float]] = {"error": [], "width": [], "held": []}
+    for mode in MAIN_MODES:
+        centre, low, high = both[f"{mode}_other"], both[f"{mode}_low"], both[f"{mode}_high"]
+        other_low, other_high = (both.get(f"{mode}_{end}_other", centre) for end in ("low", "high"))
+        found["error"].append(100 * (both[mode] - centre).abs().mean())
+        found["width"].append(100 * (high - low).mean())
+        found["held"].append(((low <= other_high) & (other_low <= high)).mean())
+    return {"pieces": len(results), "ok": (results["verdict"] == "ok").mean(), **found}
+
+
+def sibling() -> dict[str, object]:
+    run, truth = virtual_estimator(), pd.read_csv(measured_file("virtual/nmc532_sibling/truth.csv"))
+    estimator, found = bl.load(run), {"training_minutes": metrics_of(run)["total_s"] / 60}
+    for name, log in sibling_pieces().items():
+        found[name] = {
+            way: against(
+                bl.infer(log, estimator=estimator, baseline="type", refine=refine).results, truth
+            )
+            for way, refine in WAYS.items()
+        }
+    figures = batfit("evaluate", "any/nmc532_evaluated", f"estimator={run}", "n_test=2000")
+    keep_figure(figures / "figures" / "error_by_window.png", "error_by_window")
+    return found
+
+
+def measured(first: str, second: str, rows: str) -> dict[str, object]:
+    """Against the whole-life fit of the second cell, through the first one's type and alone."""
+    run = trained(first, measured_file(f"lives/{first}.csv.gz"))
+    log = bl.read_cycler(measured_file(f"lives/{second}.csv.gz"))
+    lives = {
+        "type": bl.diagnose(log, cell_type=RUNS / f"any/{first}_type", baseline="type").results,
+        "alone": bl.diagnose(log).results,
+    }
+    found = {}
+    for way, refine in WAYS.items():
+        results = bl.infer(log.query(rows), estimator=run, baseline="type", refine=refine).results
+        found[way] = {name: against(results, whole) for name, whole in lives.items()}
+        figure = cell_plots.life(results, lives["type"].iloc[:: len(results) // 20], "whole life")
+        drawing.save(figure, RUNS / "any" / f"{second}_{way}.png")
+    return found
+
+
+PARTS = {
+    "sibling": sibling,
+    "tongji": lambda: measured("tongji_07", "tongji_08", "3.5 <= voltage_v <= 4.1"),
+    "nasa": lambda: measured("nasa_05", "nasa_06", "current_a < -0.1"),
+}
+if __name__ == "__main__":
+    for part in sys.argv[1:] or PARTS:
+        record_part("any_protocol", part, PARTS[part]())

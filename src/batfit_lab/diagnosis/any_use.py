@@ -1,0 +1,137 @@
+"""Any log through an estimator for any protocol: each piece alone, to the table of `diagnose`."""
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from batfit_lab.base import console
+from batfit_lab.base.arrays import Array
+from batfit_lab.celltypes import parameters as at
+from batfit_lab.cyclers.log import Log
+from batfit_lab.data.any_task import AnyTask
+from batfit_lab.diagnosis import findings, piece_fit
+from batfit_lab.diagnosis.ageing import modes_in
+from batfit_lab.diagnosis.amortised import Inferred, Sampling, factor_columns
+from batfit_lab.diagnosis.findings import Baseline
+from batfit_lab.diagnosis.history import History
+from batfit_lab.diagnosis.piece_fit import Fitted
+from batfit_lab.diagnosis.pieces import as_paths, gather_pieces
+from batfit_lab.diagnosis.results import assemble
+from batfit_lab.diagnosis.sample_checks import edges
+from batfit_lab.diagnosis.sampled import Sampled
+from batfit_lab.diagnosis.study import Part
+from batfit_lab.diagnosis.verdicts import Objection, Verdict, judged
+from batfit_lab.inference.estimator import Estimator
+from batfit_lab.solvers.port import LANES
+from batfit_lab.solvers.simulator import default_threads
+
+PRIOR_SAMPLES = 4096
+# A piece is fitted poorly beyond this many times its type's own error, and beyond this error.
+POOR_RATIO, POOR_V = 3.0, 0.0015
+STRANGER_SHARE = 0.5  # of a cell's pieces: if more are fitted poorly, the rest fit by chance
+SAYS_LITTLE = "these pieces say little of it. `batfit-lab evaluate` shows which would say more"
+
+
+class PieceReader:
+    def __init__(self, estimator: Estimator, options: Sampling, threads: int | None = None) -> None:
+        assert isinstance(estimator.task, AnyTask)
+        self.estimator, self.task, self.options = estimator, estimator.task, options
+        self.cell_type, self.threads = self.task.cell_type, threads or default_threads()
+        theta = self.task.prior.sample(PRIOR_SAMPLES, np.random.default_rng(0))
+        self.in_prior, self.n_read = self.task.states(theta), 0
+
+    def read(
+        self,
+        name: str,
+        logs: Mapping[str, Log],
+        ages: Mapping[str, int] | None,
+        baseline_for: Callable[[int], Baseline],
+    ) -> Inferred:
+        history = gather_pieces(name, logs, ages, self.cell_type)
+        baseline, numbers = baseline_for(len(history.records)), history.table()["cycle"].to_numpy()
+        findings.first_row(name, numbers, numbers, baseline.first_cycle)  # refused before the work
+        self.n_read += len(numbers)
+        self.options.check_size(self.n_read, len(self.cell_type.fresh))
+        paths = as_paths(history.cycles, self.cell_type)
+        samples = self.estimator.draw(paths, self.options.n_samples, self.options.seed)
+        beyond, fitted = self.task.beyond_ranges(paths), self.fit(history, samples)
+        checks = self._judged(fitted, samples, beyond)
+        if self.options.refine:
+            factors = self.cell_type.factors(fitted.drawn)
+            samples = np.stack([factors[name] for name in self.estimator.names], axis=-1)
+        doubts = Sampled(
+            self.cell_type,
+            history,
+            fitted.states,
+            fitted.drawn,
+            self.in_prior,
+            fitted.lowest_anode_sd_v,
+        )
+        life = assemble(doubts, fitted.traces, checks, baseline)
+        results = life.findings.results.assign(**factor_columns(self.estimator.names, samples))
+        advice = {
+            mode: f"{mode} is unresolved: {SAYS_LITTLE}"
+            for mode in modes_in(results)
+            if (results[f"{mode}_status"] == "unresolved").any()
+        }
+        notes = [self._note(), *life.findings.notes]
+        found = replace(life.findings, results=results, advice=advice, notes=notes)
+        return Inferred(found, {}, samples, replace(life, findings=found))
+
+    def fit(self, history: History, samples: Array) -> Fitted:
+        """As many pieces at a time as the solver has lanes."""
+        drawn, prior_sd = self.task.states(samples), self.in_prior.std(axis=0)
+
+        def some(first: int) -> Fitted:
+            rows = np.arange(first, min(first + LANES, len(drawn)))
+            given = self.cell_type, Part.of(history, rows), drawn[rows], prior_sd
+            if self.options.refine:
+                return piece_fit.refined(*given, np.random.default_rng([self.options.seed, first]))
+            return piece_fit.checked(*given)
+
+        parts, label = [], "Refining" if self.options.refine else "Checking"
+        with (
+            ThreadPoolExecutor(self.threads) as pool,
+            console.progress(label, len(drawn)) as advance,
+        ):
+            for part in pool.map(some, range(0, len(drawn), LANES)):
+                parts.append(vars(part))
+                advance(len(part.states))
+        joined: dict[str, Any] = {
+            name: np.concatenate([each[name] for each in parts]) for name in parts[0]
+        }
+        return Fitted(**joined | {"traces": list(joined["traces"])})
+
+    def _judged(self, fitted: Fitted, samples: Array, beyond: list[str]) -> pd.DataFrame:
+        errors_mv = np.array([each.mean_error_mv for each in fitted.traces])
+        is_poor = ~(fitted.error_v <= max(POOR_RATIO * self.cell_type.facts.error_v, POOR_V))
+        if limit_mv := self.options.max_fit_error_mv:
+            is_poor = ~(errors_mv <= limit_mv)
+        inside = [not each for each in beyond]
+        is_stranger = sum(inside) > 1 and is_poor[inside].mean() > STRANGER_SHARE
+        is_stock = at.is_stock(len(self.cell_type.fresh))
+        stocks = [n for n, place in self.cell_type.ageing_factors.items() if is_stock[place]]
+
+        def objections(row: int) -> list[Objection]:
+            outside = [beyond[row], *edges(samples[row], self.task.prior, stocks)]
+            found = [Objection(Verdict.OUTSIDE, each) for each in outside if each]
+            if is_stranger:
+                reason = "most of its pieces fit this type poorly: diagnose it alone"
+                found.append(Objection(Verdict.OTHER_CELL, reason))
+            elif is_poor[row]:
+                reason = f"the fit is {errors_mv[row]:.1f} mV off, far more than for its type"
+                found.append(Objection(Verdict.POOR_FIT, reason))
+            if fitted.is_moving[row]:
+                found.append(Objection(Verdict.UNCONVERGED, "refinement did not converge"))
+            return found
+
+        verdicts, reasons = zip(*(judged(objections(k)) for k in range(len(beyond))), strict=True)
+        return pd.DataFrame({"voltage_mae_mv": errors_mv, "verdict": verdicts, "reason": reasons})
+
+    def _note(self) -> str:
+        how = "and then fitted" if self.options.refine else "and a short fit draws its curve"
+        return f"Each piece is read on its own by a network for {self.task.in_words}, {how}."
