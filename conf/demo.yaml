@@ -3,4 +3,4 @@ defaults:
 
 out: outputs/demo
 seed: 0
-training: [model=flow, regime=quick, data.n_train=30000, data.n_test=500, model.batch_size=256, model.steps=1500]  # on the diagnosed task
+training: [model=flow, model/head=correlated, regime=quick, data.n_train=8192, data.n_test=256, model.steps=1000]  # on the diagnosed task

@@ -2,11 +2,13 @@
 
 import shutil
 import warnings
+from types import SimpleNamespace
 
 import fuzzing
 import numpy as np
 import pandas as pd
 import pytest
+from galvani import BioLogic
 from helpers import FAULTS
 
 import batfit_lab as bl
@@ -212,6 +214,27 @@ def test_half_cell_tables_as_frames_give_the_lifes_loss():
     cathode = pd.read_csv(LIVES / "cathode_bare_capacity.csv")
     life = bl.diagnose({"A": PLAIN}, anode="graphite", cathode=cathode)
     assert life.results["lli"].iloc[-1] == pytest.approx(0.075, abs=0.005)
+
+
+@pytest.fixture
+def mpr(tmp_path):
+    (tmp_path / "log.mpr").write_bytes(b"BIO-LOGIC MODULAR FILE\0")
+    return tmp_path / "log.mpr"
+
+
+def test_a_three_electrode_mpr_gives_the_voltage_of_its_mpt(mpr, monkeypatch):
+    text = FAULTS / "biologic_three_electrode.mpt"
+    table = pd.read_csv(text, sep="\t", skiprows=2).drop(columns="mode")
+    names = BioLogic.VMPdata_dtype_from_colIDs([4, 77, 441, 11])[0].names  # galvani's own
+    stored = SimpleNamespace(data=np.rec.fromarrays(table.to_numpy().T, names=names), flags_dict={})
+    monkeypatch.setattr(BioLogic, "MPRfile", lambda _: stored)
+    np.testing.assert_allclose(*(bl.read_cycler(each)["voltage_v"] for each in (mpr, text)))
+
+
+def test_an_mpr_with_unknown_columns_names_its_remedy(mpr, monkeypatch):
+    monkeypatch.setattr(BioLogic, "MPRfile", lambda _: BioLogic.VMPdata_dtype_from_colIDs([9999]))
+    with pytest.raises(bl.InputError, match=r"export it as \.mpt"):
+        bl.read_cycler(mpr)
 
 
 @pytest.mark.parametrize(

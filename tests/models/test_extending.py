@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import ROOT, SMALL, TINY, cli, run_apart
+import xcel_lives
+from helpers import ROOT, SMALL, TINY, cli, kill_when, run_apart
 
 import batfit_lab as bl
 from batfit_lab.data.building import build_task
@@ -48,6 +49,17 @@ def test_outside_parts_train_and_load_only_if_trusted(tmp_path):
     assert cli("explain", words[0], words[2]) == 2
     assert cli("explain", *words, "n_curves=2", "n_background=2") == 0
     assert cli("evaluate", *words, "n_test=20", "ve_curves=2") == 0
+    log = xcel_lives.as_cycler_table(curves, again.task.simulator.protocol)
+    assert len(bl.infer(log, estimator=out, trust=[ENCODER, HEAD]).results) == 1
+
+
+def test_outside_parts_resume_in_a_sweep(tmp_path):
+    (tmp_path / "sweep.yaml").write_text("search: {model.encoder.width: [8]}")
+    out = tmp_path / "study"
+    words = ("train", "-m", f"sweep={tmp_path / 'sweep.yaml'}", *TINY, *OWN_PARTS, f"out={out}")
+    kill_when((out / "trial_000/checkpoints/last.ckpt").exists, *words, "model.steps=300")
+    assert "Resuming from step" in run_apart(*words, "model.steps=300")
+    assert bl.load(out / "trial_000", trust=[ENCODER, HEAD]).training["steps"] == 300
 
 
 def test_outside_parts_train_under_ddp(tmp_path):

@@ -6,12 +6,15 @@ import signal
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
 import pytest
 import yaml
 from helpers import SMALL, TINY, Apart, cli, run_apart
 
+from batfit_lab.base.cluster import is_first_rank
+from batfit_lab.models.trainer import TrainerSettings, make_trainer
 from batfit_lab.studies.definition import read_sweep
 
 pytestmark = pytest.mark.usefixtures("no_panels")
@@ -103,6 +106,14 @@ def test_the_tasks_of_an_allocation_are_not_ranks(tmp_path, monkeypatch, step):
     assert cli("train", *SMALL, f"out={tmp_path}") == 0
     monkeypatch.setenv("SLURM_STEP_ID", "0")
     assert cli("train", *SMALL, f"out={tmp_path}") == 2
+
+
+def test_srun_needs_no_tasks_per_node_and_a_second_node_is_not_first(monkeypatch):
+    step = {"SLURM_JOB_ID": "1", "SLURM_STEP_ID": "0", "SLURM_NTASKS": "2", "SLURM_PROCID": "0"}
+    with mock.patch.dict(os.environ, step):
+        assert make_trainer(TrainerSettings(devices=2), logger=False).world_size == 2
+    monkeypatch.setenv("NODE_RANK", "1")
+    assert not is_first_rank()
 
 
 def test_sruns_tasks_share_a_data_set_without_mpi(tmp_path, monkeypatch):

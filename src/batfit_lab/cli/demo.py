@@ -1,9 +1,10 @@
-"""batfit-lab demo: diagnose a simulated life, train on it, and read a second cell."""
+"""batfit-lab demo: diagnose a simulated life, train on it, and read a second cell's charges."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from batfit_lab.base import console
 from batfit_lab.base.files import write_csv, write_text
@@ -16,6 +17,7 @@ from batfit_lab.studies.run import run
 
 CYCLES = np.arange(1, 400, 10)
 LOSSES = {"first_cell": (0.15, 0.07, 0.12), "second_cell": (0.11, 0.12, 0.04)}
+PART_STARTS, PART_STOPS = (0.02, 0.15), (0.7, 1.0)  # as shares of each charge
 NOTE = "Simulated data: no real cell was measured. The orange points are the simulation's truth."
 
 
@@ -28,29 +30,37 @@ def main(words: Sequence[str]) -> None:
     config = load_config("demo", words)
     options, out = Options.pick(config), output_folder(config, ["report.html"])
     console.say("1. Simulate two cells' lives with the P2D, and write them as cycler files.")
-    first, second = (_write_cell(out, name, options.seed) for name in LOSSES)
+    first = _write_cell(out, "first_cell", options.seed)
+    second = _write_cell(out, "second_cell", options.seed, in_parts=True)
 
     console.say("\n2. Diagnose the first, as you would your own.")
     diagnose.main([*first, f"out={out}"])
 
-    console.say("\n3. Train an estimator for that type of cell.")
+    console.say("\n3. Train an estimator for any use of that type of cell.")
     training = out / f"training_seed_{options.seed}"
     how = [w for w in options.training if w.partition("=")[0] not in (*FILE_GROUPS, *TASK_GROUPS)]
-    how += [f"data={out / 'task.yaml'}", f"seed={options.seed}", f"out={training}"]
+    how += [f"data={out / 'task.yaml'}", "protocol=any", f"seed={options.seed}", f"out={training}"]
     run(load_config("train", how), training)
 
-    console.say("\n4. Read the second cell with it, each cycle on its own.")
-    infer.main([*second, f"estimator={training}", f"out={out / 'second_cell'}"])
+    console.say("\n4. Read the second cell from scattered parts of its charges, each on its own.")
+    infer.main(
+        [
+            *second,
+            f"estimator={training}",
+            "baseline=type",
+            "refine=true",
+            f"out={out / 'second_cell'}",
+        ]
+    )
     console.say(f"The first cell's report is {out / 'report.html'}.")
 
 
-def _write_cell(out: Path, name: str, seed: int) -> list[str]:
+def _write_cell(out: Path, name: str, seed: int, in_parts: bool = False) -> list[str]:
     """Returns the words that read it with its truth drawn in."""
     life = simulate_life(ageing(len(CYCLES), *LOSSES[name]), seed, numbers=CYCLES)
     file, truth = out / f"{name}.csv", out / f"{name}_truth.csv"
-    write_text(
-        file, "Simulated by batfit-lab demo: not a measurement\n" + life.log.to_csv(index=False)
-    )
+    log = _partial_charges(life.log, np.random.default_rng(seed)) if in_parts else life.log
+    write_text(file, "Simulated by batfit-lab demo: not a measurement\n" + log.to_csv(index=False))
     write_csv(truth, life.truth)
     return [
         str(file),
@@ -59,3 +69,13 @@ def _write_cell(out: Path, name: str, seed: int) -> list[str]:
         f"note={NOTE}",
         f"seed={seed}",
     ]
+
+
+def _partial_charges(log: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    """As a vehicle's charger would have logged them."""
+    parts = []
+    for _, rows in log[log["current_a"] > 0].groupby("cycle"):
+        passed = (rows["current_a"] * rows["time_s"].diff()).cumsum()
+        shares = rng.uniform(*PART_STARTS), rng.uniform(*PART_STOPS)
+        parts.append(rows[(passed / passed.max()).between(*shares)])
+    return pd.concat(parts)

@@ -30,8 +30,6 @@ from batfit_lab.solvers.port import LANES
 from batfit_lab.solvers.simulator import default_threads
 
 PRIOR_SAMPLES = 4096
-# A piece is fitted poorly beyond this many times its type's own error, and beyond this error.
-POOR_RATIO, POOR_V = 3.0, 0.0015
 STRANGER_SHARE = 0.5  # of a cell's pieces: if more are fitted poorly, the rest fit by chance
 SAYS_LITTLE = "these pieces say little of it. `batfit-lab evaluate` shows which would say more"
 
@@ -108,9 +106,8 @@ class PieceReader:
 
     def _judged(self, fitted: Fitted, samples: Array, beyond: list[str]) -> pd.DataFrame:
         errors_mv = np.array([each.mean_error_mv for each in fitted.traces])
-        is_poor = ~(fitted.error_v <= max(POOR_RATIO * self.cell_type.facts.error_v, POOR_V))
-        if limit_mv := self.options.max_fit_error_mv:
-            is_poor = ~(errors_mv <= limit_mv)
+        limit_mv = self.options.max_fit_error_mv
+        is_poor = ~(errors_mv <= limit_mv) if limit_mv else fitted.is_poor
         inside = [not each for each in beyond]
         is_stranger = sum(inside) > 1 and is_poor[inside].mean() > STRANGER_SHARE
         is_stock = at.is_stock(len(self.cell_type.fresh))

@@ -21,13 +21,17 @@ from batfit_lab.diagnosis.fit.errors import LEAST_ERROR_V, Errors
 from batfit_lab.diagnosis.fit.first_guess import Balance, placed_starts
 from batfit_lab.diagnosis.fit.optimiser import Fit, minimise
 from batfit_lab.diagnosis.fit.priors import near_prior
-from batfit_lab.diagnosis.fit.problem import Problem
+from batfit_lab.diagnosis.fit.problem import Problem, Quadratic
 from batfit_lab.diagnosis.fit.records import Batch
 from batfit_lab.diagnosis.study import Part
 
 LOOSER = 2.5  # than the network's posterior, but never than the prior that it was trained on
 LEAST_SD = 0.05  # of a value's reach, for those that the network does not estimate
-CHECKING_ITERATIONS, REFINING_ITERATIONS = 2, 8
+# A piece that says little may need far more iterations than the first few, and then gets them.
+CHECKING_ITERATIONS, REFINING_ITERATIONS, MORE_ITERATIONS = 1, 4, 20
+# A piece is fitted poorly beyond this many times its type's own error, and beyond this error.
+POOR_RATIO, POOR_V = 3.0, 0.0015
+SETTLED_SD = 0.5  # a stock that moves by less of its own sd has converged
 TOLERANCE = 0.05  # of each piece's cost
 
 
@@ -38,7 +42,7 @@ class Fitted:
     states: Array
     drawn: Array  # [pieces, samples, values]
     traces: list[Trace]
-    error_v: Array  # as `fit/errors.py` measures it
+    is_poor: Array
     lowest_anode_sd_v: Array
     is_moving: Array
 
@@ -46,22 +50,27 @@ class Fitted:
 def checked(cell_type: CellType, part: Part, drawn: Array, prior_sd: Array) -> Fitted:
     """The network's own answer, with the curves of a state near it."""
     fit = _fitted(cell_type, part, drawn, prior_sd, CHECKING_ITERATIONS)
+    if _is_poor(cell_type, fit).any():
+        fit = minimise(fit, MORE_ITERATIONS, TOLERANCE * len(drawn))
     drawn = drawn.copy()
     drawn[..., at.START] = fit.values.states[:, at.START, None]
     voltage_v, anode_v = cell_type.model.slopes(fit.values, *fit.problem.batch.courses, False)
-    found = _described(part, fit, drawn, voltage_v, anode_v)
-    return replace(found, states=drawn.mean(axis=1), is_moving=np.zeros(len(drawn), bool))
+    found = _described(cell_type, part, fit, drawn, voltage_v, anode_v)
+    return replace(found, states=drawn.mean(axis=1))
 
 
 def refined(
     cell_type: CellType, part: Part, drawn: Array, prior_sd: Array, rng: np.random.Generator
 ) -> Fitted:
     fit = _fitted(cell_type, part, drawn, prior_sd, REFINING_ITERATIONS)
+    if (_is_moving(fit, fit.slopes, drawn / LOOSER) | _is_poor(cell_type, fit)).any():
+        fit = minimise(fit, MORE_ITERATIONS, TOLERANCE * len(drawn))
     voltage_v, anode_v = cell_type.model.slopes(fit.values, *fit.problem.batch.courses, True)
     states, normals = fit.values.states, rng.standard_normal(drawn.shape)
     normals -= normals.mean(axis=1, keepdims=True)
     drawn = states[:, None] + normals @ roots(_covariances(cell_type, part, fit, voltage_v)).mT
-    return _described(part, fit, drawn, voltage_v, anode_v)
+    found = _described(cell_type, part, fit, drawn, voltage_v, anode_v)
+    return replace(found, is_moving=_is_moving(fit, fit.problem.as_residuals(voltage_v), drawn))
 
 
 def roots(covariances: Array) -> Array:
@@ -98,7 +107,27 @@ def _covariances(cell_type: CellType, part: Part, fit: Fit, voltage_v: Slopes) -
     return scaled @ scaled.mT + unknown[..., None] ** 2 * np.eye(len(cell_type.fresh))
 
 
-def _described(part: Part, fit: Fit, drawn: Array, voltage_v: Slopes, anode_v: Slopes) -> Fitted:
+def _is_poor(cell_type: CellType, fit: Fit) -> Array:
+    error_v = replace(fit.problem.errors, least_v=0.0).sizes_v(fit.residual_v)
+    return ~(error_v <= max(POOR_RATIO * cell_type.facts.error_v, POOR_V))
+
+
+def _is_moving(fit: Fit, slopes: Slopes | None, drawn: Array) -> Array:
+    """Whether one more step would move a stock by much of its sd among these samples."""
+    if slopes is None:
+        return np.ones(len(drawn), bool)
+    damping = np.broadcast_to(
+        at.column(fit.problem.model.state_table, "reach") ** -2, drawn[:, 0].shape
+    )
+    slopes = slopes._replace(by_shared=slopes.by_shared[:, :0])
+    step = Quadratic(fit.problem, slopes).step(fit.values, fit.residual_v, damping, 0.0).states
+    is_settled = np.abs(step) <= SETTLED_SD * drawn.std(axis=1)
+    return ~is_settled[:, [at.LITHIUM, at.ANODE, at.CATHODE]].all(axis=1)
+
+
+def _described(
+    cell_type: CellType, part: Part, fit: Fit, drawn: Array, voltage_v: Slopes, anode_v: Slopes
+) -> Fitted:
     batch, capacity_ah = fit.problem.batch, fit.problem.model.capacity_ah
     curves = zip(batch.split(voltage_v.value), batch.split(anode_v.value), strict=True)
     traces = [
@@ -108,5 +137,5 @@ def _described(part: Part, fit: Fit, drawn: Array, voltage_v: Slopes, anode_v: S
         )
     ]
     lowest_v = np.einsum("psv,pv->ps", drawn, plating.at_lowest(anode_v, batch).by_state)
-    error_v = replace(fit.problem.errors, least_v=0.0).sizes_v(fit.residual_v)
-    return Fitted(fit.values.states, drawn, traces, error_v, lowest_v.std(axis=1), fit.is_moving)
+    is_poor, is_moving = _is_poor(cell_type, fit), np.zeros(len(drawn), bool)
+    return Fitted(fit.values.states, drawn, traces, is_poor, lowest_v.std(axis=1), is_moving)

@@ -28,6 +28,7 @@ NAME, TABLES, TYPE = "task.yaml", "potentials/tables.safetensors", "potentials/t
 MAX_STEPS, N_COMPARED = 12, 40
 # Of the first cycle's: other cells start a little larger, and lose more, above all of lithium.
 LEAST_LITHIUM, LEAST_MATERIAL, MOST_STOCK = 0.6, 0.66, 1.05
+FASTER_LOSS = 1.5  # than this life's
 LOSS_MARGIN, GAIN_MARGIN, LEAST_STOCK = 0.1, 0.02, 0.05
 RATE_MARGINS = {  # by which a rate's range over this life is divided, and multiplied
     **dict.fromkeys(("i0_a", "i0_c"), (2.5, 1.5)),
@@ -194,7 +195,8 @@ def _prior(factors: dict[str, Array], cell: Cell) -> dict[str, list[Any]]:
             prior[name] = [values.min() / below, values.max() * above, "log"]
         else:
             least = min(
-                LEAST_LITHIUM if name == "lithium" else LEAST_MATERIAL, values.min() - LOSS_MARGIN
+                LEAST_LITHIUM if name == "lithium" else LEAST_MATERIAL,
+                1 - FASTER_LOSS * (1 - values.min()) - LOSS_MARGIN,
             )
             prior[name] = [max(least, LEAST_STOCK), max(MOST_STOCK, values.max() + GAIN_MARGIN)]
     return prior

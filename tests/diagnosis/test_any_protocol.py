@@ -1,0 +1,210 @@
+"""One network for any use of a type: its draws, and the pieces of log that it reads."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+import zarr
+from helpers import ROOT, TINY, cli, command, make_task, run_apart, without_panels
+
+import batfit_lab as bl
+from batfit_lab.cells.description import build_cell
+from batfit_lab.cells.stocks import MAIN_MODES
+from batfit_lab.data.observing import observe
+from batfit_lab.diagnosis.simulated_life import CELL, CYCLE, ageing, simulate_life
+from batfit_lab.solvers import paths
+
+pytestmark = pytest.mark.usefixtures("no_panels")
+SMALL = ("model/head=correlated", "model.encoder.width=64", "model.encoder.blocks=2")
+
+
+@pytest.fixture(scope="module")
+def words(first_life, common_folder):
+    return f"data={common_folder / 'first_life' / 'task.yaml'}", "protocol=any"
+
+
+@pytest.fixture(scope="module")
+def run(trained, words):
+    with without_panels():
+        return trained("any", *words, *SMALL, "data.n_train=4096", "model.steps=700")
+
+
+@pytest.fixture(scope="module")
+def estimator(run):
+    return bl.load(run)
+
+
+def infer(log, estimator, **options):
+    return bl.infer(log, estimator=estimator, baseline="type", n_samples=200, **options)
+
+
+def charges(log, low_v, high_v):
+    return log[(log["current_a"] > 0) & log["voltage_v"].between(low_v, high_v)]
+
+
+def assert_bands_hold(results, truth):
+    both = results.merge(truth, on="cycle", suffixes=("", "_true"))
+    assert (both["verdict"] == "ok").all()
+    for mode in MAIN_MODES:
+        assert both[f"{mode}_true"].between(both[f"{mode}_low"], both[f"{mode}_high"]).mean() > 0.9
+
+
+def test_draws_keep_to_their_ranges_and_count_the_charge_that_they_pass(words):
+    task = make_task(*words, "protocol.c_rate=[0.2,1]", "protocol.temperature_k=[280,290]")
+    theta = task.prior.sample(256, np.random.default_rng(0))
+    legs = task.simulate(theta, threads=2)
+    np.testing.assert_array_equal(legs.values, task.simulate(theta, threads=1).values)
+    assert legs.ok.mean() > 0.9
+    time_s, current_a, _, charge_ah, kelvin = np.moveaxis(legs[legs.ok].values, 1, 0)
+    assert 280 <= kelvin.min() < kelvin.max() <= 290
+    assert np.quantile(np.abs(current_a), 0.999) < 1.05 * task.cell_type.model.capacity_ah
+    missed_ah = np.trapezoid(current_a, time_s) / 3600 - charge_ah[:, -1]
+    assert np.median(np.abs(missed_ah)) < 0.01 * CELL["capacity_ah"]
+    seen = observe(task, legs[legs.ok], 0)
+    assert seen.voltage_v.shape == (legs.ok.sum(), 1, 256)
+    assert not seen.values[:, [paths.TIME_S, paths.CHARGE_AH], 0].any()
+    assert np.mean([not each for each in task.beyond_ranges(seen)]) > 0.9
+
+
+def test_factors_and_states_are_each_others_inverse(estimator):
+    task = estimator.task
+    theta = task.prior.sample(50, np.random.default_rng(0))
+    found = task.cell_type.factors(task.states(theta))
+    np.testing.assert_allclose(
+        np.column_stack([found[n] for n in estimator.names]), theta, 1e-6, 0.05
+    )
+
+
+def test_it_gives_the_table_of_a_diagnosis(run, lives, first_life, tmp_path):
+    lives[1].log.to_csv(tmp_path / "cell.csv", index=False)
+    assert (
+        cli("infer", tmp_path / "cell.csv", f"estimator={run}", "baseline=type", f"out={tmp_path}")
+        == 0
+    )
+    results = pd.read_csv(tmp_path / "results.csv")
+    assert set(first_life.results) <= set(results)
+    assert_bands_hold(results, lives[1].truth)
+    assert (results["lli"] - lives[1].truth["lli"]).abs().mean() < 0.025
+    assert (results["resistance_ohm_low"] > 0).all()
+    assert np.load(tmp_path / "samples.npz")["samples"].shape[:2] == (12, 1000)
+    assert bl.load_life(tmp_path).cell().simulate("Discharge at 1C until 3 V").ok.all()
+
+
+def test_refined_partial_charges_are_near_the_truth(estimator, lives):
+    life = infer(charges(lives[1].log, 3.45, 4.1), estimator, refine=True)
+    assert_bands_hold(life.results, lives[1].truth)
+    errors = life.results[list(MAIN_MODES)] - lives[1].truth[list(MAIN_MODES)]
+    assert (errors.abs().mean() < [0.01, 0.02, 0.02]).all()
+
+
+def test_a_piece_that_says_little_gets_wide_bands(estimator, lives):
+    results = infer(charges(lives[1].log, 3.85, 4.0), estimator).results
+    assert (results["lam_ne_status"] == "unresolved").all()
+
+
+def test_a_piece_is_read_as_it_would_be_alone(estimator, lives):
+    log = lives[1].log
+    among, alone = (
+        infer(rows, estimator, refine=True).results.iloc[-1]
+        for rows in (log[log["cycle"] > 8], log[log["cycle"] == 12])
+    )
+    for mode in MAIN_MODES:
+        assert among[mode] == pytest.approx(alone[mode], abs=0.002)
+
+
+def test_the_stretches_on_either_side_of_a_gap_are_two_pieces(estimator, lives):
+    log = lives[1].log.query("cycle == 12").reset_index(drop=True)
+    stop = log.index[log["current_a"] < 0][100]
+    log.loc[stop:, "time_s"] += 3000
+    with pytest.warns(bl.TrustWarning, match="gap"):
+        assert list(infer(log, estimator).results["verdict"]) == ["ok", "ok"]
+
+
+def test_another_rate_or_another_type_is_flagged(estimator):
+    factors, fast = ageing(2, 0.05, 0.0, 0.0), [each.replace("C/2 ", "2C ") for each in CYCLE]
+    results = infer(simulate_life(factors, protocols=[fast] * 2).log, estimator).results
+    assert set(results["verdict"]) == {"outside training data"}
+    assert "it runs at 2" in results["reason"][0]
+    other = simulate_life(factors, cells=[build_cell(CELL | {"cathode": "lco"})] * 2)
+    assert set(infer(other.log, estimator).results["verdict"]) == {"another cell"}
+
+
+def test_simulated_steps_are_read_as_one_piece(estimator, first_life):
+    curves = first_life.cell().simulate(list(CYCLE))
+    assert estimator.sample(curves, 200, 0)[0, :, 0].mean() == pytest.approx(0.85, abs=0.04)
+    with pytest.raises(bl.InputError, match="refine=true"):
+        estimator.refine(curves)
+
+
+def test_evaluate_says_what_to_measure(run, tmp_path):
+    assert cli("evaluate", f"estimator={run}", "n_test=48", "n_samples=50", f"out={tmp_path}") == 0
+    found = json.loads((tmp_path / "metrics.json").read_text())["windows"]
+    from_empty = np.array(found["by_window"]["charge"][0])
+    assert from_empty[-1].sum() < 0.7 * from_empty[0].sum()
+    assert {"error_by_window.png", "error_by_rate.png"} < {
+        p.name for p in tmp_path.glob("figures/*")
+    }
+
+
+def test_explain_and_preview_take_a_log(run, words, lives, tmp_path, capsys):
+    file = tmp_path / "cell.csv"
+    charges(lives[1].log, 3.5, 4.1).to_csv(file, index=False)
+    options = ("factor=lithium", "cycle=12", "n_background=2", f"out={tmp_path}")
+    assert cli("explain", file, f"estimator={run}", *options) == 0
+    found = np.load(tmp_path / "shap.npz")
+    total = found["voltage"].sum() + found["duration"].sum()
+    assert total == pytest.approx(found["prediction"][0] - found["baseline"], abs=0.01)
+    assert (
+        cli("preview", file, *words, "protocol.c_rate=[1,2]", "n_draws=500", f"out={tmp_path}") == 0
+    )
+    assert "covers 0 of your 12" in capsys.readouterr().out
+
+
+def test_it_trains_under_ddp_with_an_outside_encoder_on_draws_from_mpi(
+    words, tmp_path, monkeypatch
+):
+    sizes = ("data.n_train=256", "data.n_val=32", "data.n_test=32")
+    alone, ranked = tmp_path / "alone.zarr", tmp_path / "ranked.zarr"
+    assert cli("simulate", *words, *sizes, f"out={alone}") == 0
+    mpiexec = [Path(sys.executable).with_name("mpiexec"), "-n", "2"]
+    subprocess.run([*mpiexec, *command("simulate", *words, *sizes, f"out={ranked}")], check=True)
+    for split in ("train", "val"):
+        np.testing.assert_array_equal(
+            *(zarr.open(each)[split]["paths"] for each in (alone, ranked))
+        )
+    monkeypatch.chdir(ROOT)
+    own = ("--config-dir", ROOT / "examples" / "conf", "model/encoder=pooled", "trainer.devices=2")
+    run_apart("train", *TINY, *words, *sizes, *own, f"data.path={ranked}", f"out={tmp_path}/run")
+    assert json.loads((tmp_path / "run" / "metrics.json").read_text())["steps"] == 100
+
+
+def test_a_life_that_repeats_no_protocol_gets_this_task(first_life, tmp_path):
+    protocols = [[each.replace("C/2 ", f"{rate}C ") for each in CYCLE] for rate in (0.2, 0.4, 0.7)]
+    log = simulate_life(ageing(3, 0.1, 0.05, 0.05), protocols=protocols).log
+    bl.diagnose(log, cell_type=first_life).save(tmp_path)
+    assert yaml.safe_load((tmp_path / "task.yaml").read_text())["protocol"] == "any"
+    trained = bl.train(
+        *TINY, f"data={tmp_path / 'task.yaml'}", "model.steps=2", f"out={tmp_path}/run"
+    )
+    assert "any use from" in repr(trained)
+
+
+@pytest.mark.parametrize(
+    ("word", "message"),
+    [
+        ("cell=xcel", "needs a cell type"),
+        ("cell.temperature_k=300", "the cell is its type's"),
+        ("+prior.rs_a=[0.5,2]", "'rs_a' is fixed by the type"),
+        ("protocol.temperature_k=[10,40]", "Add 273.15"),
+        ("model/encoder=whitened", "model/encoder=path"),
+        ("model=surrogate", "needs a fixed protocol"),
+    ],
+)
+def test_what_it_cannot_use_is_refused(words, word, message, tmp_path, capsys):
+    assert cli("train", *words, word, f"out={tmp_path}") == 2
+    assert message in capsys.readouterr().err
