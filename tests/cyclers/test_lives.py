@@ -232,7 +232,9 @@ def test_a_three_electrode_mpr_gives_the_voltage_of_its_mpt(mpr, monkeypatch):
 
 
 def test_an_mpr_with_unknown_columns_names_its_remedy(mpr, monkeypatch):
-    monkeypatch.setattr(BioLogic, "MPRfile", lambda _: BioLogic.VMPdata_dtype_from_colIDs([9999]))
+    monkeypatch.setattr(
+        BioLogic, "MPRfile", lambda _: BioLogic.VMPdata_dtype_from_colIDs([4, 9999])
+    )
     with pytest.raises(bl.InputError, match=r"export it as \.mpt"):
         bl.read_cycler(mpr)
 

@@ -208,3 +208,14 @@ def test_a_life_that_repeats_no_protocol_gets_this_task(first_life, tmp_path):
 def test_what_it_cannot_use_is_refused(words, word, message, tmp_path, capsys):
     assert cli("train", *words, word, f"out={tmp_path}") == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_stray_row_between_discharges_passes_no_charge(estimator, lives):
+    log = lives[1].log.query("cycle > 9")
+    blips = log.groupby("cycle").head(40).groupby("cycle").tail(1).assign(current_a=-3.0)
+    discharges = log[log["current_a"] < 0]
+    found, clean = (
+        infer(rows, estimator).results["capacity_ah"]
+        for rows in (pd.concat([discharges, blips]).sort_index(), discharges)
+    )
+    np.testing.assert_allclose(found, clean, rtol=0.01)

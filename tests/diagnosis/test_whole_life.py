@@ -90,8 +90,8 @@ def test_one_cycle_and_files_with_ages(lives, tmp_path):
     log = lives[0].log
     one = bl.diagnose(log[log["cycle"] == 1], **KNOWN)
     assert list(one.results[["lli", "verdict"]].iloc[0]) == [0, "ok"]
-    assert "no protocol" in one.save(tmp_path)["table 1"]
-    assert not (tmp_path / "task.yaml").exists()
+    assert "train.py" in one.save(tmp_path)["table 1"]
+    assert "protocol: any" in (tmp_path / "task.yaml").read_text()
     tables = [log[log["cycle"] == n].assign(cycle=1) for n in (12, 1)]
     aged = bl.diagnose(tables, cycles=[12, 1], **KNOWN).results
     assert list(aged["file"]) == ["table 2", "table 1"]

@@ -7,7 +7,7 @@ import torch
 
 from batfit_lab.inference.fast.encoder import FastEncoder
 from batfit_lab.inference.fast.flow import FastFlow
-from batfit_lab.models.encoders import WhitenedSettings
+from batfit_lab.models.encoders import WhitenedEncoder, WhitenedSettings
 from batfit_lab.models.heads import FlowSettings
 
 FLOW = FlowSettings(name="flow", affine_layers=3, spline_layers=2, bins=4, context=4, width=16)
@@ -43,7 +43,7 @@ def test_the_flow_draws_what_zukos_does(d, n_curves, n_samples):
 def test_the_encoder_gives_torchs_context(n_obs):
     torch.manual_seed(0)
     settings = WhitenedSettings(name="whitened", components=5, width=19, blocks=4)
-    encoder = randomised(settings.build(n_obs), 0.4)
+    encoder = randomised(WhitenedEncoder(settings, n_obs), 0.4)
     t_end_s, voltage_v = 500 + 100 * torch.rand(40, n_obs), 3 + torch.rand(40, n_obs, 256)
     encoder.fit(t_end_s, voltage_v)
     voltage_v[0] += 20  # far into the squeezed tails

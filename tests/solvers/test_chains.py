@@ -260,7 +260,7 @@ def test_steps_as_people_write_them(sentence, expected):
 @pytest.mark.parametrize(
     "sentence",
     [
-        "Discharge at 1 W until 3 V",
+        "Discharge at 1 hp until 3 V",
         "Charge at 1C",
         "Hold at 1C for 1 hour",
         "Rest",

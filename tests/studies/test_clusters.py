@@ -110,6 +110,7 @@ def test_the_tasks_of_an_allocation_are_not_ranks(tmp_path, monkeypatch, step):
 
 def test_srun_needs_no_tasks_per_node_and_a_second_node_is_not_first(monkeypatch):
     step = {"SLURM_JOB_ID": "1", "SLURM_STEP_ID": "0", "SLURM_NTASKS": "2", "SLURM_PROCID": "0"}
+    step |= {"SLURM_NODEID": "0", "SLURM_LOCALID": "0"}
     with mock.patch.dict(os.environ, step):
         assert make_trainer(TrainerSettings(devices=2), logger=False).world_size == 2
     monkeypatch.setenv("NODE_RANK", "1")

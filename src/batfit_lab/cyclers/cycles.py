@@ -46,8 +46,11 @@ def usual_swing_ah(log: Log) -> float:
     return float(np.quantile(swings_ah, 0.95, method="higher"))
 
 
-def find_whole_cycles(log: Log, opening: float = 0.0) -> list[WholeCycle]:
-    """With an `opening` of 1 each cycle begins with its charge, and with -1 with its discharge."""
+def find_whole_cycles(log: Log, opening: float = 0.0, kept_ah: float = np.inf) -> list[WholeCycle]:
+    """With an `opening` of 1 each cycle begins with its charge, and with -1 with its discharge.
+
+    A stretch that passes `kept_ah` is kept, however short it is beside the others.
+    """
     least_ah = TURN_SHARE * usual_swing_ah(log)
     if not least_ah > 0:
         return []
@@ -61,7 +64,7 @@ def find_whole_cycles(log: Log, opening: float = 0.0) -> list[WholeCycle]:
 
     def stretches(cuts: set[int]) -> list[slice]:
         spans = [slice(int(a), int(b)) for a, b in pairwise(sorted(cuts))]
-        return [rows for rows in spans if np.ptp(log.charge_ah[rows]) >= least_ah]
+        return [rows for rows in spans if np.ptp(log.charge_ah[rows]) >= min(least_ah, kept_ah)]
 
     starts = np.array([start for start, _ in halves])
     found, by_number = stretches(own), stretches(numbered)
@@ -83,7 +86,7 @@ def find_whole_cycles(log: Log, opening: float = 0.0) -> list[WholeCycle]:
     cycles = []
     for number, rows in zip(numbers, found, strict=True):
         charge_ah = log.charge_ah[rows] - log.charge_ah[rows.start]
-        going = np.sign(charge_ah[(np.abs(charge_ah) >= 0.5 * least_ah).argmax()])
+        going = np.sign(charge_ah[(np.abs(charge_ah) >= 0.5 * min(least_ah, kept_ah)).argmax()])
         before = log.runs[: np.searchsorted(log.runs[:, 1], rows.start), 0]
         is_joined = before.size and rows.start not in edges
         cycles.append(
@@ -116,7 +119,7 @@ def _unbroken(log: Log) -> list[slice]:
         for a, b in zip(last[:-1][restarts], first[1:][restarts], strict=True)
     ]
     is_cut_out = (np.abs(np.diff(log.voltage_v)) > JUMP_SHARE * window_v) | (np.diff(log.cycle) > 1)
-    cuts += list(np.flatnonzero(log.lulls & is_cut_out) + 1)
+    cuts += list(np.flatnonzero(log.lulls & (is_cut_out | log.restarts)) + 1)
     cuts += [] if log.resumes is None else list(np.flatnonzero(log.resumes))
     if log.is_one_way:  # the other direction passed unlogged in any long wait
         cuts += list(np.flatnonzero(log.lulls & (np.diff(log.time_s) > BETWEEN_SESSIONS_S)) + 1)

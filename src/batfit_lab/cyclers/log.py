@@ -16,6 +16,7 @@ JUMP_SHARE = 0.1  # a change of current by this share begins another run
 GLITCH_S = 5.0
 SPIKE_V = 0.1
 LULL, MIN_LULL_S = 3.0, 60.0  # times the intervals around it
+RESTART_S = 1200.0  # time enough to have been charged
 RESTART_V = 0.25  # a file of discharges alone has nothing between them but such a jump back
 
 
@@ -84,8 +85,18 @@ class Log:
         steps_s, is_in_a_run = np.diff(self.running_s), np.zeros(len(self.time_s) + 1, int)
         np.add.at(is_in_a_run, self.runs[:, 0], 1)
         np.add.at(is_in_a_run, self.runs[:, 1], -1)
-        is_long = steps_s > np.maximum(LULL * neighbours(steps_s, 5).max(axis=0), MIN_LULL_S)
-        return is_long & (np.cumsum(is_in_a_run)[:-2] == 0)
+        is_between = np.cumsum(is_in_a_run)[:-2] == 0
+        # Two waits around a few stray rows would otherwise hide each other.
+        around_s = neighbours(steps_s * ~(is_between & (steps_s > RESTART_S)), 5).max(axis=0)
+        return is_between & (self.restarts | (steps_s > np.maximum(LULL * around_s, MIN_LULL_S)))
+
+    @cached_property
+    def restarts(self) -> Array:
+        """[n - 1]: waits under one direction of load, over which the voltage went far back."""
+        is_loaded = np.abs(self.current_a) > REST_SHARE * large_a(self.current_a)
+        way = np.sign(self.current_a) * is_loaded
+        went_back = (way[1:] == way[:-1]) & (way[1:] * np.diff(self.voltage_v) < -RESTART_V)
+        return went_back & (np.diff(self.running_s) > RESTART_S)
 
 
 def neighbours(values: Array, reach: int) -> Array:

@@ -16,7 +16,7 @@ from batfit_lab.celltypes.cell_type import Facts
 Limits = tuple[Positive, Positive]
 # Ranges that are not given reach so far beyond those that the type was calibrated on:
 SLOWEST_C_RATE, LEAST_TOP_C_RATE, FASTER = 0.035, 1.0, 1.6
-BEYOND_K, BEYOND_LOW_V, BEYOND_HIGH_V = 8.0, 0.1, 0.03
+BEYOND_K, BEYOND_LOW_V, BEYOND_HIGH_V = 8.0, 0.25, 0.03
 MAX_C_RATE, TEMPERATURE_LIMITS_K = 20.0, (220.0, 400.0)
 
 # How often a leg is of each kind. Most that is logged is steady.

@@ -21,6 +21,7 @@ from batfit_lab.diagnosis import doubt, plating, prediction
 from batfit_lab.diagnosis.ageing import CELL_SD, MAX_RESOLVED_SD, Z_95, Loss
 from batfit_lab.diagnosis.doubt import Moves
 from batfit_lab.diagnosis.fit.optimiser import Fit
+from batfit_lab.diagnosis.fit.records import Batch
 from batfit_lab.diagnosis.history import History
 from batfit_lab.diagnosis.study import Part
 from batfit_lab.diagnosis.track import posed
@@ -110,7 +111,7 @@ class Bands:
         """1 for a life within what its type has seen, and more beyond that."""
         facts, history = self.cell_type.facts, self.whole.history
         (low_v, high_v), (cold_k, hot_k) = facts.voltage_range_v, facts.temperature_range_k
-        largest_c = max(np.abs(each.points.c_rate).max() for each in self.studied.records)
+        largest_c = Batch(self.studied.records).top_c_rate
         beyond = [
             max(low_v - history.voltage_range_v[0], history.voltage_range_v[1] - high_v) / BEYOND_V,
             (largest_c - facts.largest_c_rate) / BEYOND_C_RATE,

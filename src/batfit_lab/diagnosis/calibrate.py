@@ -129,7 +129,7 @@ def _as_type(fit: Fit, parts: Sequence[Part], trials: Sequence[Trial], objection
         objection=objection,
         has_converged=not fit.is_moving.any(),
         voltage_range_v=(ranges_v[:, 0].min(), ranges_v[:, 1].max()),
-        largest_c_rate=np.abs(fit.problem.batch.points.c_rate).max(),
+        largest_c_rate=fit.problem.batch.top_c_rate,
         usual_c_rate=usual_c_rate,
         temperature_range_k=(temperatures_k.min(), temperatures_k.max()),
         life_root_cycles=max(each.life_root_cycles for each in parts),

@@ -10,6 +10,7 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.cyclers.cycles import WholeCycle, find_whole_cycles
 from batfit_lab.cyclers.log import Log
+from batfit_lab.data.any_task import LEAST_PASSED
 from batfit_lab.diagnosis.fit.switches import with_switches
 from batfit_lab.diagnosis.history import History, gather
 from batfit_lab.solvers import paths
@@ -19,11 +20,16 @@ from batfit_lab.solvers.paths import Paths
 def gather_pieces(
     name: str, logs: Mapping[str, Log], ages: Mapping[str, int] | None, cell_type: CellType
 ) -> History:
+    capacity_ah = cell_type.model.capacity_ah
     found = {
-        file: [piece for cycle in find_whole_cycles(log) for piece in _between_gaps(cycle)]
+        file: [
+            piece
+            for cycle in find_whole_cycles(log, kept_ah=LEAST_PASSED * capacity_ah)
+            for piece in _between_gaps(cycle)
+        ]
         for file, log in logs.items()
     }
-    return gather(name, found, ages, cell_type.model.capacity_ah)
+    return gather(name, found, ages, capacity_ah)
 
 
 def _between_gaps(cycle: WholeCycle) -> list[WholeCycle]:

@@ -28,6 +28,7 @@ NAME, TABLES, TYPE = "task.yaml", "potentials/tables.safetensors", "potentials/t
 MAX_STEPS, N_COMPARED = 12, 40
 # Of the first cycle's: other cells start a little larger, and lose more, above all of lithium.
 LEAST_LITHIUM, LEAST_MATERIAL, MOST_STOCK = 0.6, 0.66, 1.05
+ANY_MOST_STOCK = 1.15  # cells of unknown history are sorted from many lots
 FASTER_LOSS = 1.5  # than this life's
 LOSS_MARGIN, GAIN_MARGIN, LEAST_STOCK = 0.1, 0.02, 0.05
 RATE_MARGINS = {  # by which a rate's range over this life is divided, and multiplied
@@ -127,7 +128,7 @@ def _for_any_use(cell_type: CellType, states: Array, errors_mv: Array) -> dict[s
     scale = max(ERROR_MARGIN * np.quantile(errors_mv, ERROR_QUANTILE) * 1e-3 / UNIT_ERROR_V, 1.0)
     model_error = NOISE | ANY_NOISE | {"steps": [[scale, ANY_NOISE["end_time"]]]}
     return {
-        "prior": _prior(cell_type.factors(states), cell_type.template),
+        "prior": _prior(cell_type.factors(states), cell_type.template, ANY_MOST_STOCK),
         "noise": {"white_mv": 1.0, "model_error": model_error} | ANY_LOGGING,
     }
 
@@ -151,7 +152,7 @@ def _for_its_protocol(
     groups: dict[str, Any] = {
         "physics": cell_type.model.physics.model_dump(),
         "protocol": {"steps": steps},
-        "prior": _prior({name: each[trusted] for name, each in factors.items()}, cell),
+        "prior": _prior({name: each[trusted] for name, each in factors.items()}, cell, MOST_STOCK),
         "noise": {"white_mv": 1.0},
     }
     protocol = build_protocol(groups["protocol"], cell.design)
@@ -184,7 +185,7 @@ def cycle_factors(cell_type: CellType, states: Array, fresh: Array) -> dict[str,
     }
 
 
-def _prior(factors: dict[str, Array], cell: Cell) -> dict[str, list[Any]]:
+def _prior(factors: dict[str, Array], cell: Cell, most: float) -> dict[str, list[Any]]:
     prior: dict[str, list[Any]] = {}
     for name, values in factors.items():
         if name == "r_series_ohm_cm2":
@@ -198,7 +199,7 @@ def _prior(factors: dict[str, Array], cell: Cell) -> dict[str, list[Any]]:
                 LEAST_LITHIUM if name == "lithium" else LEAST_MATERIAL,
                 1 - FASTER_LOSS * (1 - values.min()) - LOSS_MARGIN,
             )
-            prior[name] = [max(least, LEAST_STOCK), max(MOST_STOCK, values.max() + GAIN_MARGIN)]
+            prior[name] = [max(least, LEAST_STOCK), max(most, values.max() + GAIN_MARGIN)]
     return prior
 
 

@@ -50,7 +50,7 @@ def window_errors(estimator: Estimator, n_cells: int, seed: int) -> WindowErrors
         """Of the window between these places, which are counted in legs."""
         if not legs.ok.any():
             return np.full(len(MAIN_MODES), np.nan)
-        start, stop = (torch.full((int(legs.ok.sum()), 1), each) for each in (first, last))
+        start, stop = (torch.full((int(legs.ok.sum()), 1), float(each)) for each in (first, last))
         seen = sampler.seen(as_tensors(legs[legs.ok])[1], start, stop, seeded(seed, TEST_STREAM))
         samples = estimator.draw(Paths(seen.numpy()), N_SAMPLES, seed)
         return np.abs(losses(samples).mean(axis=1) - losses(theta[legs.ok])).mean(axis=0)

@@ -24,6 +24,7 @@ LENGTH_PER_C_RATE = 0.05  # of a current that changes smoothly, as in a hold
 LENGTH_PER_RELAXATION, RELAXATION_S = 0.03, 20.0  # for each e-fold of a rest's time, after this
 SPACING = 0.02  # a whole discharge is about 1.5 long
 LEAST_DISCHARGE = 0.3  # of the charge: with less, the cycle's capacity is that of its charge
+BLIP_SHARE = 0.02  # of the points
 LEAST_MOVE = 1e-4  # of the capacity, over which a slope is taken
 
 
@@ -99,6 +100,11 @@ class Batch:
     def courses(self) -> tuple[list[Array], Array]:
         """The plans, and the way that each cell came from, as a `Model` takes them."""
         return [r.plan for r in self.records], np.array([r.came_from for r in self.records])
+
+    @property
+    def top_c_rate(self) -> float:
+        """But for a blip as the cycler switches."""
+        return float(np.quantile(np.abs(self.points.c_rate), 1 - BLIP_SHARE))
 
     def split(self, values: Array) -> list[Array]:
         return np.split(values, self.edges[1:-1])
