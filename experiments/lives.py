@@ -237,11 +237,10 @@ def p45b() -> dict[str, object]:
 
 def fresh() -> dict[str, object]:
     found = {}
-    for name in ("NMC", "LFP"):
-        files = [
-            measured_file(f"about_energy/{name}_25degC_{rate}.csv")
-            for rate in ("Co20", "Co2", "1C")
-        ]
+    rates = ("Co20", "Co2", "1C", "2C")
+    cells = {n: [f"about_energy/{n}_25degC_{rate}.csv" for rate in rates] for n in ("NMC", "LFP")}
+    for name, own in (cells | {"LG M50": ["lives/lgm50_785.csv.gz"]}).items():
+        files = list(map(measured_file, own))
         life = bl.diagnose(files, same_cell=True)
         results = life.results
         found[name] = {

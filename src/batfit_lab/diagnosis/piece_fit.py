@@ -8,6 +8,7 @@ much wider that it keeps the fit in the right valley and yet hardly counts the d
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import softmax
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.celltypes import parameters as at
@@ -17,20 +18,24 @@ from batfit_lab.celltypes.parameters import Values
 from batfit_lab.diagnosis import doubt, plating
 from batfit_lab.diagnosis.bands import settings_for
 from batfit_lab.diagnosis.findings import Trace
-from batfit_lab.diagnosis.fit.errors import LEAST_ERROR_V, Errors
+from batfit_lab.diagnosis.fit.errors import LEAST_ERROR_V, REPEATS, Errors
 from batfit_lab.diagnosis.fit.first_guess import Balance, placed_starts
 from batfit_lab.diagnosis.fit.optimiser import Fit, minimise
 from batfit_lab.diagnosis.fit.priors import near_prior
 from batfit_lab.diagnosis.fit.problem import Problem, Quadratic
-from batfit_lab.diagnosis.fit.records import Batch
+from batfit_lab.diagnosis.fit.records import Batch, Record
 from batfit_lab.diagnosis.study import Part
 
 LOOSER = 2.5  # than the network's posterior, but never than the prior that it was trained on
+LEAST_PRIOR_SD = 1e-9  # a value that varies by less is not in the prior
 LEAST_SD = 0.05  # of a value's reach, for those that the network does not estimate
 # A piece that says little may need far more iterations than the first few, and then gets them.
 CHECKING_ITERATIONS, REFINING_ITERATIONS, MORE_ITERATIONS = 1, 4, 20
 # A piece is fitted poorly beyond this many times its type's own error, and beyond this error.
 POOR_RATIO, POOR_V = 3.0, 0.0015
+MAIN_STOCKS = [at.LITHIUM, at.ANODE, at.CATHODE]
+WIDE_SD, N_SLICES = 0.05, 5  # of their logarithms: a posterior this wide may hold several minima
+RIVAL_COST = 3.0  # a minimum that costs this much more weighs 1 / e as much
 SETTLED_SD = 0.5  # a stock that moves by less of its own sd has converged
 TOLERANCE = 0.05  # of each piece's cost
 
@@ -49,12 +54,13 @@ class Fitted:
 
 def checked(cell_type: CellType, part: Part, drawn: Array, prior_sd: Array) -> Fitted:
     """The network's own answer, with the curves of a state near it."""
-    fit = _fitted(cell_type, part, drawn, prior_sd, CHECKING_ITERATIONS)
+    problem = _posed(cell_type, part.records, drawn, prior_sd)
+    fit = _run(_placed(cell_type, problem, drawn.mean(axis=1)), CHECKING_ITERATIONS)
     if _is_poor(cell_type, fit).any():
-        fit = minimise(fit, MORE_ITERATIONS, TOLERANCE * len(drawn))
+        fit = _run(fit, MORE_ITERATIONS)
     drawn = drawn.copy()
     drawn[..., at.START] = fit.values.states[:, at.START, None]
-    voltage_v, anode_v = cell_type.model.slopes(fit.values, *fit.problem.batch.courses, False)
+    voltage_v, anode_v = cell_type.model.slopes(fit.values, *problem.batch.courses, False)
     found = _described(cell_type, part, fit, drawn, voltage_v, anode_v)
     return replace(found, states=drawn.mean(axis=1))
 
@@ -62,13 +68,18 @@ def checked(cell_type: CellType, part: Part, drawn: Array, prior_sd: Array) -> F
 def refined(
     cell_type: CellType, part: Part, drawn: Array, prior_sd: Array, rng: np.random.Generator
 ) -> Fitted:
-    fit = _fitted(cell_type, part, drawn, prior_sd, REFINING_ITERATIONS)
+    fit, between_rivals = _best_of_starts(cell_type, part, drawn, prior_sd)
     if (_is_moving(fit, fit.slopes, drawn / LOOSER) | _is_poor(cell_type, fit)).any():
-        fit = minimise(fit, MORE_ITERATIONS, TOLERANCE * len(drawn))
+        fit = _run(fit, MORE_ITERATIONS)
     voltage_v, anode_v = cell_type.model.slopes(fit.values, *fit.problem.batch.courses, True)
-    states, normals = fit.values.states, rng.standard_normal(drawn.shape)
+    covariances = _covariances(cell_type, part, fit, voltage_v) + between_rivals
+    # The bands' scales also widen what the piece says nothing of, but it cannot pass its prior.
+    sd = np.sqrt(covariances.diagonal(axis1=1, axis2=2))
+    narrowed = np.where(prior_sd > LEAST_PRIOR_SD, np.minimum(prior_sd / sd, 1.0), 1.0)
+    covariances *= narrowed[:, None] * narrowed[..., None]
+    normals = rng.standard_normal(drawn.shape)
     normals -= normals.mean(axis=1, keepdims=True)
-    drawn = states[:, None] + normals @ roots(_covariances(cell_type, part, fit, voltage_v)).mT
+    drawn = fit.values.states[:, None] + normals @ roots(covariances).mT
     found = _described(cell_type, part, fit, drawn, voltage_v, anode_v)
     return replace(found, is_moving=_is_moving(fit, fit.problem.as_residuals(voltage_v), drawn))
 
@@ -79,20 +90,57 @@ def roots(covariances: Array) -> Array:
     return directions * np.sqrt(variances.clip(0))[..., None, :]
 
 
-def _fitted(
-    cell_type: CellType, part: Part, drawn: Array, prior_sd: Array, max_iterations: int
-) -> Fit:
-    model, batch, states = cell_type.model, Batch(part.records), drawn.mean(axis=1)
+def _posed(cell_type: CellType, records: list[Record], drawn: Array, prior_sd: Array) -> Problem:
+    model, batch = cell_type.model, Batch(records)
     sd = np.minimum(LOOSER * drawn.std(axis=1), prior_sd)
     sd = np.maximum(sd, LEAST_SD * at.column(model.state_table, "reach"))
     sd[:, at.START] = at.FREE
-    prior = near_prior(states.ravel(), sd.ravel())
     least_v, ones = max(cell_type.facts.error_v, LEAST_ERROR_V), np.ones(len(batch))
     errors = Errors(batch, ones, least_v * ones, least_v, are_apart=True)
-    balance = Balance.of(model, cell_type.fresh, cell_type.shared)
-    states[:, at.START] = placed_starts(model, balance, part.records, states)
-    fit = Fit.at(Problem(model, errors, prior, 0.0), Values(states, cell_type.shared))
-    return minimise(fit, max_iterations, TOLERANCE * len(batch))
+    return Problem(model, errors, near_prior(drawn.mean(axis=1).ravel(), sd.ravel()), 0.0)
+
+
+def _placed(cell_type: CellType, problem: Problem, states: Array) -> Fit:
+    """With each state's `start` set to suit its piece."""
+    balance = Balance.of(cell_type.model, cell_type.fresh, cell_type.shared)
+    states[:, at.START] = placed_starts(cell_type.model, balance, problem.batch.records, states)
+    return Fit.at(problem, Values(states, cell_type.shared))
+
+
+def _run(fit: Fit, max_iterations: int) -> Fit:
+    return minimise(fit, max_iterations, TOLERANCE * len(fit.problem.batch))
+
+
+def _starts(drawn: Array) -> list[Array]:
+    """A piece's mean, and if its samples lie far apart, the means of those at either end."""
+    stocks = drawn[:, MAIN_STOCKS]
+    variances, directions = np.linalg.eigh(np.cov(stocks.T))
+    if variances[-1] < WIDE_SD**2:
+        return [drawn.mean(axis=0)]
+    lowest, *_, highest = np.array_split(drawn[(stocks @ directions[:, -1]).argsort()], N_SLICES)
+    return [each.mean(axis=0) for each in (drawn, lowest, highest)]
+
+
+def _best_of_starts(
+    cell_type: CellType, part: Part, drawn: Array, prior_sd: Array
+) -> tuple[Fit, Array]:
+    """And for each piece, the covariance among the ends of its fits, by how well each fits."""
+    starts = [_starts(each) for each in drawn]
+    piece = np.repeat(np.arange(len(starts)), [len(each) for each in starts])
+    problem = _posed(cell_type, [part.records[k] for k in piece], drawn[piece], prior_sd)
+    fit = _run(_placed(cell_type, problem, np.concatenate(starts)), REFINING_ITERATIONS)
+    if len(piece) == len(drawn):
+        return fit, np.zeros((len(drawn), 1, 1))
+    states, n_points = fit.values.states, np.diff(problem.batch.edges) / REPEATS
+    costs = n_points * np.log(fit.problem.errors.sizes_v(fit.residual_v))
+    costs += (problem.prior.distances(states).reshape(len(piece), -1) ** 2).sum(axis=1) / 2
+    best, covariances = [], []
+    for own in (np.flatnonzero(piece == k) for k in range(len(drawn))):
+        weights = softmax(-np.nan_to_num(costs[own], nan=np.finfo(float).max) / RIVAL_COST)
+        best.append(states[own[weights.argmax()]])
+        covariances.append((weights * (states[own] - best[-1]).T) @ (states[own] - best[-1]))
+    problem = _posed(cell_type, part.records, drawn, prior_sd)
+    return _run(Fit.at(problem, Values(np.array(best), cell_type.shared)), 1), np.array(covariances)
 
 
 def _covariances(cell_type: CellType, part: Part, fit: Fit, voltage_v: Slopes) -> Array:
@@ -122,7 +170,7 @@ def _is_moving(fit: Fit, slopes: Slopes | None, drawn: Array) -> Array:
     slopes = slopes._replace(by_shared=slopes.by_shared[:, :0])
     step = Quadratic(fit.problem, slopes).step(fit.values, fit.residual_v, damping, 0.0).states
     is_settled = np.abs(step) <= SETTLED_SD * drawn.std(axis=1)
-    return ~is_settled[:, [at.LITHIUM, at.ANODE, at.CATHODE]].all(axis=1)
+    return ~is_settled[:, MAIN_STOCKS].all(axis=1)
 
 
 def _described(
