@@ -11,8 +11,9 @@ from helpers import SHARED_DATA, TINY, cli, without_panels  # noqa: E402
 
 # Slow files go first, so that the test processes end together. The first two need other kernels.
 SLOWEST = (
-    "test_infer", "test_clusters", "test_whole_life", "test_sweeps", "test_training",
-    "test_baseline", "test_attribution", "test_own_cells", "test_commands",
+    "test_infer", "test_clusters", "test_whole_life", "test_any_protocol", "test_sweeps",
+    "test_training", "test_cell_types", "test_extending", "test_baseline",
+    "test_attribution", "test_own_cells", "test_commands",
 )  # fmt: skip
 
 

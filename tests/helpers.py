@@ -36,7 +36,10 @@ def without_panels():
     return mock.patch("batfit_lab.reports.calibration_plots.of_training", side_effect=lambda *_: {})
 
 
-def _command_in(environment, outputs, words):
+def _command_in(environment, outputs, words, start_method):
+    from lightning.pytorch.strategies import StrategyRegistry
+
+    StrategyRegistry["ddp_spawn"]["init_params"]["start_method"] = start_method
     os.environ.clear()
     os.environ.update(environment)
     for stream, output in enumerate(outputs, 1):
@@ -47,13 +50,16 @@ def _command_in(environment, outputs, words):
 
 
 class Apart:
-    """A command in a process of its own, forked from one that has made the slow imports."""
+    """A command in a process of its own, forked from one that has made the slow imports.
 
-    def __init__(self, *words):
+    Its ranks are forked too. With "spawn" they start as a user's do, and each imports torch again.
+    """
+
+    def __init__(self, *words, ranks_by="fork"):
         context = multiprocessing.get_context("forkserver")
         context.set_forkserver_preload(["batfit_lab.cli.train", "batfit_lab.studies.run"])
         self.outputs = [tempfile.NamedTemporaryFile("r") for _ in range(2)]  # noqa: SIM115
-        arguments = dict(os.environ), [each.name for each in self.outputs], words
+        arguments = dict(os.environ), [each.name for each in self.outputs], words, ranks_by
         self.process = context.Process(target=_command_in, args=arguments)
         self.process.start()
 
@@ -74,8 +80,8 @@ class Apart:
         return printed
 
 
-def run_apart(*words):
-    return Apart(*words).finish().stdout
+def run_apart(*words, **how):
+    return Apart(*words, **how).finish().stdout
 
 
 def kill_when(condition, *words):

@@ -179,7 +179,16 @@ def test_it_trains_under_ddp_with_an_outside_encoder_on_draws_from_mpi(
         )
     monkeypatch.chdir(ROOT)
     own = ("--config-dir", ROOT / "examples" / "conf", "model/encoder=pooled", "trainer.devices=2")
-    run_apart("train", *TINY, *words, *sizes, *own, f"data.path={ranked}", f"out={tmp_path}/run")
+    run_apart(
+        "train",
+        *TINY,
+        *words,
+        *sizes,
+        *own,
+        f"data.path={ranked}",
+        f"out={tmp_path}/run",
+        ranks_by="spawn",
+    )
     assert json.loads((tmp_path / "run" / "metrics.json").read_text())["steps"] == 100
 
 

@@ -99,8 +99,8 @@ def test_the_optimiser_comes_back_to_the_minimum_from_elsewhere(fit):
         minimise(Fit.at(fixed, Values(each, fit.values.shared)), 40, 0.01)
         for each in (fit.values.states, away)
     )
-    assert near.has_converged
-    assert far.has_converged
+    assert not near.is_moving.any()
+    assert not far.is_moving.any()
     stocks = [at.LITHIUM, at.ANODE, at.CATHODE]
     np.testing.assert_allclose(
         far.values.states[:, stocks], near.values.states[:, stocks], atol=1e-3

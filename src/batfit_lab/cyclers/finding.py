@@ -18,27 +18,10 @@ from batfit_lab.cyclers.reader import read_channels
 from batfit_lab.solvers.simulator import Simulator
 
 REASONS_SHOWN = 8
-NOT_LOGS = {
-    f".{ending}"
-    for ending in [
-        "md",
-        "pdf",
-        "doc",
-        "docx",
-        "pptx",
-        "png",
-        "jpg",
-        "jpeg",
-        "svg",
-        "html",
-        "json",
-        "yaml",
-        "py",
-        "ini",
-        "db",
-        "mps",
-    ]
-}
+NOT_LOGS = (
+    ".md", ".pdf", ".doc", ".docx", ".pptx", ".png", ".jpg", ".jpeg", ".svg", ".html", ".json",
+    ".yaml", ".py", ".ini", ".db", ".mps",
+)  # fmt: skip
 
 
 class Matching(Settings):

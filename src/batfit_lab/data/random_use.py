@@ -27,6 +27,8 @@ WHOLE_CHANCE, LEAST_SHARE = 0.8, 0.25  # of a leg that runs to its limit; of the
 USUAL_LIMIT_CHANCE, MOST_SHORT_V = 0.75, (0.5, 0.2)  # otherwise it is so far short of (low, high)
 HOLD_CHANCES, HOLD_END_SHARES = (0.08, 0.6), (0.02, 0.4)  # after (discharge, charge); of its rate
 REST_CHANCE, REST_S = 0.65, (30.0, 7200.0)
+PAST_SHARES, ROOMS = (0.1, 0.3), (0.3, 1.0)  # of the capacity: that is run; that is left ahead
+RESTING = (0.02, 0.98)  # the states of charge that a use may start from
 TURN_CHANCE = 0.9  # that the past went the other way
 N_STAGES, FALLING_CHANCE = (2, 5), 0.8  # that each stage is slower than the last
 PULSE_S, N_PULSES, N_DRIVE_STEPS = (10.0, 60.0), (3, 9), 40
@@ -91,13 +93,15 @@ class RandomUse:
         before = -way if rng.random() < TURN_CHANCE else way
         c_rate, limit_v = self._c_rate(), self._limit_v(before)
         # Only the past's end is still felt, so only that much of it is run.
-        past_share = rng.uniform(0.1, 0.3)
+        past_share = rng.uniform(*PAST_SHARES)
         if before != way and rng.random() < WHOLE_CHANCE:
             charged = 0.5 + before * (0.5 - past_share)
             past = [self._load(before * c_rate, SPARE_CAPACITY, limit_v)]
             past += self._hold(before, c_rate, limit_v)
         else:
-            charged = np.clip(0.5 - way * rng.uniform(-0.2, 0.5) - before * past_share, 0.02, 0.98)
+            charged = np.clip(
+                0.5 + way * (0.5 - rng.uniform(*ROOMS)) - before * past_share, *RESTING
+            )
             past = [self._load(before * c_rate, past_share, limit_v)]
         legs = (past + self._rest(), self._leg(way), self._leg(-way))
         return Use(float(charged), before, rng.uniform(*self.ranges.temperature_k), legs)
@@ -111,7 +115,12 @@ class RandomUse:
             for each in (-way, way, -way)
         )
         legs = ([*past, _step(0.0, REST_S[1] / 10)], out, back)
-        return Use(0.5 - 0.3 * way, -way, float(np.mean(self.ranges.temperature_k)), legs)
+        return Use(
+            0.5 - way * (0.5 - PAST_SHARES[1]),
+            -way,
+            float(np.mean(self.ranges.temperature_k)),
+            legs,
+        )
 
     def _leg(self, way: float) -> list[Step]:
         rng, kinds = self.rng, CHARGES if way > 0 else DISCHARGES

@@ -11,7 +11,7 @@ from batfit_lab.base.files import write_json
 from batfit_lab.cells.bpx_export import RATES, bpx_content, left_out
 from batfit_lab.cells.bpx_file import Overrides, cell_from_bpx
 from batfit_lab.cells.cell import Cell
-from batfit_lab.cells.protocol import build_protocol
+from batfit_lab.cells.protocol import starting
 from batfit_lab.diagnosis.findings import Trace
 from batfit_lab.solvers.options import Physics, Solver
 from batfit_lab.solvers.simulator import Simulator
@@ -68,7 +68,7 @@ def _refitted(
     """The factors on the rates, and the mean error in mV that is left with them."""
     content = bpx_content(measured.cell, voltage_range_v, dict.fromkeys(RATES, 1.0), "")
     cell, trace = cell_from_bpx(content, Path("exported"), Overrides()), measured.trace
-    from_empty = build_protocol({"steps": ["Charge at C/100 for 1 second"]}, cell.design)
+    from_empty = starting(-1)
     simulator = Simulator(cell, from_empty, P2D, Solver())
     # Each interval has its own mean current, and so two points.
     spans_s = np.diff(trace.time_s)

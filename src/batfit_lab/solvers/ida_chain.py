@@ -23,6 +23,12 @@ from batfit_lab.solvers.porous import newton
 from batfit_lab.solvers.port import LANES, Port, make_port
 
 OUTPUT_V = 3e-4  # between outputs, so that straight lines may join them
+CURRENT_WEIGHT_V = 0.1  # what a relative change of current counts for
+FIRST_STEP_SHARE, MOST_GROWTH = (
+    1e-3,
+    1.2,
+)  # of a second or a shorter step; of one output to the next
+MOST_PASSED, MOST_TO_END = 1e-3, 0.6  # in one output: of the capacity; of the way to the cut-off
 FIRST_REACH_A_M2, MAX_WIDENINGS = 20.0, 14  # of the bracket in which a held step's current lies
 
 
@@ -214,7 +220,7 @@ def _integrate(
 
     def room(row: tuple[float, float, float]) -> float:
         if step.cutoff_a:
-            return 0.1 * (direction * row[2] / step.cutoff_a - 1)
+            return CURRENT_WEIGHT_V * (direction * row[2] / step.cutoff_a - 1)
         return direction * (step.cutoff_v - row[1]) if step.cutoff_v else np.inf
 
     if not room(rows[0]) > 0:
@@ -229,7 +235,7 @@ def _integrate(
         **(band if system.band and step.sets_current else {"linsolver": "lapackdense"}),
     )  # fmt: skip
     solver.init_step(0.0, y, rate0)
-    step_s = min(1e-3, step.time_limit_s / 1000)
+    step_s = FIRST_STEP_SHARE * min(1.0, step.time_limit_s)
     for _ in range(MAX_STEPS):
         result = solver.step(min(rows[-1][0] + step_s, step.time_limit_s))
         fault = system.fault(result.y, bool(step.cutoff_v or step.hold_v or not step.current_a))
@@ -243,9 +249,13 @@ def _integrate(
             return y, rows, Outcome.CUTOFF
         if rows[-1][0] >= step.time_limit_s:
             return y, rows, Outcome.TIME_LIMIT
-        moved_v = abs(rows[-1][1] - last[1]) + 0.1 * abs(rows[-1][2] - last[2]) / (
-            abs(last[2]) + 0.01 * one_c_a
-        )
-        longest_s = 3.6 * one_c_a / (abs(last[2]) + 1e-9 * one_c_a)
-        step_s = min(took_s * min(1.2, 3 * OUTPUT_V / (moved_v + 1e-30)), longest_s, 0.6 * to_end_s)
+        step_s = min(_next_output_s(last, rows[-1], one_c_a), MOST_TO_END * to_end_s)
     return y, rows, Outcome.SOLVER_FAILURE
+
+
+def _next_output_s(before: tuple[float, ...], last: tuple[float, ...], one_c_a: float) -> float:
+    """From the last two rows of (time, voltage, current)."""
+    took_s, moved_v, moved_a = np.abs(np.subtract(last, before))
+    moved_v += CURRENT_WEIGHT_V * moved_a / (abs(before[2]) + 0.01 * one_c_a)
+    longest_s = 3600 * MOST_PASSED * one_c_a / (abs(before[2]) + 1e-9 * one_c_a)
+    return float(min(took_s * min(MOST_GROWTH, 3 * OUTPUT_V / (moved_v + 1e-30)), longest_s))

@@ -25,7 +25,7 @@ from batfit_lab.data.building import build_task
 from batfit_lab.data.generation import describe, ensure_data_set
 from batfit_lab.data.noisy import TRAIN_STREAM
 from batfit_lab.data.observing import observe
-from batfit_lab.data.store import DataSettings
+from batfit_lab.data.store import DataSettings, Split
 from batfit_lab.data.task import Task
 from batfit_lab.evaluation import metrics
 from batfit_lab.evaluation.monitoring import ValidationScores
@@ -134,14 +134,7 @@ def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -
             "seed": options.seed,
             "data_seed": options.data.seed,
         }
-        model: Estimator | Surrogate
-        if isinstance(plan.recipe, SurrogateRecipe):
-            model = Surrogate(task, trained.network, record)
-        elif isinstance(task, AnyTask):
-            model = Estimator(task, trained.network, None, record)
-        else:
-            noisy = observe(task, train.curves[:MAX_DRAWS], options.seed, TRAIN_STREAM)
-            model = Estimator(task, trained.network, Support.fit(noisy), record)
+        model = _as_model(plan, trained.network, train, record)
         storage.save(model, out / "estimator")
         found, scores = assess(model, val, test, options.test, options.data.seed)
         found |= record | {
@@ -160,6 +153,17 @@ def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -
         tracker.finish(found)
     console.say(f"Test: {metrics.headline(found)}.\nThe estimator and its figures are in {out}")
     return found
+
+
+def _as_model(
+    plan: Plan, network: Any, train: Split, record: dict[str, Any]
+) -> Estimator | Surrogate:
+    if isinstance(plan.recipe, SurrogateRecipe):
+        return Surrogate(plan.task, network, record)
+    if isinstance(plan.task, AnyTask):
+        return Estimator(plan.task, network, None, record)
+    noisy = observe(plan.task, train.curves[:MAX_DRAWS], plan.options.seed, TRAIN_STREAM)
+    return Estimator(plan.task, network, Support.fit(noisy), record)
 
 
 def _first_weights(plan: Plan) -> dict[str, Any] | None:

@@ -37,7 +37,6 @@ class Fit:
     problem: Problem
     values: Values
     residual_v: Array
-    has_converged: bool = False
     slopes: Slopes | None = None  # the last that were taken, at most one small step ago
     drifts: Array | None = None  # [cycles, stocks]: how they still moved when it was stopped
 
@@ -94,7 +93,7 @@ def minimise(fit: Fit, max_iterations: int, tolerance: float) -> Fit:
         if n_small == 2:
             break
     drifts = (recent[-1] - recent[0])[:, [LITHIUM, ANODE, CATHODE]] * (n_small < 2)
-    return replace(fit, has_converged=n_small == 2, slopes=slopes, drifts=drifts)
+    return replace(fit, slopes=slopes, drifts=drifts)
 
 
 def _improve(fit: Fit, slopes: Slopes, damping: float, by_cycle: Array) -> tuple[Fit, float, Array]:
