@@ -20,16 +20,16 @@ WINDOWS = ((0.1, 0.8), (0.3, 0.8), (0.5, 1.0), (0.1, 0.5), (0.1, 0.3), (0.4, 0.6
 WAYS = {"network": False, "refined": True}
 
 
-def trained(name: str, log: Path, **electrodes: str) -> Path:
-    """From a diagnosis of this log, with every setting as it is shipped."""
+def trained(name: str, log: Path, regime: str, **electrodes: str) -> Path:
+    """From a diagnosis of this log, with the settings that are shipped."""
     tables = (f"{side}={file}" for side, file in electrodes.items())
     task = batfit("diagnose", f"any/{name}_type", log, *tables, done="task.yaml") / "task.yaml"
-    return batfit("train", f"any/{name}", f"data={task}", "protocol=any")
+    return batfit("train", f"any/{name}", f"data={task}", "protocol=any", f"regime={regime}")
 
 
 def virtual_estimator() -> Path:
     folder = measured_file("virtual/nmc532")
-    return trained("nmc532", folder / "cycles.csv.gz", **own_tables(folder))
+    return trained("nmc532", folder / "cycles.csv.gz", "standard", **own_tables(folder))
 
 
 def charges(log: pd.DataFrame, low: float, high: float) -> pd.DataFrame:
@@ -82,7 +82,7 @@ def sibling() -> dict[str, object]:
 
 def measured(first: str, second: str, rows: str) -> dict[str, object]:
     """Against the whole-life fit of the second cell, through the first one's type and alone."""
-    run = trained(first, measured_file(f"lives/{first}.csv.gz"))
+    run = trained(first, measured_file(f"lives/{first}.csv.gz"), "quick")
     log = bl.read_cycler(measured_file(f"lives/{second}.csv.gz"))
     lives = {
         "type": bl.diagnose(log, cell_type=RUNS / f"any/{first}_type", baseline="type").results,
