@@ -165,3 +165,11 @@ def test_a_microvolt_of_noise_changes_nothing(first_life, lives):
     )
     assert list(results["verdict"]) == list(first_life.results["verdict"])
     assert (results[modes] - first_life.results[modes]).abs().max().max() < 0.003
+
+
+def test_a_type_is_not_learnt_from_the_fragment_that_ends_a_log(lives):
+    log = lives[0].log
+    cut_short = log.loc[: log.index[log["cycle"] == 12][80]]
+    history = gather_logs("", {"": from_table(cut_short, "")})
+    assert history.records[-1].number == 12
+    assert history.records[history.studied(4)[-1]].number == 11

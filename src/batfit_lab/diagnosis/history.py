@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import median_filter
 
 from batfit_lab.base.arrays import Array, spread
 from batfit_lab.base.errors import InputError
@@ -26,6 +27,7 @@ SPENT_SHARE, AT_LIMIT_V = 0.6, 0.15  # of the capacity; how near a whole cycle c
 OTHER_RATE, OTHER_K = 1.8, 8.0  # a ratio, and a difference, that make another protocol
 ANCHORING_CYCLES = 2  # earlier ones of its protocol, against which a cycle shows its ageing
 LIFE_CYCLES, LIFE_FADE, LEAST_LIVED = 40, 0.08, 0.05  # either of the first two may be a whole life
+FRAGMENT_SHARE, N_NEIGHBOURS = 0.4, 5  # of the charge that so many cycles around it pass
 WHOLE_SWING = 0.7  # of the wide cycles' swing in voltage
 
 
@@ -88,6 +90,14 @@ class History:
         is_typical = self.is_sound & ~is_at_end
         return is_typical if is_typical.sum() >= MIN_STUDIED else self.is_sound
 
+    @cached_property
+    def is_instructive(self) -> Array:
+        """[cycles]: typical, and no fragment, as where a log ends. Any state would fit that."""
+        passed = np.array([np.abs(np.diff(each.points.charge)).sum() for each in self.records])
+        usual = median_filter(passed, min(N_NEIGHBOURS, len(passed)), mode="mirror")
+        found = self.is_typical & (passed >= FRAGMENT_SHARE * usual)
+        return found if found.any() else self.is_typical
+
     def is_like(self, row: int) -> Array:
         """[cycles]: at about this one's rate and temperature."""
         log_rates, kelvin = np.log(self.c_rates + LEAST_C_RATE), self.temperatures_k
@@ -132,7 +142,7 @@ class History:
 
     def studied(self, most: int = N_STUDIED, among: Array | None = None) -> Array:
         """A few cycles across the life, with some of the slow ones if it has any."""
-        sound = np.flatnonzero(self.is_typical if among is None else among)
+        sound = np.flatnonzero(self.is_instructive if among is None else among)
         n_steps = np.median([len(self.records[k].plan) for k in sound])
         n = int(np.clip(MAX_STUDIED_STEPS // n_steps, min(MIN_STUDIED, most), most))
         if len(sound) <= n:

@@ -15,7 +15,7 @@ from batfit_lab.reports.drawing import BLUE, COLOURS, GREY, RED, grid
 from batfit_lab.solvers import paths
 from batfit_lab.solvers.curves import Curves
 
-ERROR_TICKS = (0.2, 0.5, 1, 2, 5, 10)  # in points
+ERROR_TICKS = (0.5, 1, 2, 5, 10, 20, 50)  # in points
 SHOWN_DRAWS, SHOWN_PIECES = 300, 40
 
 
