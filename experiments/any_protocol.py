@@ -5,6 +5,7 @@ Name some of its parts to run those alone: `python experiments/any_protocol.py s
 
 import sys
 import warnings
+from itertools import product
 from pathlib import Path
 
 import pandas as pd
@@ -84,16 +85,17 @@ def measured(first: str, second: str, rows: str) -> dict[str, object]:
     """Against the whole-life fit of the second cell, through the first one's type and alone."""
     run = trained(first, measured_file(f"lives/{first}.csv.gz"), "quick")
     log = bl.read_cycler(measured_file(f"lives/{second}.csv.gz"))
+    # The second cell's own fit measures from its first cycle, and so then do the pieces.
     lives = {
         "type": bl.diagnose(log, cell_type=RUNS / f"any/{first}_type", baseline="type").results,
-        "alone": bl.diagnose(log).results,
+        "first_cycle": bl.diagnose(log).results,
     }
     found = {}
-    for way, refine in WAYS.items():
-        results = bl.infer(log.query(rows), estimator=run, baseline="type", refine=refine).results
-        found[way] = {name: against(results, whole) for name, whole in lives.items()}
-        figure = cell_plots.life(results, lives["type"].iloc[:: len(results) // 20], "whole life")
-        drawing.save(figure, RUNS / "any" / f"{second}_{way}.png")
+    for (baseline, whole), (way, refine) in product(lives.items(), WAYS.items()):
+        results = bl.infer(log.query(rows), estimator=run, baseline=baseline, refine=refine).results
+        found[f"{way}, from the {baseline}"] = against(results, whole)
+        figure = cell_plots.life(results, whole.iloc[:: len(whole) // 20], "whole life")
+        drawing.save(figure, RUNS / "any" / f"{second}_{way}_{baseline}.png")
     return found
 
 

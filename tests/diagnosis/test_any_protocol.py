@@ -158,7 +158,7 @@ def test_explain_and_preview_take_a_log(run, words, lives, tmp_path, capsys):
     assert cli("explain", file, f"estimator={run}", *options) == 0
     found = np.load(tmp_path / "shap.npz")
     total = found["voltage"].sum() + found["duration"].sum()
-    assert total == pytest.approx(found["prediction"][0] - found["baseline"], abs=0.01)
+    assert total == pytest.approx(found["prediction"][0] - found["baseline"][0], abs=0.01)
     assert (
         cli("preview", file, *words, "protocol.c_rate=[1,2]", "n_draws=500", f"out={tmp_path}") == 0
     )

@@ -18,7 +18,7 @@ from batfit_lab.data.noisy import as_tensors
 from batfit_lab.inference.estimator import Estimator
 from batfit_lab.solvers.compiled import N_POINTS
 from batfit_lab.solvers.curves import Curves
-from batfit_lab.solvers.paths import VOLTAGE_V, Paths
+from batfit_lab.solvers.paths import CHARGE_AH, CURRENT_A, VOLTAGE_V, Paths
 
 N_NOISE = 8  # and their mirror images
 PIECES = (16, 64, 256, 1024)  # of each path; more are taken until the values add up
@@ -31,7 +31,7 @@ class Attributions:
     voltage: Array  # [n, n_obs, 256]
     duration: Array  # [n, n_obs]. Of a piece, this is for all that is not its voltage.
     prediction: Array  # [n]
-    baseline: float  # the mean prediction over the background
+    baseline: float | Array  # the mean prediction over the background; of pieces, [n]
 
     @property
     def gap(self) -> Array:
@@ -90,12 +90,20 @@ class AlongPaths(nn.Module):
         return values.mean(2).sum(1, keepdim=True)
 
 
-def explain(estimator: Estimator, factor: str, curves: Curves, background: Curves) -> Attributions:
+def explain(
+    estimator: Estimator, factor: str, curves: Curves, background: Curves, n_alike: int = 0
+) -> Attributions:
+    """With `n_alike`, each piece is compared with so many of the background that are like it.
+
+    A blend of two unlike protocols would be no cell's.
+    """
     shap = require("shap", "shap")
     mean = PosteriorMean(estimator, factor)
     inputs, references = _as_inputs(curves), _as_inputs(background)
     prediction = torch.cat([mean(part) for part in inputs.split(512)]).numpy()
-    baseline = float(mean(references).mean())
+    chosen = [_alike(each, background, n_alike) for each in curves.values]
+    of_background = torch.cat([mean(part) for part in references.split(512)]).numpy()
+    baselines = np.array([of_background[each].mean() for each in chosen])
     allowed = TOLERANCE * estimator.task.prior.width[mean.at]
     start, values = torch.zeros(1, *inputs.shape[1:]), np.empty(inputs.shape)
     state = np.random.get_state()  # noqa: NPY002 - shap reseeds NumPy's global stream
@@ -103,11 +111,11 @@ def explain(estimator: Estimator, factor: str, curves: Curves, background: Curve
         for row, curve in enumerate(inputs):
             for pieces in PIECES:
                 explainer = shap.GradientExplainer(
-                    AlongPaths(mean, curve, references, pieces), start
+                    AlongPaths(mean, curve, references[chosen[row]], pieces), start
                 )
                 found = explainer.shap_values(start + 1, nsamples=1, rseed=row)
                 values[row] = np.reshape(found, curve.shape)
-                if abs(values[row].sum() - (prediction[row] - baseline)) <= allowed:
+                if abs(values[row].sum() - (prediction[row] - baselines[row])) <= allowed:
                     break
             advance(1)
     np.random.set_state(state)  # noqa: NPY002
@@ -115,7 +123,18 @@ def explain(estimator: Estimator, factor: str, curves: Curves, background: Curve
     if isinstance(curves, Paths):
         of_voltage = of_voltage[:, [VOLTAGE_V]]
         of_duration = values.sum(axis=(1, 2))[:, None] - of_voltage.sum(axis=2)
+    baseline = baselines if n_alike else float(baselines[0])
     return Attributions(factor, of_voltage, of_duration, prediction, baseline)
+
+
+def _alike(values: Array, background: Curves, n_alike: int) -> Array:
+    """Rows of the background: all, or those nearest in current, voltage and charge."""
+    if not n_alike:
+        return np.arange(len(background))
+    own = [CURRENT_A, VOLTAGE_V, CHARGE_AH]
+    others = background.values[:, own]
+    apart = np.abs(others - values[own]) / others.std(axis=(0, 2))[:, None]
+    return apart.mean(axis=(1, 2)).argsort()[:n_alike]
 
 
 def _as_inputs(curves: Curves) -> Tensor:

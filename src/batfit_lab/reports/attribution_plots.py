@@ -45,8 +45,9 @@ def coloured_curve(found: Attributions, curves: Curves, row: int, titles: list[s
         axis.set(xlabel="time, s", ylabel="voltage, V")
         axis.set_title(f"{title}\nSHAP of its {rest}: {found.duration[row, k]:+.3f}", fontsize=10)
     figure.colorbar(dots, ax=axes, label=f"SHAP of {found.factor}")
+    baseline = np.broadcast_to(found.baseline, len(curves))[row]
     figure.suptitle(
-        f"{found.factor} = {found.prediction[row]:.3f}, from a baseline of {found.baseline:.3f}",
+        f"{found.factor} = {found.prediction[row]:.3f}, from a baseline of {baseline:.3f}",
         fontsize=11,
     )
     return figure

@@ -63,10 +63,12 @@ def reach(simulated: Curves, measured: Curves, covered: Array) -> Figure:
         if not len(values):
             continue
         shown = values[spread(len(values), SHOWN_PIECES)] if k else values
-        for axis, channel in ((by_charge, paths.CHARGE_AH), (by_current, paths.CURRENT_A)):
-            lines = axis.plot(shown[:, channel].T, shown[:, paths.VOLTAGE_V].T, **style)
-        lines[0].set_label(label)
+        charge_ah, current_a, voltage_v = (
+            shown[:, each].T for each in (paths.CHARGE_AH, paths.CURRENT_A, paths.VOLTAGE_V)
+        )
+        by_charge.plot(charge_ah, voltage_v, **style)[0].set_label(label)
+        by_current.plot(current_a.ravel(), voltage_v.ravel(), ".", ms=1, **style)
     by_charge.set(xlabel="charge since the piece began, Ah", ylabel="voltage, V")
     by_current.set(xlabel="current, A")
-    by_current.legend(fontsize=8)
+    by_charge.legend(fontsize=8)
     return figure

@@ -21,13 +21,16 @@ from batfit_lab.reports import attribution_plots, drawing
 from batfit_lab.solvers.curves import Curves
 from batfit_lab.studies.measured import measured_curves
 
+USUAL_CURVES, USUAL_PIECES = 1000, 20  # a piece takes some seconds
+POOL_PIECES = 2048  # among which those like each piece are found
+
 
 class Options(Settings):
     estimator: str
     factor: str
     trust: Trust = ()
     cycle: int | None
-    n_curves: Annotated[int, Field(ge=1, le=10**5)]
+    n_curves: Annotated[int, Field(ge=1, le=10**5)] | None
     n_background: Annotated[int, Field(ge=1, le=256)]
     seed: Seed
 
@@ -39,12 +42,18 @@ def write_explanation(config: dict[str, Any], files: list[Path]) -> dict[str, An
         raise unknown_name("factor", options.factor, estimator.names)
     task = estimator.task
     titles = ["a piece"] if isinstance(task, AnyTask) else list(map(str, task.simulator.protocol))
+    n_curves = options.n_curves or (USUAL_PIECES if isinstance(task, AnyTask) else USUAL_CURVES)
     if files:
-        curves = _measured(files, config, estimator, options)
+        curves = _measured(files, config, estimator, options.cycle, n_curves)
     else:
-        curves = noisy_test_draws(task, options.n_curves, options.seed).curves
-    background = noisy_test_draws(task, 4 * options.n_background, options.seed + 1).curves
-    found = explain(estimator, options.factor, curves, background[: options.n_background])
+        curves = noisy_test_draws(task, n_curves, options.seed).curves
+    n = options.n_background
+    if isinstance(task, AnyTask):
+        pool = noisy_test_draws(task, POOL_PIECES, options.seed + 1).curves
+        found = explain(estimator, options.factor, curves, pool, n_alike=n)
+    else:
+        background = noisy_test_draws(task, 4 * n, options.seed + 1).curves[:n]
+        found = explain(estimator, options.factor, curves, background)
     figures = {"shap_curve": attribution_plots.coloured_curve(found, curves, 0, titles)}
     if len(curves) > 1:
         figures["shap_stacked"] = attribution_plots.stacked(found, titles)
@@ -63,13 +72,13 @@ def write_explanation(config: dict[str, Any], files: list[Path]) -> dict[str, An
 
 
 def _measured(
-    files: list[Path], config: dict[str, Any], estimator: Estimator, options: Options
+    files: list[Path], config: dict[str, Any], estimator: Estimator, cycle: int | None, most: int
 ) -> Curves:
     curves, numbers = measured_curves(files, config, estimator.task)
-    rows = np.flatnonzero((numbers == options.cycle) | (options.cycle is None))
+    rows = np.flatnonzero((numbers == cycle) | (cycle is None))
     if not rows.size:
-        raise InputError(f"Cycle {options.cycle} has no matching curve. Choose another cycle=.")
-    curves = curves[rows[: options.n_curves]]
+        raise InputError(f"Cycle {cycle} has no matching curve. Choose another cycle=.")
+    curves = curves[rows[:most]]
     if (estimator.novelty(curves) > 1).any():
         warnings.warn(
             "Some curves lie outside the training data. See `batfit-lab infer`.", TrustWarning, 1
