@@ -47,23 +47,20 @@ def ours(estimator: object, log: pd.DataFrame) -> dict[str, object]:
     return found
 
 
-def best_optimiser() -> tuple[str, np.ndarray, dict[str, float]]:
-    """On the first cell, whose truth it may use. Also its fit of the fresh cell, and all scores."""
-    log, errors, fresh = bl.read_cycler(measured_file("virtual/nmc532/cycles.csv.gz")), {}, {}
-    last, truth = log.query("cycle == 30"), truth_of("nmc532").loc[30].to_numpy()
-    for name in pybop_peer.OPTIMISERS:
-        fresh[name] = pybop_peer.fit(log.query("cycle == 1"), name)[0]
-        stocks = np.array([pybop_peer.fit(p, name)[0] for p in (last, charges(last, 0.1, 0.8))])
-        errors[name] = 100 * np.abs(1 - stocks / fresh[name] - truth).mean()
-        print(name, errors[name], flush=True)
-    best = min(errors, key=errors.get)
-    return best, fresh[best], errors
+def tried_plans() -> dict[str, float]:
+    """PyBOP's mean error with each, on the first cell's last cycle."""
+    last = bl.read_cycler(measured_file("virtual/nmc532/cycles.csv.gz")).query("cycle == 30")
+    pieces, truth = (last, charges(last, 0.1, 0.8)), truth_of("nmc532").loc[30].to_numpy()
+    return {
+        plan: 100 * np.abs([pybop_peer.fit(each, plan)[0] - truth for each in pieces]).mean()
+        for plan in pybop_peer.PLANS
+    }
 
 
-def theirs(log: pd.DataFrame, optimiser: str, fresh: np.ndarray) -> dict[str, object]:
-    fits = [pybop_peer.fit(log[log["cycle"] == each], optimiser) for each in COMPARED_CYCLES]
-    stocks, seconds = map(np.array, zip(*fits, strict=True))
-    errors = 1 - stocks / fresh - truth_of("nmc532_sibling").loc[list(COMPARED_CYCLES)].to_numpy()
+def theirs(log: pd.DataFrame, plan: str) -> dict[str, object]:
+    fits = [pybop_peer.fit(log[log["cycle"] == each], plan) for each in COMPARED_CYCLES]
+    losses, seconds = map(np.array, zip(*fits, strict=True))
+    errors = losses - truth_of("nmc532_sibling").loc[list(COMPARED_CYCLES)].to_numpy()
     return {"pybop_ms": 1e3 * seconds.mean(), "pybop_error": 100 * np.abs(errors).mean(axis=0)}
 
 
@@ -73,8 +70,8 @@ if __name__ == "__main__":
         bl.load("xcel_discharge"),
         sibling_pieces(),
     )
-    curve, (optimiser, fresh, tried) = bl.simulate(), best_optimiser()
+    curve, tried = bl.simulate(), tried_plans()
     found = {kind: ours(estimator, pieces[kind]) for kind in KINDS}
     one_curve_ms = least_ms(lambda: shipped.sample(curve, 1000), 200)
-    found = {kind: found[kind] | theirs(pieces[kind], optimiser, fresh) for kind in KINDS}
+    found = {kind: found[kind] | theirs(pieces[kind], min(tried, key=tried.get)) for kind in KINDS}
     record_part("any_protocol", "speed", found | {"one_curve_ms": one_curve_ms, "pybop": tried})

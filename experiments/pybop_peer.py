@@ -1,7 +1,7 @@
 """PyBOP on pieces of the simulated NMC532 cells: the same quantities, each piece alone.
 
 It is given more than we are: the very parameter set that made the data. Its SPMe takes the logged
-current, from rest. Losses are measured from its own fit of the first cell's first whole cycle.
+current, from rest, and its losses are measured from that set's own fresh cell.
 """
 
 import time
@@ -26,10 +26,10 @@ FREE = {
 MAX_ITERATIONS = 300
 OPTIMISERS = {
     "SLSQP": lambda problem: _scipy(problem, "SLSQP"),
-    "L-BFGS-B": lambda problem: _scipy(problem, "L-BFGS-B"),
     "CMA-ES": lambda problem: _pints(problem, pybop.CMAES),
     "Nelder-Mead": lambda problem: _pints(problem, pybop.NelderMead),
 }
+PLANS = (*OPTIMISERS, "Nelder-Mead, SLSQP", "CMA-ES, SLSQP")  # the second goes on from the first
 
 
 def _scipy(problem: pybop.Problem, method: str) -> pybop.BaseOptimiser:
@@ -110,11 +110,16 @@ def _problem(piece: pd.DataFrame) -> pybop.Problem:
     return pybop.Problem(simulator, pybop.RootMeanSquaredError(data))
 
 
-def fit(piece: pd.DataFrame, optimiser: str) -> tuple[np.ndarray, float]:
-    """The lithium, the cathode and the anode; and the seconds taken, without building the model."""
+def fit(piece: pd.DataFrame, plan: str) -> tuple[np.ndarray, float]:
+    """LLI, cathode LAM and anode LAM; and the seconds taken, without building the model."""
     np.random.seed(0)  # noqa: NPY002 - PINTS draws from it
     problem = _problem(piece)
     began = time.perf_counter()
-    best = OPTIMISERS[optimiser](problem).run().best_inputs
+    results = []
+    for name in plan.split(", "):
+        results.append(OPTIMISERS[name](problem).run())
+        bounds = np.array([FREE[each][:2] for each in problem.parameters.names]).T
+        problem.parameters.update(initial_values=np.clip(results[-1].x, *bounds))
+    best = min(results, key=lambda each: each.best_cost).best_inputs
     stocks = [float(best[name]) for name in ("lithium", "Positive size", "Negative size")]
-    return np.array(stocks), time.perf_counter() - began
+    return 1 - np.array(stocks), time.perf_counter() - began

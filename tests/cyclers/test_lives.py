@@ -265,6 +265,14 @@ def test_steps_that_are_not_simulated_are_refused_by_name(text, why):
         parse_sentence(text, 2.0)
 
 
+@pytest.mark.parametrize("clock", ["1" + "0" * 500 + ":15:59", "1" + "0" * 5000 + "d 09:15:59"])
+def test_a_clock_of_countless_digits_is_refused(tmp_path, clock):
+    text = (LIVES / "date_and_time_apart.csv").read_text()
+    (tmp_path / "log.csv").write_text(text.replace("09:15:59", clock, 1))
+    with pytest.raises(bl.InputError, match="line 3"):
+        bl.read_cycler(tmp_path / "log.csv")
+
+
 @pytest.mark.parametrize(
     ("parser", "n"), [("cycler", 100), ("table", 200), ("sentence", 1000), ("expression", 1000)]
 )

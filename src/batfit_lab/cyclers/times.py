@@ -20,7 +20,7 @@ STAMP_SCALES = (100, 1, 1e-3)  # to that, from a stamp without SS, and one with 
 LEAST_MS_US_NS = (1e11, 1e14, 1e17)  # of Unix time in each of those units
 UNIX_RANGE_S = (6e8, 4.2e9)  # of STAMP_YEARS
 _DURATION = re.compile(
-    r"(?:(\d+)\s*(?:d|days?,?|[-.:])\s*)?(\d+):(\d\d?):(\d\d?(?:[.,]\d*)?)\s*([ap]m)?",
+    r"(?:(\d{1,9})\s*(?:d|days?,?|[-.:])\s*)?(\d{1,9}):(\d\d?):(\d\d?(?:[.,]\d*)?)\s*([ap]m)?",
     re.IGNORECASE,
 )
 _WITH_MILLISECONDS = re.compile(r"(\d+:\d\d:\d\d):(\d{3})")  # old Neware
