@@ -228,3 +228,9 @@ def test_a_stray_row_between_discharges_passes_no_charge(estimator, lives):
         for rows in (pd.concat([discharges, blips]).sort_index(), discharges)
     )
     np.testing.assert_allclose(found, clean, rtol=0.01)
+
+
+def test_a_piece_of_a_dozen_rows_is_flagged_unless_it_is_refined(estimator, lives):
+    rows = charges(lives[1].log.query("cycle == 12"), 3.0, 4.19).iloc[::24]
+    assert "add refine=true" in infer(rows, estimator).results["reason"][0]
+    assert_bands_hold(infer(rows, estimator, refine=True).results, lives[1].truth)

@@ -1,7 +1,7 @@
 """The ageing modes: each is the share of a stock that has gone since a first cycle."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ MODES = {
 }
 Z_95 = 1.96
 CELL_SD = 0.005  # of a stock, between the fresh cells of a type
+MOST_GAIN = 0.01  # lost material stays lost, so its band reaches no farther below zero
+FLAT_LOSS = 0.35  # the most that a flat cathode loses over a life; nothing more is known of it
 MAX_RESOLVED_SD = 0.05  # a 95 % band of ±10 points
 MAX_PRIOR_SHARE = 0.7  # a posterior that keeps more of the prior's spread has learnt too little
 
@@ -51,6 +53,12 @@ class Loss:
             (sd <= MAX_RESOLVED_SD) & learnt,
             first_ah,
         )
+
+    def of_flat_cathode(self, age: Array | float) -> "Loss":
+        """Unresolved, and open to whatever a cathode may have lost by that share of its life."""
+        low, high = np.minimum(self.low, -MOST_GAIN * age), np.maximum(self.high, FLAT_LOSS * age)
+        sd, resolved = (high - low) / (2 * Z_95), np.zeros(len(low), bool)
+        return replace(self, sd=sd, low=low, high=high, resolved=resolved)
 
     def columns(self, mode: str, trusted: Array) -> dict[str, Array]:
         return {

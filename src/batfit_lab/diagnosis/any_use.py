@@ -11,6 +11,7 @@ import pandas as pd
 from batfit_lab.base import console
 from batfit_lab.base.arrays import Array
 from batfit_lab.celltypes import parameters as at
+from batfit_lab.cyclers.cycles import WholeCycle
 from batfit_lab.cyclers.log import Log
 from batfit_lab.data.any_task import AnyTask
 from batfit_lab.diagnosis import findings, piece_fit
@@ -21,7 +22,7 @@ from batfit_lab.diagnosis.history import History
 from batfit_lab.diagnosis.piece_fit import Fitted
 from batfit_lab.diagnosis.pieces import as_paths, gather_pieces
 from batfit_lab.diagnosis.results import assemble
-from batfit_lab.diagnosis.sample_checks import edges
+from batfit_lab.diagnosis.sample_checks import TOO_SPARSE, edges, is_too_sparse
 from batfit_lab.diagnosis.sampled import Sampled
 from batfit_lab.diagnosis.study import Part
 from batfit_lab.diagnosis.verdicts import Objection, Verdict, judged
@@ -56,7 +57,9 @@ class PieceReader:
         self.options.check_size(self.n_read, len(self.cell_type.fresh))
         paths = as_paths(history.cycles, self.cell_type)
         samples = self.estimator.draw(paths, self.options.n_samples, self.options.seed)
-        beyond, fitted = self.task.beyond_ranges(paths), self.fit(history, samples)
+        pairs = zip(self.task.beyond_ranges(paths), history.cycles, strict=True)
+        beyond = [reason or self._sparseness(cycle) for reason, cycle in pairs]
+        fitted = self.fit(history, samples)
         checks = self._judged(fitted, samples, beyond)
         if self.options.refine:
             factors = self.cell_type.factors(fitted.drawn)
@@ -102,7 +105,14 @@ class PieceReader:
         joined: dict[str, Any] = {
             name: np.concatenate([each[name] for each in parts]) for name in parts[0]
         }
-        return Fitted(**joined | {"traces": list(joined["traces"])})
+        joined["traces"] = list(joined["traces"])
+        return Fitted(**joined)
+
+    def _sparseness(self, cycle: WholeCycle) -> str:
+        """The network sees lines between the rows. The fit sees the rows alone, and needs few."""
+        passed_ah = np.append(0.0, np.cumsum(np.abs(np.diff(cycle.log.charge_ah[cycle.rows]))))
+        is_sparse = is_too_sparse(passed_ah, cycle.log.voltage_v[cycle.rows], self.task.noise)
+        return f"{TOO_SPARSE}: add refine=true" if is_sparse and not self.options.refine else ""
 
     def _judged(self, fitted: Fitted, samples: Array, beyond: list[str]) -> pd.DataFrame:
         errors_mv = np.array([each.mean_error_mv for each in fitted.traces])

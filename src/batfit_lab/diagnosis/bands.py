@@ -18,7 +18,7 @@ from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.celltypes.model import Slopes
 from batfit_lab.celltypes.parameters import Values
 from batfit_lab.diagnosis import doubt, plating, prediction
-from batfit_lab.diagnosis.ageing import CELL_SD, MAX_RESOLVED_SD, Z_95, Loss
+from batfit_lab.diagnosis.ageing import CELL_SD, MAX_RESOLVED_SD, MOST_GAIN, Z_95, Loss
 from batfit_lab.diagnosis.doubt import Moves
 from batfit_lab.diagnosis.fit.optimiser import Fit
 from batfit_lab.diagnosis.fit.records import Batch
@@ -27,9 +27,7 @@ from batfit_lab.diagnosis.study import Part
 from batfit_lab.diagnosis.track import posed
 
 NUDGE = 1e-5
-MOST_GAIN = 0.01  # lost material stays lost, so its band reaches no farther below zero
 KEPT_SD = 0.5  # relative, of the lithium that a cathode keeps: no voltage shows it
-FLAT_LOSS = 0.35  # the most that a flat cathode loses over a life; nothing more is known of it
 OWN_DRIFT = 0.5  # of the drift and the least width: cells that are used differently age so
 # Beyond what its type was calibrated on, a life's doubts double with each of these:
 BEYOND_V, BEYOND_C_RATE, BEYOND_K = 0.2, 1.0, 15.0
@@ -167,17 +165,13 @@ class Bands:
         if mode.startswith("lam"):
             low = np.maximum(low, np.minimum(lost, 0.0) - MOST_GAIN)
         resolved = sd <= MAX_RESOLVED_SD
-        if mode == "lam_pe" and self.cell_type.has_flat_cathode:
-            low, high = (
-                np.minimum(low, -MOST_GAIN * terms.age),
-                np.maximum(high, FLAT_LOSS * terms.age),
-            )
-            sd, resolved = (high - low) / (2 * Z_95), np.zeros(len(sd), bool)
         if first is not None and len(lost) > 1:  # nothing, against nothing that is known
             resolved &= ~self.whole.history.is_unanchored(first)
             resolved[first] = resolved.sum() > resolved[first]
         stock_ah = self.cell_type.stocks_ah(self.states[0])[mode] / left[0]
-        return Loss(lost, sd, low, high, resolved, float(stock_ah))
+        found = Loss(lost, sd, low, high, resolved, float(stock_ah))
+        is_flat = mode == "lam_pe" and self.cell_type.has_flat_cathode
+        return found.of_flat_cathode(terms.age) if is_flat else found
 
     def own_sd(self, mode: str, first: int | None) -> Array:
         """The part of a loss's sd that does not cancel against another cell of the type."""

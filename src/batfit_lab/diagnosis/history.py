@@ -179,6 +179,11 @@ def gather(
     voltages_v = [cycle.log.voltage_v[cycle.rows] for own in found.values() for cycle in own]
     spans_v = np.array([(each.min(), each.max()) for each in voltages_v])
     _check_voltages(name, spans_v)
+    # Through a known type, a piece of a plateau merely says little.
+    if capacity_ah is None and np.ptp(spans_v, axis=1).max() < MIN_SWING_V:
+        raise InputError(
+            f"The voltage in {name} hardly moves. Give a log of charges or discharges."
+        )
     capacity_ah = capacity_ah or max(map(usual_swing_ah, logs))
     cycles, records, left_out = [], [], []
     for file, cycle, cycles_old in _numbered(found, ages):
@@ -235,10 +240,6 @@ def _check_voltages(name: str, spans_v: Array) -> None:
         )
     if high_v < CELL_RANGE_V[0] or low_v < LOWEST_CELL_V:
         raise half_cell(name, "anode", f"it runs from {low_v:.2g} to {high_v:.2g} V")
-    if np.ptp(spans_v, axis=1).max() < MIN_SWING_V:
-        raise InputError(
-            f"The voltage in {name} hardly moves. Give a log of charges or discharges."
-        )
 
 
 def half_cell(name: str, side: str, why: str) -> InputError:

@@ -21,6 +21,7 @@ EDGE_SHARE = 0.02
 NETWORK_ALLOWANCE_MV = 2.0
 MAX_GAP = 0.25  # of the duration, however flat the voltage
 MAX_UNSEEN_GAP_SHARE = 0.1
+TOO_SPARSE = "it is logged more sparsely than any training curve"
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,8 @@ def objections_to(evidence: Evidence, task: Task, limit_mv: float) -> list[Objec
         reason = f"it lies {evidence.novelty:.1f} times as far out as training curves do"
         found.append(Objection(Verdict.OUTSIDE, reason))
     loaded = [curve for curve in evidence.curves if curve.segment.current_a]
-    if max(_unseen_gap_share(curve, task.noise) for curve in loaded) > MAX_UNSEEN_GAP_SHARE:
-        found.append(
-            Objection(Verdict.OUTSIDE, "it is logged more sparsely than any training curve")
-        )
+    if any(is_too_sparse(curve.time_s, curve.voltage_v, task.noise) for curve in loaded):
+        found.append(Objection(Verdict.OUTSIDE, TOO_SPARSE))
     if np.isnan(evidence.fit_mv):
         found.append(Objection(Verdict.POOR_FIT, "no posterior sample gives a curve"))
     elif evidence.fit_mv > limit_mv:
@@ -62,15 +61,13 @@ def objections_to(evidence: Evidence, task: Task, limit_mv: float) -> list[Objec
     ]
 
 
-def _unseen_gap_share(curve: Curve, noise: Noise) -> float:
-    """The share of the curve in gaps that are wider, in time and voltage, than in training."""
-    gaps, jumps_mv = (
-        np.diff(curve.time_s) / curve.time_s[-1],
-        1e3 * np.abs(np.diff(curve.voltage_v)),
-    )
+def is_too_sparse(along: Array, voltage_v: Array, noise: Noise) -> bool:
+    """Whether much of it lies in gaps that are wider, in `along` and voltage, than in training."""
+    gaps, jumps_mv = np.diff(along) / along[-1], 1e3 * np.abs(np.diff(voltage_v))
     widest = 1.25 * max(noise.sparse_step_share, 2 / N_POINTS)
     tallest_mv = 1.25 * max(noise.sparse_step_mv, 4 * noise.white_mv)
-    return float(gaps[((gaps > widest) & (jumps_mv > tallest_mv)) | (gaps > MAX_GAP)].sum())
+    is_unseen = ((gaps > widest) & (jumps_mv > tallest_mv)) | (gaps > MAX_GAP)
+    return bool(gaps[is_unseen].sum() > MAX_UNSEEN_GAP_SHARE)
 
 
 def edges(samples: Array, prior: Prior, among: Sequence[str]) -> list[str]:

@@ -39,7 +39,9 @@ class Sampled:
         if first is None:
             normals = np.random.default_rng(0).standard_normal(size=stock_ah.shape[1:])
             stock_ah = stock_ah * (1 + CELL_SD * (normals - normals.mean()))
-        return ageing.loss(stock_ah, first, float(in_prior_ah.std()), float(fresh_ah))
+        found = ageing.loss(stock_ah, first, float(in_prior_ah.std()), float(fresh_ah))
+        is_flat = mode == "lam_pe" and self.cell_type.has_flat_cathode
+        return found.of_flat_cathode(age=1.0) if is_flat else found
 
     def own_sd(self, mode: str, first: int | None) -> Array:
         """The samples do not say which part of it the type's other cells share."""
