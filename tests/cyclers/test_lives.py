@@ -94,6 +94,37 @@ def test_a_date_beside_a_time_of_day_counts_the_days_between():
     assert bl.read_cycler(LIVES / "date_and_time_apart.csv")["time_s"].iloc[-1] == 260563
 
 
+def with_a_pause(start, spell):
+    """Three days pass before the third cycle."""
+    time_s = PLAIN["time_s"] + 74 * 3600 * (PLAIN["cycle"] > 2)
+    dates = (pd.Timestamp(start) + pd.to_timedelta(time_s, "s")).dt
+    return NO_CLOCK.assign(Date=spell(dates), Time=dates.strftime("%H:%M:%S")), time_s
+
+
+@pytest.mark.parametrize(
+    ("start", "spell"),
+    [
+        ("2022-05-05 23:00", lambda dates: dates.strftime("%d/%m/%Y")),  # told by its midnight
+        ("2022-05-05 23:00", lambda dates: dates.strftime("%m/%d/%Y")),
+        ("2022-05-05 01:00", lambda dates: dates.strftime("%Y%m%d")),
+        ("2022-05-05 01:00", lambda dates: dates.strftime("%Y-%m-%d 00:00:00")),
+        (
+            "2022-05-05 01:00",
+            lambda dates: (dates.normalize() - pd.Timestamp("1899-12-30")).dt.days,
+        ),
+    ],
+)
+def test_a_column_of_days_counts_a_pause_however_it_is_spelt(tmp_path, start, spell):
+    table, time_s = with_a_pause(start, spell)
+    np.testing.assert_allclose(bl.read_cycler(saved(table, tmp_path))["time_s"], time_s, atol=1)
+
+
+def test_days_that_could_be_months_are_refused_as_that(tmp_path):
+    table, _ = with_a_pause("2022-05-05 01:00", lambda dates: dates.strftime("%d/%m/%Y"))
+    with pytest.raises(bl.InputError, match="day first or month first"):
+        bl.read_cycler(saved(table, tmp_path))
+
+
 def test_time_comes_from_the_count_of_charge_where_there_is_none():
     table, said = with_warnings(lambda: bl.read_cycler(LIVES / "capacity_without_time.csv"))
     assert "charge over current" in said

@@ -11,7 +11,7 @@ import pandas as pd
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError
-from batfit_lab.base.tabular.numbers import Column, is_missing, looks_like_number
+from batfit_lab.base.tabular.numbers import Column, is_missing, looks_like_number, to_numbers
 
 DAY_S = 86400.0
 STAMP_YEARS = (1990, 2100)
@@ -19,12 +19,19 @@ STAMP_YEAR = 1e10  # in yyyymmddHHMMSS
 STAMP_SCALES = (100, 1, 1e-3)  # to that, from a stamp without SS, and one with milliseconds
 LEAST_MS_US_NS = (1e11, 1e14, 1e17)  # of Unix time in each of those units
 UNIX_RANGE_S = (6e8, 4.2e9)  # of STAMP_YEARS
+# In Excel and in MATLAB: the range of a test's dates, and the number of 1 January 1970.
+SERIAL_DAYS = (((3e4, 6e4), 25569), ((7.2e5, 7.6e5), 719529))
+MOST_SERIAL_STEP_DAYS = 0.09  # between rows: numbers that step by more are seconds
 _DURATION = re.compile(
     r"(?:(\d{1,9})\s*(?:d|days?,?|[-.:])\s*)?(\d{1,9}):(\d\d?):(\d\d?(?:[.,]\d*)?)\s*([ap]m)?",
     re.IGNORECASE,
 )
 _WITH_MILLISECONDS = re.compile(r"(\d+:\d\d:\d\d):(\d{3})")  # old Neware
 _MINUTES = re.compile(r"\d+:\d\d[.,]\d+")
+
+
+class AmbiguousDates(InputError):
+    """They read as well day first as month first."""
 
 
 def spelling(column: Column) -> str:
@@ -48,10 +55,17 @@ def serial_dates_s(dates: Array) -> Array:
     known = dates[np.isfinite(dates)]
     if len(known) < 2:
         return dates
-    for (low, high), days_at_1970 in (((3e4, 6e4), 25569), ((7.2e5, 7.6e5), 719529)):
-        if low < known[0] < high and np.median(np.abs(np.diff(known))) < 0.09:
-            return (dates - days_at_1970) * DAY_S
-    return long_numbers_s(dates)
+    serial_s = _serial_days_s(dates)
+    is_serial = np.median(np.abs(np.diff(known))) < MOST_SERIAL_STEP_DAYS
+    return serial_s if serial_s is not None and is_serial else long_numbers_s(dates)
+
+
+def _serial_days_s(days: Array) -> Array | None:
+    first = next(iter(days[np.isfinite(days)]), 0.0)
+    for (low, high), days_at_1970 in SERIAL_DAYS:
+        if low < first < high:
+            return (days - days_at_1970) * DAY_S
+    return None
 
 
 def long_numbers_s(numbers: Array) -> Array:
@@ -70,19 +84,37 @@ def _stamps_s(stamps: Array) -> Array:
 
 def with_days_s(clock_s: Array, days: Column) -> Array:
     """A time of day joined to its column of dates. Any other clock comes back as it is."""
-    if np.nanmax(clock_s) > DAY_S or spelling(days) != "date" or ":" in days.cells[0]:
+    written = pd.Series([None if is_missing(cell) else cell.strip() for cell in days.cells]).ffill()
+    if not _is_time_of_day(clock_s, is_new_day=np.diff(pd.factorize(written)[0]) != 0):
         return clock_s
-    cells = [cell if is_missing(cell) else f"{cell.strip()} 00:00:00" for cell in days.cells]
     try:
-        days_s = pd.Series(dates_s(replace(days, cells=cells))).ffill().to_numpy()
+        days_s = pd.Series(_days_s(days)).ffill().to_numpy()
+    except AmbiguousDates:
+        raise
     except InputError:
         return clock_s
-    steps_s, is_new_day = np.diff(clock_s), np.diff(days_s) != 0
+    return days_s + clock_s if (days_s % DAY_S == 0).all() else clock_s
+
+
+def _is_time_of_day(clock_s: Array, is_new_day: Array) -> bool:
+    steps_s = np.diff(clock_s)
     usual_s = np.nanquantile(np.abs(steps_s), 0.95) if len(steps_s) else 0.0
-    runs_through_midnight = (is_new_day & (steps_s >= 0) & (steps_s <= 2 * usual_s)).any()
+    # One of many pauses may last whole days by chance.
+    runs_on = is_new_day & (steps_s >= 0) & (steps_s <= 2 * usual_s)
+    runs_through_midnight = runs_on.sum() > is_new_day.sum() / 2
     restarts = (~is_new_day & (steps_s < -3600)).any()
     is_elapsed = clock_s[0] <= usual_s and not is_new_day.any()
-    return clock_s if runs_through_midnight or restarts or is_elapsed else days_s + clock_s
+    return not (np.nanmax(clock_s) > DAY_S or runs_through_midnight or restarts or is_elapsed)
+
+
+def _days_s(days: Column) -> Array:
+    """Of dates with no time: spelt out, as yyyymmdd, or as a spreadsheet counts them."""
+    if spelling(days) == "date":
+        cells = [c if is_missing(c) or ":" in c else f"{c.strip()} 00:00:00" for c in days.cells]
+        return dates_s(replace(days, cells=cells))
+    numbers = to_numbers(days, ".")
+    serial_s = _serial_days_s(numbers)
+    return _stamps_s(numbers * 1e6) if serial_s is None else serial_s
 
 
 def _duration_s(cell: str) -> float | None:
@@ -110,7 +142,7 @@ def durations_s(column: Column) -> Array:
 
 
 def dates_s(column: Column) -> Array:
-    """Wall-clock seconds from 1970. Of day-first and month-first, the one without leaps wins."""
+    """Wall-clock seconds from 1970. Of day-first and month-first, the one that leaps least wins."""
     cells = pd.Series(column.cells).str.strip().str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
     present = ~cells.map(is_missing).to_numpy(bool)
     example = max(cells[present].iloc[:2], key=lambda cell: ":" in cell)  # midnight may be bare
@@ -122,14 +154,18 @@ def dates_s(column: Column) -> Array:
         raise column.fault(
             row, "is not a time like the others. Write 2024-12-31 23:59:59, or seconds."
         )
-    leaps = [np.abs(np.diff(each[present])).max(initial=0) for each in complete]
-    best = complete[np.argmin(leaps)]
-    if min(leaps) > DAY_S and any(
-        not np.allclose(best - best[present][0], e - e[present][0], equal_nan=True)
-        for e in complete
-    ):
-        raise column.fault(0, "could be day first or month first. Write dates as 2024-12-31.")
+    leaps = [_leaps(each[present]) for each in complete]
+    best, *alike = (each for each, own in zip(complete, leaps, strict=True) if own == min(leaps))
+    if not all(np.allclose(np.diff(best[present]), np.diff(each[present])) for each in alike):
+        fault = column.fault(0, "could be day first or month first. Write dates as 2024-12-31.")
+        raise AmbiguousDates(str(fault))
     return best
+
+
+def _leaps(seconds: Array) -> tuple[int, int]:
+    """How many steps of over a day go against the others, and how many there are in all."""
+    forward, back = (np.diff(seconds) > DAY_S).sum(), (np.diff(seconds) < -DAY_S).sum()
+    return int(min(forward, back)), int(forward + back)
 
 
 def _layouts(example: str) -> list[str]:
