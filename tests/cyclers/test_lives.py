@@ -23,6 +23,8 @@ LIVES = FAULTS / "lives"
 PLAIN = pd.read_csv(LIVES / "plain_reference.csv")
 CAPACITIES_AH = [2.0383, 1.9897, 1.94, 1.8897]
 DATES = pd.Timestamp("2022-05-09 23:58:01") + pd.to_timedelta(PLAIN["time_s"], "s")
+ONE_DAY = pd.Timedelta(days=1)
+UNIX_HEADINGS = (("epoch", 1), ("Time (s)", 10**3), ("time (us)", 10**6), ("timestamp_ns", 10**9))
 NO_CLOCK = PLAIN.drop(columns="time_s")
 
 
@@ -84,6 +86,15 @@ def test_each_spelling_gives_the_plain_log(name, options, warning):
         {"Date": DATES.dt.strftime("%Y-%m-%d"), "Time": pd.to_timedelta(PLAIN["time_s"], "s")},
         {"Date": DATES.dt.strftime("%Y-%m-%d %H:%M:%S").str.removesuffix(" 00:00:00")},
         {"Corrected time (s)": PLAIN["time_s"]},
+        *({name: (1652087640 + PLAIN["time_s"].astype(int)) * n} for name, n in UNIX_HEADINGS),
+        {"time": DATES.dt.strftime("%y%m%d%H%M%S")},
+        {"time": (DATES - 540 * ONE_DAY).dt.strftime("%y%m%d%H%M%S")},  # 201115…: no 15th month
+        {"Date": DATES.dt.strftime("%Y%m%d"), "Time": DATES.dt.strftime("%H%M%S")},
+        {"Date": 44690 + (DATES.dt.day - 9), "Time": (DATES - DATES.dt.normalize()) / ONE_DAY},
+        {"Datum": DATES.dt.strftime("%d.%m.%Y"), "Uhrzeit": DATES.dt.strftime("%H:%M:%S")},
+        {"绝对时间": DATES.dt.strftime("%Y年%m月%d日 %H:%M:%S")},
+        {"Zeit [Std]": PLAIN["time_s"] / 3600},
+        {"測試時間/分": PLAIN["time_s"] / 60},
     ],
 )
 def test_other_clocks(tmp_path, clock):
@@ -131,6 +142,29 @@ def test_time_comes_from_the_count_of_charge_where_there_is_none():
     assert table["time_s"].iloc[-1] == pytest.approx(55808, rel=0.03)
     discharging = table[table["current_a"] < 0].groupby("cycle")["time_s"]
     np.testing.assert_allclose(discharging.agg(np.ptp) / 3600, CAPACITIES_AH, rtol=1e-3)
+
+
+def test_time_comes_from_a_count_for_each_direction_too(tmp_path):
+    table = pd.read_csv(LIVES / "minutes_headed_seconds.csv").drop(columns="time_in_s")
+    found, _ = cycles_of(saved(table, tmp_path))
+    np.testing.assert_allclose(found["capacity_ah"], CAPACITIES_AH, rtol=2e-3)
+
+
+def test_amperes_that_are_labelled_ma_are_warned_of(tmp_path):
+    table = pd.read_csv(LIVES / "minutes_headed_seconds.csv").assign(time_in_s=PLAIN["time_s"])
+    with pytest.warns(bl.TrustWarning, match=r"units\.current=A"):
+        bl.read_cycler(saved(table.rename(columns={"current_in_A": "I/mA"}), tmp_path))
+
+
+@pytest.mark.parametrize("words", [("恒流放", "静置", "恒流充"), ("ELA", "PAU", "LAD")])
+def test_states_and_units_in_other_languages(tmp_path, words):
+    table = {
+        "测试时间/秒": PLAIN["time_s"],
+        "电流/毫安": 1e3 * PLAIN["current_a"].abs(),
+        "电压/伏": PLAIN["voltage_v"],
+        "状态": np.array(words)[np.sign(PLAIN["current_a"]).astype(int) + 1],
+    }
+    assert_is_plain(bl.read_cycler(saved(pd.DataFrame(table), tmp_path, encoding="gbk")))
 
 
 def test_a_unit_that_the_count_of_charge_contradicts_is_refused_with_its_remedy(tmp_path):
@@ -198,6 +232,81 @@ def test_without_dates_files_are_ordered_by_what_else_they_have(tmp_path, eviden
     found, said = cycles_of(*sorted(tmp_path.iterdir()))
     np.testing.assert_allclose(found["capacity_ah"], CAPACITIES_AH, atol=2e-3)
     assert f"order of their {evidence}" in said
+
+
+def save_apart(folder, names, parts):
+    """Each with a clock of its own, and no cycle numbers."""
+    for name, rows in zip(names, parts, strict=True):
+        own = rows.assign(time_s=rows["time_s"] - rows["time_s"].iloc[0])
+        saved(own.drop(columns="cycle"), folder, f"{name}.csv")
+
+
+def cycles_in(table):
+    return [rows for _, rows in table.groupby("cycle")]
+
+
+def dated(days, layout):
+    starts = pd.to_datetime(days)[PLAIN["cycle"] - 1]
+    since_s = PLAIN["time_s"] - PLAIN.groupby("cycle")["time_s"].transform("first")
+    return PLAIN.assign(date=(starts + pd.to_timedelta(since_s.to_numpy(), "s")).strftime(layout))
+
+
+PASSED_AH = PLAIN["current_a"] * PLAIN["time_s"].diff().fillna(0) / 3600
+COUNTS = {
+    "Charge_Capacity": PASSED_AH.clip(lower=0).cumsum(),
+    "Discharge_Capacity": -PASSED_AH.clip(upper=0).cumsum(),
+}
+SPRING = ["2023-01-09", "2023-02-03", "2023-03-20", "2023-04-01"]  # the 20th tells the others' form
+STEPS = [
+    rows for _, rows in PLAIN[PLAIN["current_a"] != 0].groupby(["cycle", PLAIN["current_a"] < 0])
+]
+
+
+@pytest.mark.parametrize(
+    ("names", "parts", "evidence"),
+    [
+        ("dbca", cycles_in(dated(SPRING, "%d/%m/%Y %H:%M:%S")), "dates"),
+        ("dbca", cycles_in(dated(SPRING, "%m/%d/%Y %H:%M:%S")), "dates"),
+        ("dbca", cycles_in(PLAIN.assign(Data_Point=PLAIN.index)), "row numbers"),
+        ("dbca", cycles_in(PLAIN.assign(**COUNTS)), "counts of charge"),
+        (
+            [f"CS2_35_{d}" for d in ("8_17_10", "9_7_10", "10_15_10", "1_10_11")],
+            cycles_in(PLAIN),
+            "names",
+        ),
+        ([f"{way}_{k}" for k in range(1, 5) for way in ("charge", "discharge")], STEPS, "names"),
+        (("part8", "part9", "part10"), [PLAIN[:250], PLAIN[250:390], PLAIN[390:]], "names"),
+    ],
+)
+def test_other_evidence_of_order(tmp_path, names, parts, evidence):
+    save_apart(tmp_path, names, parts)
+    found, said = cycles_of(*sorted(tmp_path.iterdir()))
+    np.testing.assert_allclose(found["capacity_ah"], CAPACITIES_AH, atol=2e-3)
+    assert f"order of their {evidence}" in said
+    assert "holds" not in said
+
+
+def test_dates_that_give_two_orders_are_refused(tmp_path):
+    days = ["2023-01-09", "2023-02-03", "2023-03-02", "2023-04-01"]
+    save_apart(tmp_path, "dbca", cycles_in(dated(days, "%d/%m/%Y %H:%M:%S")))
+    with pytest.raises(bl.InputError, match="changes their order"):
+        cycles_of(tmp_path)
+
+
+def test_an_order_of_names_in_which_the_cell_grows_is_warned_of(tmp_path):
+    save_apart(tmp_path, ("jan", "feb", "mar", "apr"), cycles_in(PLAIN))
+    assert "feb.csv holds 5% more than apr.csv" in cycles_of(tmp_path)[1]
+
+
+def test_a_table_among_them_that_is_no_log_is_passed_over_but_not_one_that_lacks_a_column(tmp_path):
+    saved(PLAIN, tmp_path)
+    saved(pd.DataFrame({"type": ["18650"], "maker": ["x"], "mass": [45]}), tmp_path, "about.csv")
+    found, said = cycles_of(tmp_path)
+    assert len(found) == 4
+    assert "about.csv holds no time, current or voltage" in said
+    saved(PLAIN.drop(columns="voltage_v"), tmp_path, "about.csv")
+    with pytest.raises(bl.InputError, match="no column for voltage"):
+        cycles_of(tmp_path)
 
 
 def test_files_of_one_time_with_other_voltages_are_not_one_cell(tmp_path):

@@ -109,6 +109,13 @@ def check_count(log: Log, counted: Array, count_unit: str, clock_unit: str | Non
             f"{log.source}: its own count of charge is {np.median(ratios):.4g} times its current "
             f"times its time, so a unit is wrong. Add {' or '.join(remedies[::-1])}."
         )
+    if count_unit and is_off_by(1e3):  # as often, it is the count whose unit is wrong
+        warnings.warn(
+            f"{log.source}: its own count of charge is 1,000 times its current times its time. "
+            "If the current is in amperes and labelled mA, add units.current=A.",
+            TrustWarning,
+            2,
+        )
 
 
 def check_charge(log: Log, capacity_ah: float) -> None:

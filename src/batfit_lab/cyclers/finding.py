@@ -11,9 +11,9 @@ from batfit_lab.base.errors import InputError
 from batfit_lab.base.settings import Settings
 from batfit_lab.cells.protocol import Protocol
 from batfit_lab.cyclers.header import Reading
-from batfit_lab.cyclers.joining import in_natural_order
 from batfit_lab.cyclers.log import Log
 from batfit_lab.cyclers.matching import CURRENT_TOLERANCE, Matches, count_reasons, match
+from batfit_lab.cyclers.ordering import in_natural_order
 from batfit_lab.cyclers.reader import read_channels
 from batfit_lab.solvers.simulator import Simulator
 

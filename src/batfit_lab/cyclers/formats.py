@@ -8,7 +8,7 @@ from functools import lru_cache
 #   time       the test's own clock       step_time  a clock that restarts with each step
 #   any_time   either of the two          date       the calendar
 #   capacity   a count of charge          charged, discharged  counts for one direction each
-#   channel    whatever tells one cell's rows from another's
+#   channel    whatever tells one cell's rows from another's   record  the row's number
 FORMATS: dict[str, dict[str, str]] = {
     "Arbin, Battery Archive": {
         "time": "test time", "step_time": "step time", "date": "date time",
@@ -16,6 +16,7 @@ FORMATS: dict[str, dict[str, str]] = {
         "charged": "charge capacity", "discharged": "discharge capacity", "capacity": "capacity",
         "temperature": "cell temperature, aux temperature 1, aux temperature",
         "channel": "channel, channel index, channel number, channel id, test id",
+        "record": "data point",
     },
     "Battery Data Format": {
         "time": "test time", "date": "unix time", "cycle": "cycle count", "step": "step count",
@@ -25,7 +26,7 @@ FORMATS: dict[str, dict[str, str]] = {
     "Maccor": {
         "time": "test", "date": "dpt time", "current": "amps, mamps", "voltage": "volts, mvolts",
         "cycle": "cyc, cycle c, cycle p", "step": "step", "state": "state, md",
-        "capacity": "amp-hr, mamp-hr", "temperature": "temp 1",
+        "capacity": "amp-hr, mamp-hr", "temperature": "temp 1", "record": "rec",
     },
     "BioLogic": {
         "any_time": "time", "current": "i", "voltage": "ecell, ewe-ece, ewe",
@@ -38,18 +39,24 @@ FORMATS: dict[str, dict[str, str]] = {
         "date": "date, realtime, absolute time", "current": "cur", "voltage": "vol",
         "cycle": "cycle id", "step": "step id, steps", "state": "step type, step name, status",
         "charged": "chg cap", "discharged": "dchg cap", "channel": "barcode",
+        "record": "record id, record index",
         "temperature": ", ".join(f"aux{probe} temperature" for probe in range(1, 9)),
     },
     "Neware, in Chinese": {
         "time": "总时间", "any_time": "时间", "step_time": "相对时间", "date": "绝对时间",
         "current": "电流", "voltage": "电压", "cycle": "循环号, 循环", "step": "工步号",
         "state": "工步类型, 状态", "capacity": "容量", "temperature": "温度",
-        "channel": "通道, 条码",
+        "channel": "通道, 条码", "record": "数据序号, 记录序号",
     },
     "Landt, in Chinese": {
         "time": "测试时间", "step_time": "工步时间, 步骤时间", "date": "系统时间, 日期",
         "cycle": "循环序号", "step": "工步序号", "state": "工步状态, 工作模式",
         "charged": "充电容量", "discharged": "放电容量",
+    },
+    "in traditional Chinese": {
+        "time": "總時間, 測試時間", "any_time": "時間", "step_time": "相對時間", "date": "絕對時間",
+        "current": "電流", "voltage": "電壓", "cycle": "循環號, 循環", "step": "工步號",
+        "state": "工步類型, 狀態", "temperature": "溫度",
     },
     "Basytec": {
         "step_time": "t-step", "voltage": "u", "cycle": "cyc-count", "step": "line",
@@ -63,7 +70,7 @@ FORMATS: dict[str, dict[str, str]] = {
         "cycle": "cycle", "capacity": "ah accu", "temperature": "log temp mid, log temp 001",
     },
     "Digatron, in German": {
-        "time": "programmdauer, progr zeit, gesamtzeit, testzeit", "any_time": "zeit",
+        "time": "programmdauer, progr zeit, gesamtzeit, testzeit", "any_time": "zeit, uhrzeit",
         "step_time": "schrittdauer, schrittzeit", "date": "zeitstempel, datum", "current": "strom",
         "voltage": "spannung", "cycle": "zyklus", "step": "schritt", "state": "zustand",
         "capacity": "ah akku", "temperature": "temperatur",
@@ -72,7 +79,8 @@ FORMATS: dict[str, dict[str, str]] = {
     "Cadex": {"current": "ma", "voltage": "mv", "cycle": "pgm cycle", "step": "pgm step"},
     "PyBaMM": {"current": "current function", "temperature": "volume-averaged cell temperature"},
     "plain tables": {
-        "time": "elapsed time, elapsed", "any_time": "t, seconds", "date": "timestamp",
+        "time": "elapsed time, elapsed", "any_time": "t, seconds",
+        "date": "timestamp, unix timestamp, epoch, epoch time",
         "current": "cell current, current measured, curr",
         "voltage": "cell voltage, terminal voltage, voltage measured, volt, v, e",
         "cycle": "cycle no", "state": "mode", "capacity": "amphr, cap",
@@ -98,11 +106,14 @@ IMPEDANCE = re.compile(r"imped|freq|\bhz|(re|im)\(z|z_?(re|im|mod)|阻抗", re.I
 DISCHARGE_POSITIVE = "currentfunction"  # by PyBaMM's definition
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "micro": 1e-6, "n": 1e-9, "k": 1e3}
+_PREFIXES |= {"毫": 1e-3, "微": 1e-6}
 _SECONDS = {
-    "s sec secs second seconds ss.xxx": 1.0,
-    "ms msec millisecond milliseconds": 1e-3,
-    "min mins minute minutes": 60.0,
-    "h hr hrs hour hours": 3600.0,
+    "s sec secs second seconds ss.xxx sek sekunden 秒": 1.0,
+    "ms msec millisecond milliseconds 毫秒": 1e-3,
+    "us microseconds": 1e-6,
+    "ns nanoseconds": 1e-9,
+    "min mins minute minutes minuten 分 分钟": 60.0,
+    "h hr hrs hour hours std stunden 小时": 3600.0,
     "d day days": 86400.0,
 }
 UNITS = {
@@ -110,15 +121,17 @@ UNITS = {
     "current": {
         prefix + name: size
         for prefix, size in _PREFIXES.items()
-        for name in ("a", "amp", "amps", "ampere", "amperes")
+        for name in ("a", "amp", "amps", "ampere", "amperes", "安")
     },
     "voltage": {
-        prefix + name: size for prefix, size in _PREFIXES.items() for name in ("v", "volt", "volts")
+        prefix + name: size
+        for prefix, size in _PREFIXES.items()
+        for name in ("v", "volt", "volts", "伏")
     },
 }
 UNITS["current"]["v/ma"] = 1e-3  # BioLogic's control column, in a step that controls the current
 CHARGE_UNITS_AH = {
-    prefix + name: size for prefix, size in _PREFIXES.items() for name in ("ah", "a.h")
+    prefix + name: size for prefix, size in _PREFIXES.items() for name in ("ah", "a.h", "安时")
 } | {"c": 1 / 3600}
 # From each unit to kelvin: a factor, and then an offset.
 TEMPERATURE_UNITS = {
@@ -176,7 +189,9 @@ def name_and_unit(heading: str) -> tuple[str, str]:
         return _key(name), clean_unit(unit)
     key = _key(text)
     if key in _ALL_NAMES:
-        return key, key if key in _ALL_UNITS and len(key) > 1 else ""  # as in 'Amps'
+        # As 'Amps' is. BioLogic's 'Ns' is a step's number.
+        is_its_unit = key in _ALL_UNITS and len(key) > 1 and key not in NAMES["step"]
+        return key, key * is_its_unit
     for name in sorted(_ALL_NAMES, key=len, reverse=True):
         unit = clean_unit(key.removeprefix(name).removeprefix("in"))
         is_apart = len(name) > 2 or not text[len(name) : len(name) + 1].isalnum()
@@ -186,10 +201,13 @@ def name_and_unit(heading: str) -> tuple[str, str]:
 
 
 _DISCHARGE = re.compile(
-    r"d|dc|dis|d(cc|cv|cp|cr|cccv|rate)|(cc|cv|cp|cr|cccv)d|.*(dch|disch|dsch|dsg|entlad|放电).*"
+    r"d|dc|dis|ela|d(cc|cv|cp|cr|cccv|rate)|(cc|cv|cp|cr|cccv)d"
+    r"|.*(dch|disch|dsch|dsg|entlad|放[电電]|恒.放).*"
 )
-_CHARGE = re.compile(r"c|ch|cha|c(cc|cv|cp|cccv|rate)|(cv|cp|cccv)c|.*(chg|charg|chrg|lad|充电).*")
-_REST = re.compile(r"r|rest|pau|pause|ocv|idle|搁置")
+_CHARGE = re.compile(
+    r"c|ch|cha|c(cc|cv|cp|cccv|rate)|(cv|cp|cccv)c|.*(chg|charg|chrg|lad|充[电電]|恒.充).*"
+)
+_REST = re.compile(r"r|rest|pau|pause|ocv|idle|搁置|静置")
 
 
 @lru_cache(maxsize=4096)

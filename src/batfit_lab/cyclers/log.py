@@ -1,7 +1,7 @@
 """A measurement in SI units, and its runs of one current."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import groupby
 from typing import Any
@@ -28,6 +28,9 @@ class Beginning:
     clock_s: float = 0.0
     has_cycles: bool = False  # whether the cycles' numbers are the file's own
     is_cut: bool = False  # whether the rows before it were another file's too
+    is_day_first: bool | None = None  # if its dates prove that, or the other order
+    if_day_first_s: float | None = None  # its date, if that was read month first on no evidence
+    counters: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # (first, last)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +55,11 @@ class Log:
     def running_s(self) -> Array:
         """The clock without its proven pauses. Current times this is charge."""
         return self.time_s if self.paused_s is None else self.time_s - np.cumsum(self.paused_s)
+
+    @cached_property
+    def interval_s(self) -> float:
+        """Between rows, at most, but for the odd gap."""
+        return float(np.quantile(np.diff(self.time_s), 0.95)) if len(self.time_s) > 1 else 0.0
 
     @cached_property
     def spikes(self) -> Array:

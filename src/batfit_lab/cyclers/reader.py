@@ -191,17 +191,24 @@ def _as_log(values: Values, reading: Reading, source: str) -> tuple[Log, Array, 
         count_cycles(time_s, current_a[rows]) if cycle is None else cycle[rows],
         step_time_s,
         kept(values.temperature_k()),
-        began=_beginning(clock_s[rows], kept(date_s), cycle is not None),
+        began=_beginning(values, rows, clock_s[rows], kept(date_s), cycle is not None),
     )
     is_known = bool(reading.units.time) or date_s is not None or not values.is_bare(column)
     return log, rows, is_known
 
 
-def _beginning(clock_s: Array, date_s: Array | None, has_cycles: bool) -> Beginning:
+def _beginning(
+    values: Values, rows: Array, clock_s: Array, date_s: Array | None, has_cycles: bool
+) -> Beginning:
     """Dates without a time of day cannot place files that follow each other within a day."""
     has_times = date_s is not None and (date_s % times.DAY_S).any()
-    first_s = float(date_s[0] if date_s is not None and has_times else clock_s[0])
-    return Beginning(first_s if times.is_date(first_s) else None, float(clock_s[0]), has_cycles)
+    calendar_s = date_s if date_s is not None and has_times else clock_s
+    began = Beginning(None, float(clock_s[0]), has_cycles, counters=values.counters(rows))
+    if not times.is_date(calendar_s[0]):
+        return began
+    is_day_first, swapped_s = times.order_of_day(values.written_date(rows[0]), calendar_s)
+    first_s = float(calendar_s[0])
+    return replace(began, date_s=first_s, is_day_first=is_day_first, if_day_first_s=swapped_s)
 
 
 def _without_repeats(

@@ -102,7 +102,8 @@ def _with_another_clock(top: list[Row], given: Columns) -> Columns:
         if missing == ["time"] and (dates := _date_columns(top[k + 1 : k + 20], roles)):
             return given.model_copy(update={"time": row[dates[0]].strip() or str(dates[0] + 1)})
         if missing == ["time"]:
-            counts += [row[place].strip() for place in roles.get("capacity", [])]
+            places = roles.get("capacity", []) + roles.get("charged", []) * ("discharged" in roles)
+            counts += [row[place].strip() for place in places]
     counts = [each for each in counts if name_and_unit(each)[1] in CHARGE_UNITS_AH]
     return given.model_copy(update={"time": counts[0]}) if counts else given
 

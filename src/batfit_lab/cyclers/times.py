@@ -13,10 +13,11 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.tabular.numbers import Column, is_missing, looks_like_number, to_numbers
 
-DAY_S = 86400.0
+DAY_S, N_MONTHS = 86400.0, 12
 STAMP_YEARS = (1990, 2100)
 STAMP_YEAR = 1e10  # in yyyymmddHHMMSS
-STAMP_SCALES = (100, 1, 1e-3)  # to that, from a stamp without SS, and one with milliseconds
+# A factor and years to add, which lead to that: from itself, without SS, with ms, and from yy.
+STAMP_FORMS = ((1, 0), (100, 0), (1e-3, 0), (1, 2000))
 LEAST_MS_US_NS = (1e11, 1e14, 1e17)  # of Unix time in each of those units
 UNIX_RANGE_S = (6e8, 4.2e9)  # of STAMP_YEARS
 # In Excel and in MATLAB: the range of a test's dates, and the number of 1 January 1970.
@@ -27,6 +28,7 @@ _DURATION = re.compile(
     re.IGNORECASE,
 )
 _WITH_MILLISECONDS = re.compile(r"(\d+:\d\d:\d\d):(\d{3})")  # old Neware
+_DAY_AND_MONTH = re.compile(r"\s*(\d\d?)[-/. ](\d\d?)[-/. ]\d\d")
 _MINUTES = re.compile(r"\d+:\d\d[.,]\d+")
 
 
@@ -71,15 +73,39 @@ def _serial_days_s(days: Array) -> Array | None:
 def long_numbers_s(numbers: Array) -> Array:
     """No test runs for 10¹¹ s. Such numbers are stamps without marks, or Unix time in ms to ns."""
     first = next(iter(numbers[np.isfinite(numbers)]), 0.0)
-    for to_seconds in STAMP_SCALES:
-        if STAMP_YEARS[0] <= first * to_seconds / STAMP_YEAR < STAMP_YEARS[1]:
-            return _stamps_s(numbers * to_seconds)
+    for scale, century in STAMP_FORMS:
+        stamp = np.array([first * scale + century * STAMP_YEAR])
+        is_in_years = STAMP_YEARS[0] <= stamp[0] / STAMP_YEAR < STAMP_YEARS[1]
+        is_unix_ms = is_date(first / 1e3)
+        if first >= LEAST_MS_US_NS[0] and is_in_years and not is_unix_ms and _stamps_s(stamp) > 0:
+            return _stamps_s(numbers * scale + century * STAMP_YEAR)
     return numbers / 1e3 ** int(np.searchsorted(LEAST_MS_US_NS, first))
 
 
 def _stamps_s(stamps: Array) -> Array:
     whole = np.floor(stamps)
     return _parse(pd.Series([f"{each:.0f}" for each in whole]), "%Y%m%d%H%M%S") + (stamps - whole)
+
+
+def bare_time_of_day_s(numbers: Array) -> Array:
+    """From a spreadsheet's share of a day, from HHMMSS, or from seconds."""
+    if np.nanmax(numbers) < 1:
+        return numbers * DAY_S
+    hours, rest = np.divmod(numbers, 10_000)
+    minutes, seconds = np.divmod(rest, 100)
+    is_hhmmss = np.nanmax(minutes) < 60 and np.nanmax(seconds) < 60
+    return 3600 * hours + 60 * minutes + seconds if is_hhmmss else numbers
+
+
+def order_of_day(first_cell: str, dates_s: Array) -> tuple[bool | None, float | None]:
+    """Whether a log's dates prove to be day first; if they cannot, its start if they were."""
+    written = _DAY_AND_MONTH.match(first_cell)
+    if not written or int(written[1]) == int(written[2]):
+        return None, None
+    first = pd.Timestamp(dates_s[0], unit="s")
+    if first.day > N_MONTHS or np.nanmax(dates_s) // DAY_S > dates_s[0] // DAY_S:
+        return first.day == int(written[1]), None
+    return None, first.replace(day=first.month, month=first.day).timestamp()
 
 
 def with_days_s(clock_s: Array, days: Column) -> Array:
@@ -176,7 +202,7 @@ def _layouts(example: str) -> list[str]:
     clocks = ("%I:%M:%S %p", "%I:%M %p") if is_twelve_hour else ("%H:%M:%S", "%H:%M")
     orders = ("%Y %m %d", "%m %d %Y", "%d %m %Y", "%m %d %y", "%d %m %y", "%d %b %Y", "%d %b %y")
     days = [order.replace(" ", mark) for order in orders for mark in "/.- "]
-    days += ["%b %d, %Y", "%B %d, %Y", "%d %B %Y"]
+    days += ["%b %d, %Y", "%B %d, %Y", "%d %B %Y", "%Y年%m月%d日"]
     layouts = [day + gap + clock for day in days for gap in (" ", ", ") for clock in clocks]
     layouts += [f"%Y%m%d{gap}{clock}" for gap in " _-" for clock in ("%H%M%S", "%H:%M:%S")]
     whole = re.sub(r"(:\d\d)\.\d+", r"\1", example)

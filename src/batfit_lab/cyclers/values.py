@@ -25,6 +25,7 @@ from batfit_lab.cyclers.records import Records
 
 CELL_RANGE_K = (200.0, 420.0)
 RESTARTED_SHARE = 0.5  # a count of charge that falls to under this of itself has begun anew
+BOTH_COUNTS = ("charged", "discharged")
 GALVANOSTATIC, AT_REST = 1, 3  # BioLogic's modes
 
 
@@ -33,6 +34,7 @@ class Values:
 
     def __init__(self, records: Records, reading: Reading) -> None:
         self.records, self.given_units, self.given = records, reading.units, reading.columns
+        self._parsed: dict[str, tuple[Array, str] | None] = {}
         voltage, current = (records.columns[role][0] for role in ("voltage", "current"))
         self.mark = decimal_mark(voltage.cells) or decimal_mark(current.cells)
         if self.mark is None and self._size(voltage, "voltage", self.given_units.voltage) == 1:
@@ -72,7 +74,9 @@ class Values:
 
     def optional(self, role: str) -> tuple[Array, str] | None:
         """The first column for this role that holds numbers, and its unit."""
-        return next(self._with_numbers(role), None)
+        if role not in self._parsed:
+            self._parsed[role] = next(self._with_numbers(role), None)
+        return self._parsed[role]
 
     def _with_numbers(self, role: str) -> Iterator[tuple[Array, str]]:
         for column in self.records.columns.get(role, []):
@@ -142,6 +146,24 @@ class Values:
             return np.where(turns, np.nan, np.abs(change))
         return np.abs(step[0][rows][1:]) if (step := self.optional("increment")) else None
 
+    def counters(self, rows: Array) -> dict[str, tuple[float, float]]:
+        """The first and last values of those that only rise, and so may go on in another file."""
+        found = {}
+        if record := self.optional("record"):
+            found["row numbers"] = record[0][rows]
+        counts = [np.abs(each[0][rows]) for each in map(self.optional, BOTH_COUNTS) if each]
+        if len(counts) == len(BOTH_COUNTS) and all(each[-1] > 0 for each in counts):
+            found["counts of charge"] = np.sum(counts, axis=0)
+        return {
+            name: (float(each[0]), float(each[-1]))
+            for name, each in found.items()
+            if each[-1] > each[0] and (np.diff(each) >= 0).all()
+        }
+
+    def written_date(self, row: int) -> str:
+        columns = [self._main_column, *self.records.columns.get("date", [])]
+        return next((c.cells[row] for c in columns if times.spelling(c) == "date"), "")
+
     def _clock(self, column: Column, given_unit: str | None) -> Array:
         spelling = times.spelling(column)
         if spelling in ("number", "empty"):
@@ -152,8 +174,11 @@ class Values:
             if not has_unit:
                 return times.long_numbers_s(numbers)
             if has_unit in CHARGE_UNITS_AH:
+                if column in self.records.columns.get("charged", []):
+                    numbers = numbers + np.abs((self.optional("discharged") or (0.0, ""))[0])
                 return self._from_charge_s(numbers * CHARGE_UNITS_AH[has_unit])
-            return numbers * self._size(column, "time", given_unit)
+            seconds = numbers * self._size(column, "time", given_unit)
+            return seconds if given_unit else times.long_numbers_s(seconds)
         return times.durations_s(column) if spelling == "duration" else times.dates_s(column)
 
     def _from_charge_s(self, count_ah: Array) -> Array:
@@ -188,12 +213,15 @@ class Values:
     def main_clock(self) -> tuple[Column, Array]:
         column = self._main_column
         clock_s = self._clock(column, self.given_units.time)
-        if (
-            times.spelling(column) == "duration"
-            and name_and_unit(column.name)[0] not in NAMES["time"]
-        ):
-            for days in self.records.columns.get("date", [])[:1]:
+        if name_and_unit(column.name)[0] in NAMES["time"]:  # the test's own, and no time of day
+            return column, clock_s
+        for days in self.records.columns.get("date", [])[:1]:
+            is_bare = self.is_bare(column) and not self.given_units.time
+            if times.spelling(column) == "duration":
                 clock_s = times.with_days_s(clock_s, days)
+            elif is_bare and days is not column and times.spelling(days) == "number":
+                joined_s = times.with_days_s(times.bare_time_of_day_s(clock_s), days)
+                clock_s = joined_s if times.is_date(np.nanmax(joined_s)) else clock_s
         return column, clock_s
 
     def count_unit(self) -> str:

@@ -15,7 +15,7 @@ from batfit_lab.base.errors import InputError
 from batfit_lab.base.files import write_csv
 from batfit_lab.base.presets import read_yaml
 from batfit_lab.base.textfile import read_text
-from batfit_lab.cyclers.joining import in_natural_order
+from batfit_lab.cyclers.ordering import in_natural_order
 from batfit_lab.reports import drawing, sweep_plots
 
 METRICS = {"pe": "PE, %", "ce": "CE", "ve_mv": "VE, mV", "mae_mv": "error, mV"}

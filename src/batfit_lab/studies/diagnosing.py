@@ -67,6 +67,7 @@ class Group:
     def cells(self, capacity_ah: float | None = None) -> dict[str, dict[str, Log]]:
         """By their names, each with its logs."""
         logs: dict[str, Log] = {}
+        others: dict[str, NoHeader] = {}  # files among them that are no logs
         for name, source in self.sources.items():
             try:
                 if isinstance(source, Path):
@@ -74,9 +75,19 @@ class Group:
                 else:
                     logs[name] = from_table(source, name)
             except NoHeader as error:
-                if len(self.sources) == 1 or self.ages or not IMPEDANCE.search(error.headings):
+                is_impedance = IMPEDANCE.search(error.headings)
+                if self.ages or (error.n_found and not is_impedance):
                     raise
-                warnings.warn(f"{name} holds an impedance test, and was left out.", TrustWarning, 2)
+                others[name] = error
+        if not logs:
+            raise next(iter(others.values()))
+        for name, other in others.items():
+            held = (
+                "an impedance test"
+                if IMPEDANCE.search(other.headings)
+                else "no time, current or voltage"
+            )
+            warnings.warn(f"{name} holds {held}, and was left out.", TrustWarning, 2)
         if len(self.sources) == 1 and self.ages is None:
             return {name: {name: log} for name, log in logs.items()}
         if channels := [name for name in logs if name not in self.sources]:
