@@ -257,6 +257,8 @@ COUNTS = {
     "Discharge_Capacity": -PASSED_AH.clip(upper=0).cumsum(),
 }
 SPRING = ["2023-01-09", "2023-02-03", "2023-03-20", "2023-04-01"]  # the 20th tells the others' form
+DIGATRON = dated(SPRING, "%d.%m.%Y %H:%M:%S").rename(columns={"date": "Zeit"})
+DIGATRON["Programmdauer"] = PLAIN.groupby("cycle")["time_s"].transform(lambda s: s - s.iloc[0])
 STEPS = [
     rows for _, rows in PLAIN[PLAIN["current_a"] != 0].groupby(["cycle", PLAIN["current_a"] < 0])
 ]
@@ -267,6 +269,7 @@ STEPS = [
     [
         ("dbca", cycles_in(dated(SPRING, "%d/%m/%Y %H:%M:%S")), "dates"),
         ("dbca", cycles_in(dated(SPRING, "%m/%d/%Y %H:%M:%S")), "dates"),
+        ("dbca", cycles_in(DIGATRON), "dates"),
         ("dbca", cycles_in(PLAIN.assign(Data_Point=PLAIN.index)), "row numbers"),
         ("dbca", cycles_in(PLAIN.assign(**COUNTS)), "counts of charge"),
         (

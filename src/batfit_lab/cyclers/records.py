@@ -79,9 +79,10 @@ def read_records(sheet: Sheet, given: Columns) -> Records:
 
 
 def _date_columns(below: list[Row], roles: dict[str, list[int]]) -> list[int]:
-    """Columns that hold changing dates and times, under a heading that no format has."""
+    """Columns that hold changing dates and times, under a heading that does not say so."""
     records = [row for row in below if _is_record(row, roles)]
-    taken = {k for found in roles.values() for k in found}
+    spare = "any_time" if "time" in roles else ""  # a mere 'Time', beside the test's own clock
+    taken = {k for role, found in roles.items() if role != spare for k in found}
     return [
         k
         for k in range(min(map(len, records), default=0))
