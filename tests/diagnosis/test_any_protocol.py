@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -95,6 +96,18 @@ def test_it_gives_the_table_of_a_diagnosis(run, lives, first_life, tmp_path):
     assert bl.load_life(tmp_path).cell().simulate("Discharge at 1C until 3 V").ok.all()
 
 
+def test_a_network_that_is_off_gets_bands_that_reach_the_fit(estimator, lives):
+    def biased(self, *given):
+        samples = draw(self, *given)
+        samples[..., 0] += 4 * samples[..., 0].std(axis=1, keepdims=True)
+        return samples
+
+    draw = type(estimator).draw
+    with mock.patch.object(type(estimator), "draw", biased):
+        results = infer(lives[1].log.query("cycle > 8"), estimator).results
+    assert_bands_hold(results, lives[1].truth)
+
+
 def test_refined_partial_charges_are_near_the_truth(estimator, lives):
     life = infer(charges(lives[1].log, 3.45, 4.1), estimator, refine=True)
     assert_bands_hold(life.results, lives[1].truth)
@@ -170,7 +183,8 @@ def test_it_trains_under_ddp_with_an_outside_encoder_on_draws_from_mpi(
 ):
     sizes = ("data.n_train=256", "data.n_val=32", "data.n_test=32")
     alone, ranked = tmp_path / "alone.zarr", tmp_path / "ranked.zarr"
-    assert cli("simulate", *words, *sizes, f"out={alone}") == 0
+    # Apart, so as to load the ranks' own kernel. One that was compiled here may round otherwise.
+    run_apart("simulate", *words, *sizes, f"out={alone}")
     mpiexec = [Path(sys.executable).with_name("mpiexec"), "-n", "2"]
     subprocess.run([*mpiexec, *command("simulate", *words, *sizes, f"out={ranked}")], check=True)
     for split in ("train", "val"):

@@ -61,9 +61,8 @@ class PieceReader:
         beyond = [reason or self._sparseness(cycle) for reason, cycle in pairs]
         fitted = self.fit(history, samples)
         checks = self._judged(fitted, samples, beyond)
-        if self.options.refine:
-            factors = self.cell_type.factors(fitted.drawn)
-            samples = np.stack([factors[name] for name in self.estimator.names], axis=-1)
+        factors = self.cell_type.factors(fitted.drawn)
+        samples = np.stack([factors[name] for name in self.estimator.names], axis=-1)
         doubts = Sampled(
             self.cell_type,
             history,
@@ -140,5 +139,5 @@ class PieceReader:
         return pd.DataFrame({"voltage_mae_mv": errors_mv, "verdict": verdicts, "reason": reasons})
 
     def _note(self) -> str:
-        how = "and then fitted" if self.options.refine else "and a short fit draws its curve"
+        how = "and then fitted" if self.options.refine else "and checked by a short fit"
         return f"Each piece is read on its own by a network for {self.task.in_words}, {how}."

@@ -58,11 +58,22 @@ def checked(cell_type: CellType, part: Part, drawn: Array, prior_sd: Array) -> F
     fit = _run(_placed(cell_type, problem, drawn.mean(axis=1)), CHECKING_ITERATIONS)
     if _is_poor(cell_type, fit).any():
         fit = _run(fit, MORE_ITERATIONS)
-    drawn = drawn.copy()
+    drawn = _widened(drawn, fit.values.states, prior_sd)
     drawn[..., at.START] = fit.values.states[:, at.START, None]
     voltage_v, anode_v = cell_type.model.slopes(fit.values, *problem.batch.courses, False)
     found = _described(cell_type, part, fit, drawn, voltage_v, anode_v)
     return replace(found, states=drawn.mean(axis=1))
+
+
+def _widened(drawn: Array, fitted: Array, prior_sd: Array) -> Array:
+    """A network's error is alike in alike pieces. Where the fit shows it, the samples own to it.
+
+    Each stock's sd is made at least as large as its distance from the fit, within its prior's.
+    """
+    mean, sd = drawn.mean(axis=1), drawn.std(axis=1).clip(LEAST_PRIOR_SD)
+    apart = np.minimum(np.abs(np.nan_to_num(fitted - mean)), prior_sd)
+    wider = np.where(at.is_stock(len(prior_sd)), np.maximum(apart / sd, 1.0), 1.0)
+    return mean[:, None] + wider[:, None] * (drawn - mean[:, None])
 
 
 def refined(
