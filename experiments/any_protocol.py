@@ -28,26 +28,28 @@ def trained(name: str, log: Path, regime: str, **electrodes: str) -> Path:
     return batfit("train", f"any/{name}", f"data={task}", "protocol=any", f"regime={regime}")
 
 
-def virtual_estimator() -> Path:
-    folder = measured_file("virtual/nmc532")
-    return trained("nmc532", folder / "cycles.csv.gz", "standard", **own_tables(folder))
+def virtual_estimator(name: str = "nmc532") -> Path:
+    folder = measured_file(f"virtual/{name}")
+    return trained(name, folder / "cycles.csv.gz", "standard", **own_tables(folder))
 
 
 def charges(log: pd.DataFrame, low: float, high: float) -> pd.DataFrame:
     """Each cycle's charge alone, between these shares of it."""
-    passed = (log["current_a"].clip(lower=0) * log["time_s"].diff()).groupby(log["cycle"]).cumsum()
-    share = passed / passed.groupby(log["cycle"]).transform("max")
-    return log[(log["current_a"] > 0) & share.between(low, high)]
+    by_cycle = log.groupby("cycle")
+    passed = (log["current_a"] * by_cycle["time_s"].diff()).groupby(log["cycle"]).cumsum()
+    fullest = passed.groupby(log["cycle"]).transform("idxmax")  # a drive cycle charges too
+    share = passed / passed[fullest].to_numpy()
+    return log[(log["current_a"] > 0) & (log.index <= fullest) & share.between(low, high)]
 
 
-def sibling_pieces() -> dict[str, pd.DataFrame]:
-    folder = measured_file("virtual/nmc532_sibling")
+def pieces_of(life: str) -> dict[str, pd.DataFrame]:
+    folder = measured_file(f"virtual/{life}")
     log, slow = (bl.read_cycler(folder / f"{name}.csv.gz") for name in ("cycles", "checkups"))
     return {
         "whole cycle": log,
         "check-up": slow,
-        "charge": log[log["current_a"] > 0],
-        "discharge": log[log["current_a"] < 0],
+        "charge": charges(log, 0, 1),
+        **({} if "drive" in life else {"discharge": log[log["current_a"] < 0]}),
         **{f"charge {low} to {high}": charges(log, low, high) for low, high in WINDOWS},
     }
 
@@ -66,16 +68,23 @@ def against(results: pd.DataFrame, other: pd.DataFrame) -> dict[str, object]:
     return {"pieces": len(results), "ok": (results["verdict"] == "ok").mean(), **found}
 
 
-def sibling() -> dict[str, object]:
-    run, truth = virtual_estimator(), pd.read_csv(measured_file("virtual/nmc532_sibling/truth.csv"))
+def simulated(life: str) -> dict[str, object]:
+    """Of a life with no sibling, the check-ups alone are new to its type."""
+    run = virtual_estimator(life.removesuffix("_sibling"))
+    truth = pd.read_csv(measured_file(f"virtual/{life}/truth.csv"))
     estimator, found = bl.load(run), {"training_minutes": metrics_of(run)["total_s"] / 60}
-    for name, log in sibling_pieces().items():
+    for name, log in pieces_of(life).items():
         found[name] = {
             way: against(
                 bl.infer(log, estimator=estimator, baseline="type", refine=refine).results, truth
             )
             for way, refine in WAYS.items()
         }
+    return found
+
+
+def sibling() -> dict[str, object]:
+    found, run = simulated("nmc532_sibling"), virtual_estimator()
     figures = batfit("evaluate", "any/nmc532_evaluated", f"estimator={run}", "n_test=2000")
     keep_figure(figures / "figures" / "error_by_window.png", "error_by_window")
     return found
@@ -101,6 +110,9 @@ def measured(first: str, second: str, rows: str) -> dict[str, object]:
 
 PARTS = {
     "sibling": sibling,
+    "silicon": lambda: simulated("nmc811_silicon"),
+    "lfp": lambda: simulated("lfp"),
+    "nco": lambda: simulated("nco_drive"),
     "tongji": lambda: measured("tongji_07", "tongji_08", "3.5 <= voltage_v <= 4.1"),
     "nasa": lambda: measured("nasa_05", "nasa_06", "current_a < -0.1"),
 }

@@ -9,6 +9,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from any_protocol import charges
 from common import RUNS, measured_file, record_part
 from known_lives import own_tables as tables_in
 
@@ -98,11 +99,8 @@ def pieces() -> dict[str, object]:
     known = bl.diagnose(measured_file("virtual/nmc532/cycles.csv.gz"), **own_tables("nmc532"))
     folder, found = measured_file("virtual/nmc532_sibling"), {}
     log = bl.read_cycler(folder / "cycles.csv.gz")
-    passed = (log["current_a"].clip(lower=0) * log["time_s"].diff()).groupby(log["cycle"]).cumsum()
-    share = passed / passed.groupby(log["cycle"]).transform("max")
     for low, high in ((0.1, 0.8), (0.1, 0.5), (0.4, 0.8)):
-        rows = log[(log["current_a"] > 0) & share.between(low, high)]
-        results = bl.diagnose(rows, cell_type=known, baseline="type").results
+        results = bl.diagnose(charges(log, low, high), cell_type=known, baseline="type").results
         found[f"{low} to {high}"] = scored(results, pd.read_csv(folder / "truth.csv"))
     return found
 

@@ -8,7 +8,7 @@ import timeit
 import numpy as np
 import pandas as pd
 import pybop_peer
-from any_protocol import charges, sibling_pieces, virtual_estimator
+from any_protocol import charges, pieces_of, virtual_estimator
 from common import measured_file, record_part
 
 import batfit_lab as bl
@@ -68,7 +68,7 @@ if __name__ == "__main__":
     estimator, shipped, pieces = (
         bl.load(virtual_estimator()),
         bl.load("xcel_discharge"),
-        sibling_pieces(),
+        pieces_of("nmc532_sibling"),
     )
     curve, tried = bl.simulate(), tried_plans()
     found = {kind: ours(estimator, pieces[kind]) for kind in KINDS}

@@ -115,6 +115,17 @@ def test_refined_partial_charges_are_near_the_truth(estimator, lives):
     assert (errors.abs().mean() < [0.01, 0.02, 0.02]).all()
 
 
+def test_a_refined_piece_that_starts_in_mid_charge_is_fitted_from_its_first_point(estimator, lives):
+    life = infer(charges(lives[1].log.query("cycle > 9"), 3.75, 4.15), estimator, refine=True)
+    assert all(abs(t.fitted_v[0] - t.measured_v[0]) < 0.003 for t in life.cells[0].traces)
+
+
+def test_a_check_up_far_from_the_types_rate_is_read(estimator):
+    slow = [each.replace("C/2 ", "C/20 ") for each in CYCLE if "Hold" not in each]
+    life = simulate_life(ageing(2, 0.1, 0.05, 0.05), protocols=[slow] * 2)
+    assert_bands_hold(infer(life.log, estimator).results, life.truth)
+
+
 def test_a_piece_that_says_little_gets_wide_bands(estimator, lives):
     results = infer(charges(lives[1].log, 3.85, 4.0), estimator).results
     assert (results["lam_ne_status"] == "unresolved").all()

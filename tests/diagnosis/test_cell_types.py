@@ -12,7 +12,11 @@ from helpers import ROOT, cli, command
 import batfit_lab as bl
 from batfit_lab.cells.description import build_cell
 from batfit_lab.cells.stocks import MAIN_MODES
+from batfit_lab.cyclers.reader import from_table
 from batfit_lab.diagnosis import simulated_life, whole_life
+from batfit_lab.diagnosis.history import gather_logs
+from batfit_lab.diagnosis.simulated_life import CYCLE, ageing, simulate_life
+from batfit_lab.diagnosis.track import track
 from batfit_lab.reports.words import finding
 
 
@@ -78,6 +82,20 @@ def test_parts_of_charges_and_a_lone_cycle_are_read_through_a_type(first_life, l
     lone = bl.diagnose(log.query("cycle == 12").assign(cycle=1), cell_type=first_life)
     assert_near(lone.results.assign(cycle=12), truth, 0.015)
     assert "against its fresh type" in finding(lone.cells[0])
+
+
+@pytest.mark.parametrize("pause", [[], ["Rest for 2 hours"]], ids=["in mid-charge", "from rest"])
+def test_a_piece_is_replayed_after_the_past_that_it_had(first_life, pause):
+    steps = ["Charge at C/2 for 40 minutes", *pause, *CYCLE]
+    log = simulate_life(ageing(2, 0.1, 0.05, 0.05), protocols=[steps] * 2).log.query("cycle == 2")
+    since_s = log["time_s"] - log["time_s"].iloc[0]
+    rows = log[(since_s > 2399 + 7200 * len(pause)) & (log["current_a"] > 1.4)]
+    cell_type = first_life.fits[0].cell_type
+    history = gather_logs(
+        "piece", {"piece": from_table(rows, "piece")}, None, cell_type.model.capacity_ah
+    )
+    whole, _ = track(cell_type, history)
+    assert (whole.records[0].led_in > 0) == (not pause)
 
 
 def test_data_beyond_what_the_type_has_seen_widens_the_bands(first_life):

@@ -157,15 +157,26 @@ class Model:
         draws["possible"] = (np.abs(draws["x0"][:, : len(self.sides)] - 0.5) < 0.5).all(axis=1)
         return draws
 
-    def replay(self, values: Values, plans: Sequence[Array], came_from: Array) -> Replayed:
+    def replay(
+        self, values: Values, plans: Sequence[Array], came_from: Array, led_in: Array | float = 0.0
+    ) -> Replayed:
+        """A plan may pass `led_in` capacities before it reaches its state's `start`."""
+        values = _before(values, led_in)
         cell = self.cell(values.shared)
         draws = self.draws(cell, values.states, values.shared, came_from)
         return self._run(cell, draws, plans, np.arange(len(plans)))
 
     def slopes(
-        self, values: Values, plans: Sequence[Array], came_from: Array, with_shared: bool
+        self,
+        values: Values,
+        plans: Sequence[Array],
+        came_from: Array,
+        led_in: Array | float = 0.0,
+        *,
+        with_shared: bool,
     ) -> list[Slopes]:
         """Of the voltage and of the anode's potential, by forward differences."""
+        values = _before(values, led_in)
         n_cycles, n_state = values.states.shape
         reaches = at.column(self.state_table, "reach")
         nudges = NUDGE * np.append(reaches, np.full(self.n_shared * with_shared, at.SHARED_REACH))
@@ -224,6 +235,12 @@ class Model:
         with ThreadPoolExecutor(self.threads) as pool:
             parts = list(pool.map(run, [slice(k, k + size) for k in range(0, len(draws), size)]))
         return Replayed(*(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)))
+
+
+def _before(values: Values, led_in: Array | float) -> Values:
+    states = values.states.copy()
+    states[:, at.START] -= led_in
+    return Values(states, values.shared)
 
 
 def _scalars(shared: Array) -> dict[str, Array]:

@@ -21,6 +21,7 @@ class WholeCycle:
     number: int
     rows: slice
     came_from: float  # 1 after a charge, -1 after a discharge
+    follows_on: bool = False  # whether the log holds what came just before
 
 
 def usual_swing_ah(log: Log) -> float:
@@ -88,12 +89,9 @@ def find_whole_cycles(log: Log, opening: float = 0.0, kept_ah: float = np.inf) -
         charge_ah = log.charge_ah[rows] - log.charge_ah[rows.start]
         going = np.sign(charge_ah[(np.abs(charge_ah) >= 0.5 * min(least_ah, kept_ah)).argmax()])
         before = log.runs[: np.searchsorted(log.runs[:, 1], rows.start), 0]
-        is_joined = before.size and rows.start not in edges
-        cycles.append(
-            WholeCycle(
-                log, int(number), rows, np.sign(log.current_a[before[-1]]) if is_joined else -going
-            )
-        )
+        follows_on = bool(before.size) and rows.start not in edges
+        came_from = np.sign(log.current_a[before[-1]]) if follows_on else -going
+        cycles.append(WholeCycle(log, int(number), rows, came_from, follows_on))
     return cycles
 
 

@@ -20,6 +20,7 @@ from batfit_lab.diagnosis.bands import settings_for
 from batfit_lab.diagnosis.findings import Trace
 from batfit_lab.diagnosis.fit.errors import LEAST_ERROR_V, REPEATS, Errors
 from batfit_lab.diagnosis.fit.first_guess import Balance, placed_starts
+from batfit_lab.diagnosis.fit.lead_in import led_in
 from batfit_lab.diagnosis.fit.optimiser import Fit, minimise
 from batfit_lab.diagnosis.fit.priors import near_prior
 from batfit_lab.diagnosis.fit.problem import Problem, Quadratic
@@ -36,6 +37,7 @@ POOR_RATIO, POOR_V = 3.0, 0.0015
 MAIN_STOCKS = [at.LITHIUM, at.ANODE, at.CATHODE]
 WIDE_SD, N_SLICES = 0.05, 5  # of their logarithms: a posterior this wide may hold several minima
 RIVAL_COST = 3.0  # a minimum that costs this much more weighs 1 / e as much
+FIRST_POINT_V = 0.003  # of error, that costs 1. The fit ignores that point, but it shows the past.
 SETTLED_SD = 0.5  # a stock that moves by less of its own sd has converged
 TOLERANCE = 0.05  # of each piece's cost
 
@@ -55,12 +57,15 @@ class Fitted:
 def checked(cell_type: CellType, part: Part, drawn: Array, prior_sd: Array) -> Fitted:
     """The network's own answer, with the curves of a state near it."""
     problem = _posed(cell_type, part.records, drawn, prior_sd)
-    fit = _run(_placed(cell_type, problem, drawn.mean(axis=1)), CHECKING_ITERATIONS)
-    if _is_poor(cell_type, fit).any():
+    values = Values(_placed(cell_type, part.records, drawn.mean(axis=1)), cell_type.shared)
+    fit = _run(Fit.at(problem, values), CHECKING_ITERATIONS)
+    if _is_poor(cell_type, part, fit).any():
         fit = _run(fit, MORE_ITERATIONS)
     drawn = _widened(drawn, fit.values.states, prior_sd)
     drawn[..., at.START] = fit.values.states[:, at.START, None]
-    voltage_v, anode_v = cell_type.model.slopes(fit.values, *problem.batch.courses, False)
+    voltage_v, anode_v = cell_type.model.slopes(
+        fit.values, *fit.problem.batch.courses, with_shared=False
+    )
     found = _described(cell_type, part, fit, drawn, voltage_v, anode_v)
     return replace(found, states=drawn.mean(axis=1))
 
@@ -80,9 +85,11 @@ def refined(
     cell_type: CellType, part: Part, drawn: Array, prior_sd: Array, rng: np.random.Generator
 ) -> Fitted:
     fit, between_rivals = _best_of_starts(cell_type, part, drawn, prior_sd)
-    if (_is_moving(fit, fit.slopes, drawn / LOOSER) | _is_poor(cell_type, fit)).any():
+    if (_is_moving(fit, fit.slopes, drawn / LOOSER) | _is_poor(cell_type, part, fit)).any():
         fit = _run(fit, MORE_ITERATIONS)
-    voltage_v, anode_v = cell_type.model.slopes(fit.values, *fit.problem.batch.courses, True)
+    voltage_v, anode_v = cell_type.model.slopes(
+        fit.values, *fit.problem.batch.courses, with_shared=True
+    )
     covariances = _covariances(cell_type, part, fit, voltage_v) + between_rivals
     # The bands' scales also widen what the piece says nothing of, but it cannot pass its prior.
     sd = np.sqrt(covariances.diagonal(axis1=1, axis2=2))
@@ -111,11 +118,11 @@ def _posed(cell_type: CellType, records: list[Record], drawn: Array, prior_sd: A
     return Problem(model, errors, near_prior(drawn.mean(axis=1).ravel(), sd.ravel()), 0.0)
 
 
-def _placed(cell_type: CellType, problem: Problem, states: Array) -> Fit:
+def _placed(cell_type: CellType, records: list[Record], states: Array) -> Array:
     """With each state's `start` set to suit its piece."""
     balance = Balance.of(cell_type.model, cell_type.fresh, cell_type.shared)
-    states[:, at.START] = placed_starts(cell_type.model, balance, problem.batch.records, states)
-    return Fit.at(problem, Values(states, cell_type.shared))
+    states[:, at.START] = placed_starts(cell_type.model, balance, records, states)
+    return states
 
 
 def _run(fit: Fit, max_iterations: int) -> Fit:
@@ -138,26 +145,39 @@ def _best_of_starts(
     """And for each piece, the covariance among the ends of its fits, by how well each fits."""
     starts = [_starts(each) for each in drawn]
     piece = np.repeat(np.arange(len(starts)), [len(each) for each in starts])
-    problem = _posed(cell_type, [part.records[k] for k in piece], drawn[piece], prior_sd)
-    fit = _run(_placed(cell_type, problem, np.concatenate(starts)), REFINING_ITERATIONS)
+    records = [part.records[k] for k in piece]
+    states = _placed(cell_type, records, np.concatenate(starts))
+    cut = [k for k, each in enumerate(records) if each.may_be_cut]
+    records += [led_in(cell_type.model, records[k], states[k]) for k in cut]
+    piece, states = np.append(piece, piece[cut]), np.vstack([states, states[cut]])
+    problem = _posed(cell_type, records, drawn[piece], prior_sd)
+    fit = _run(Fit.at(problem, Values(states, cell_type.shared)), REFINING_ITERATIONS)
     if len(piece) == len(drawn):
         return fit, np.zeros((len(drawn), 1, 1))
     states, n_points = fit.values.states, np.diff(problem.batch.edges) / REPEATS
     costs = n_points * np.log(fit.problem.errors.sizes_v(fit.residual_v))
+    costs += np.abs(fit.residual_v[problem.batch.edges[:-1]]) / FIRST_POINT_V
     costs += (problem.prior.distances(states).reshape(len(piece), -1) ** 2).sum(axis=1) / 2
     best, covariances = [], []
     for own in (np.flatnonzero(piece == k) for k in range(len(drawn))):
         weights = softmax(-np.nan_to_num(costs[own], nan=np.finfo(float).max) / RIVAL_COST)
-        best.append(states[own[weights.argmax()]])
-        covariances.append((weights * (states[own] - best[-1]).T) @ (states[own] - best[-1]))
-    problem = _posed(cell_type, part.records, drawn, prior_sd)
-    return _run(Fit.at(problem, Values(np.array(best), cell_type.shared)), 1), np.array(covariances)
+        best.append(own[weights.argmax()])
+        apart = states[own] - states[best[-1]]
+        covariances.append((weights * apart.T) @ apart)
+    problem = _posed(cell_type, [records[k] for k in best], drawn, prior_sd)
+    return _run(Fit.at(problem, Values(states[best], cell_type.shared)), 1), np.array(covariances)
+
+
+def _changes(cell_type: CellType, part: Part) -> Array:
+    """As `doubt.conditions`, for pieces that may be of any age."""
+    changes = doubt.conditions(part, cell_type.model, cell_type.facts.usual_c_rate)
+    changes[:, doubt.AGE] = 1.0
+    return changes
 
 
 def _covariances(cell_type: CellType, part: Part, fit: Fit, voltage_v: Slopes) -> Array:
-    """[pieces, values, values], against the type's fresh cell. A piece may be of any age."""
-    changes = doubt.conditions(part, cell_type.model, cell_type.facts.usual_c_rate)
-    changes[:, doubt.AGE] = 1.0
+    """[pieces, values, values], against the type's fresh cell."""
+    changes = _changes(cell_type, part)
     free = replace(fit, problem=replace(fit.problem, shared_freedom=1.0))
     moves, settings = doubt.life_moves(cell_type, free, voltage_v, changes), settings_for(cell_type)
     scaled = settings.of_moves(moves.kinds) * (moves.states - moves.fresh)
@@ -166,9 +186,12 @@ def _covariances(cell_type: CellType, part: Part, fit: Fit, voltage_v: Slopes) -
     return scaled @ scaled.mT + unknown[..., None] ** 2 * np.eye(len(cell_type.fresh))
 
 
-def _is_poor(cell_type: CellType, fit: Fit) -> Array:
+def _is_poor(cell_type: CellType, part: Part, fit: Fit) -> Array:
+    """The type is expected to err more at a rate or temperature far from its own."""
     error_v = replace(fit.problem.errors, least_v=0.0).sizes_v(fit.residual_v)
-    return ~(error_v <= max(POOR_RATIO * cell_type.facts.error_v, POOR_V))
+    changes = _changes(cell_type, part)
+    expected_v = cell_type.facts.error_v * np.linalg.norm(changes, axis=1)
+    return ~(error_v <= np.maximum(POOR_RATIO * expected_v, POOR_V))
 
 
 def _is_moving(fit: Fit, slopes: Slopes | None, drawn: Array) -> Array:
@@ -196,5 +219,5 @@ def _described(
         )
     ]
     lowest_v = np.einsum("psv,pv->ps", drawn, plating.at_lowest(anode_v, batch).by_state)
-    is_poor, is_moving = _is_poor(cell_type, fit), np.zeros(len(drawn), bool)
+    is_poor, is_moving = _is_poor(cell_type, part, fit), np.zeros(len(drawn), bool)
     return Fitted(fit.values.states, drawn, traces, is_poor, lowest_v.std(axis=1), is_moving)

@@ -38,7 +38,7 @@ def _between_gaps(cycle: WholeCycle) -> list[WholeCycle]:
         return [cycle]
     cuts = rows.start + 1 + np.flatnonzero(log.gaps[rows][1:])
     later = [
-        replace(cycle, rows=slice(first, stop), came_from=np.sign(log.current_a[first]))
+        WholeCycle(log, cycle.number, slice(first, stop), np.sign(log.current_a[first]))
         for first, stop in pairwise([*cuts, rows.stop])
     ]
     return [replace(cycle, rows=slice(rows.start, cuts[0])), *later] if later else [cycle]

@@ -83,7 +83,9 @@ def safe_c_rates(
         time_s = 3600 * (full - empty) / c_rate * np.append(0.0, CHARGES)
         current_a = np.full(len(time_s), c_rate * model.capacity_ah)
         plans.append(replay.plan_steps(time_s, current_a, 0 * time_s, model.capacity_ah, PACE))
-    anode = model.slopes(Values(states, cell_type.shared), plans, -np.ones(len(states)), True)[1]
+    anode = model.slopes(
+        Values(states, cell_type.shared), plans, -np.ones(len(states)), with_shared=True
+    )[1]
     anode.by_state[:, at.START] = 0.0
     moved_v = np.linalg.norm(np.hstack([anode.by_state, anode.by_shared]) @ moves, axis=1)
     low_v = (anode.value - Z_95 * _sd_v(cell_type, moved_v, anode.value)).reshape(len(C_RATES), -1)

@@ -11,6 +11,7 @@ from batfit_lab.celltypes.parameters import Values, column
 from batfit_lab.diagnosis.fit import first_guess, priors
 from batfit_lab.diagnosis.fit.errors import Errors
 from batfit_lab.diagnosis.fit.first_guess import Balance
+from batfit_lab.diagnosis.fit.lead_in import led_in
 from batfit_lab.diagnosis.fit.optimiser import Fit, minimise
 from batfit_lab.diagnosis.fit.problem import Problem
 from batfit_lab.diagnosis.history import History
@@ -22,6 +23,7 @@ FIRST_ERROR_V, FIRST_ITERATIONS = 0.005, 6  # a life that is guessed from scratc
 # It may well have aged before the log began.
 FROM_FRESH = 0.5
 GUESSED_LOSSES = (0.0, 0.08, 0.2)  # of lithium, that a first guess from scratch tries
+MOSTLY_PIECES, CUT_HANDICAP = 0.6, 0.03  # of its cycles; in `Fit.score`
 
 
 @dataclass(frozen=True)
@@ -62,11 +64,31 @@ def from_scratch(cell_type: CellType, part: Part) -> Fit:
     return minimise(best.down_to(problem.errors.least_v), MAX_ITERATIONS, TOLERANCE)
 
 
+def _guessed(cell_type: CellType, history: History) -> Guide:
+    """A life of pieces is tried both ways: each from rest, and each cut out of a longer step."""
+    model, span = cell_type.model, cell_type.facts.life_root_cycles
+    studied = Part.of(history, history.studied(), span)
+    fit = from_scratch(cell_type, studied)
+    if np.mean([each.may_be_cut for each in history.records]) < MOSTLY_PIECES:
+        return Guide(studied, fit.values.states)
+
+    def cut_out(values: Values) -> Part:
+        whole = replace(studied, rows=np.arange(len(history.records)))
+        pairs = zip(history.records, carried_over(model, studied, values, whole), strict=True)
+        records = [led_in(model, *each) for each in pairs]
+        return replace(studied, history=replace(history, records=records))
+
+    cut_fit = from_scratch(cell_type, cut_out(fit.values))
+    if cut_fit.score < fit.score - CUT_HANDICAP:  # the room for a past is now better known
+        return Guide(cut_out(cut_fit.values), cut_fit.values.states)
+    return Guide(studied, fit.values.states)
+
+
 def track(cell_type: CellType, history: History, guide: Guide | None = None) -> tuple[Part, Fit]:
     span = cell_type.facts.life_root_cycles
     if guide is None:
-        studied = Part.of(history, history.studied(), span)
-        guide = Guide(studied, from_scratch(cell_type, studied).values.states)
+        guide = _guessed(cell_type, history)
+        history = guide.part.history
     whole = Part.of(history, np.arange(len(history.records)), span)
     known = replace(guide.part, history=history, life_root_cycles=whole.life_root_cycles)
     states = carried_over(cell_type.model, known, Values(guide.states, cell_type.shared), whole)

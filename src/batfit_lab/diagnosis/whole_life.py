@@ -20,6 +20,7 @@ from batfit_lab.diagnosis.calibrate import Electrodes, calibrate, is_stranger
 from batfit_lab.diagnosis.events import Event, find_event
 from batfit_lab.diagnosis.findings import Baseline, Trace
 from batfit_lab.diagnosis.fit.optimiser import Fit
+from batfit_lab.diagnosis.fit.records import Batch
 from batfit_lab.diagnosis.history import History
 from batfit_lab.diagnosis.results import LifeFit, assemble
 from batfit_lab.diagnosis.study import Part
@@ -104,7 +105,7 @@ def _replayed(cell_type: CellType, whole: Part, values: Values) -> tuple[list[Tr
     """Each cycle as `replay` runs it, in finer steps than the fit's, and whether it stays valid."""
     model, records = cell_type.model, whole.records
     plans = [each.course.plan(model.capacity_ah, replay.EXACT) for each in records]
-    found = model.replay(values, plans, np.array([each.came_from for each in records]))
+    found = model.replay(values, plans, *Batch(records).courses[1:])
     edges = np.cumsum([len(each.points) for each in records])
     own = np.split(found.traces, edges[:-1], axis=1)
     traces = [

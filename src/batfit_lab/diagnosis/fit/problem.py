@@ -54,7 +54,9 @@ class Problem:
 
     def slopes(self, values: Values) -> Slopes:
         """Of the residuals."""
-        voltage_v, _ = self.model.slopes(values, *self.batch.courses, self.shared_freedom > 0)
+        voltage_v, _ = self.model.slopes(
+            values, *self.batch.courses, with_shared=self.shared_freedom > 0
+        )
         return self.as_residuals(voltage_v)
 
     def as_residuals(self, voltage_v: Slopes) -> Slopes:

@@ -70,6 +70,8 @@ class Record:
     came_from: float  # 1 after a charge, -1 after a discharge
     capacity_ah: float  # its largest discharge, or its charge if it has none
     fault: str  # why its charge is not known, if so
+    may_be_cut: bool  # whether the log leaves open that its first step began earlier
+    led_in: float = 0.0  # the capacities that `course` passes before the log's first row
 
 
 @dataclass(frozen=True)
@@ -97,9 +99,10 @@ class Batch:
         return np.repeat(np.arange(len(self)), np.diff(self.edges))
 
     @cached_property
-    def courses(self) -> tuple[list[Array], Array]:
-        """The plans, and the way that each cell came from, as a `Model` takes them."""
-        return [r.plan for r in self.records], np.array([r.came_from for r in self.records])
+    def courses(self) -> tuple[list[Array], Array, Array]:
+        """The plans, and each cell's past, as a `Model` takes them."""
+        came_from, led_in = np.array([(r.came_from, r.led_in) for r in self.records]).T
+        return [r.plan for r in self.records], came_from, led_in
 
     @property
     def top_c_rate(self) -> float:
@@ -148,6 +151,7 @@ def prepare(cycle: WholeCycle, file: str, cycles_old: float, capacity_ah: float)
         cycle.came_from,
         capacity_ah * (discharge if discharge > LEAST_DISCHARGE * swing else swing),
         describe_gap(cycle.log, cycle.rows),
+        may_be_cut=not cycle.follows_on and abs(c_rate[0]) > JUMP_C,
     )
 
 
