@@ -21,16 +21,16 @@ WINDOWS = ((0.1, 0.8), (0.3, 0.8), (0.5, 1.0), (0.1, 0.5), (0.1, 0.3), (0.4, 0.6
 WAYS = {"network": False, "refined": True}
 
 
-def trained(name: str, log: Path, regime: str, **electrodes: str) -> Path:
+def trained(name: str, log: Path, **electrodes: str) -> Path:
     """From a diagnosis of this log, with the settings that are shipped."""
     tables = (f"{side}={file}" for side, file in electrodes.items())
     task = batfit("diagnose", f"any/{name}_type", log, *tables, done="task.yaml") / "task.yaml"
-    return batfit("train", f"any/{name}", f"data={task}", "protocol=any", f"regime={regime}")
+    return batfit("train", f"any/{name}", f"data={task}", "protocol=any")
 
 
 def virtual_estimator(name: str = "nmc532") -> Path:
     folder = measured_file(f"virtual/{name}")
-    return trained(name, folder / "cycles.csv.gz", "standard", **own_tables(folder))
+    return trained(name, folder / "cycles.csv.gz", **own_tables(folder))
 
 
 def charges(log: pd.DataFrame, low: float, high: float) -> pd.DataFrame:
@@ -92,7 +92,7 @@ def sibling() -> dict[str, object]:
 
 def measured(first: str, second: str, rows: str) -> dict[str, object]:
     """Against the whole-life fit of the second cell, through the first one's type and alone."""
-    run = trained(first, measured_file(f"lives/{first}.csv.gz"), "quick")
+    run = trained(first, measured_file(f"lives/{first}.csv.gz"))
     log = bl.read_cycler(measured_file(f"lives/{second}.csv.gz"))
     # The second cell's own fit measures from its first cycle, and so then do the pieces.
     lives = {
