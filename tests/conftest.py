@@ -9,9 +9,10 @@ import pytest  # noqa: E402
 from filelock import FileLock  # noqa: E402
 from helpers import SHARED_DATA, TINY, cli, without_panels  # noqa: E402
 
-# Slow files go first, so that the test processes end together. The first two need other kernels.
+# Slow files go first, so that the test processes end together. One takes test_infer, which compiles
+# the fit's kernels. The other has files that need none of those until that is done.
 SLOWEST = (
-    "test_infer", "test_clusters", "test_whole_life", "test_any_protocol", "test_sweeps",
+    "test_infer", "test_clusters", "test_sweeps", "test_whole_life", "test_any_protocol",
     "test_training", "test_cell_types", "test_extending", "test_baseline",
     "test_attribution", "test_own_cells", "test_commands",
 )  # fmt: skip
