@@ -148,7 +148,8 @@ def _best_of_starts(
     records = [part.records[k] for k in piece]
     states = _placed(cell_type, records, np.concatenate(starts))
     cut = [k for k, each in enumerate(records) if each.may_be_cut]
-    records += [led_in(cell_type.model, records[k], states[k]) for k in cut]
+    led = led_in(cell_type, records, states)
+    records += [led[k] for k in cut]
     piece, states = np.append(piece, piece[cut]), np.vstack([states, states[cut]])
     problem = _posed(cell_type, records, drawn[piece], prior_sd)
     fit = _run(Fit.at(problem, Values(states, cell_type.shared)), REFINING_ITERATIONS)

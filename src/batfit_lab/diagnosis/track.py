@@ -74,8 +74,7 @@ def _guessed(cell_type: CellType, history: History) -> Guide:
 
     def cut_out(values: Values) -> Part:
         whole = replace(studied, rows=np.arange(len(history.records)))
-        pairs = zip(history.records, carried_over(model, studied, values, whole), strict=True)
-        records = [led_in(model, *each) for each in pairs]
+        records = led_in(cell_type, history.records, carried_over(model, studied, values, whole))
         return replace(studied, history=replace(history, records=records))
 
     cut_fit = from_scratch(cell_type, cut_out(fit.values))

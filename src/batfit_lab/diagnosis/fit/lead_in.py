@@ -5,28 +5,34 @@ a quarter of an hour to build, and a fit would put their absence down to the ele
 Nothing in such a log says which it was, so it is fitted both ways.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.celltypes import parameters as at
-from batfit_lab.celltypes.model import Model
+from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.diagnosis.fit.records import PACE, Course, Record
 
 MOST_LEAD_S, MOST_LEAD = 1800.0, 0.25  # the second in capacities
-# A past that began at an electrode's very end would keep the fit from moving the start that way.
+# A past that began at the voltage's very limit would keep the fit from moving the start that way.
 OF_ROOM, LEAST_ROOM = 0.6, 1e-3
 
 
-def led_in(model: Model, record: Record, state: Array) -> Record:
-    """After a stretch of its first row's current. `state` need only be near the truth."""
-    if not record.may_be_cut:
-        return record
-    logged, capacity_ah = record.course, model.capacity_ah
-    c_rate = logged.current_a[0] / capacity_ah
-    fullest = min(model.electrodes_ah(state)[0], model.lithium_ah(state)) / capacity_ah
-    room = max(state[at.START] if c_rate > 0 else fullest - state[at.START], LEAST_ROOM)
+def led_in(cell_type: CellType, records: Sequence[Record], states: Array) -> list[Record]:
+    """Each that may be cut, after a stretch of its first current. `states` may be rough."""
+    empty, full = cell_type.window(states, cell_type.facts.voltage_range_v)
+    is_charge = np.array([each.course.current_a[0] > 0 for each in records])
+    rooms = np.where(is_charge, states[:, at.START] - empty, full - states[:, at.START])
+    return [
+        _led_in(record, room, cell_type.model.capacity_ah) if record.may_be_cut else record
+        for record, room in zip(records, np.fmax(rooms, LEAST_ROOM), strict=True)
+    ]
+
+
+def _led_in(record: Record, room: float, capacity_ah: float) -> Record:
+    logged, c_rate = record.course, record.course.current_a[0] / capacity_ah
     lead_s = min(MOST_LEAD_S, 3600 * min(MOST_LEAD, OF_ROOM * room) / abs(c_rate))
     course = Course(
         np.append(0.0, logged.time_s + lead_s),
