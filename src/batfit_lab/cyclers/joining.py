@@ -87,7 +87,8 @@ def _is_cut_between(earlier: Log, later: Log) -> bool:
     ends_v, starts_v = earlier.voltage_v[-ROWS_AT_A_CUT:], later.voltage_v[:ROWS_AT_A_CUT]
     usual_v = np.abs(np.append(np.diff(ends_v), np.diff(starts_v))).max(initial=0)
     is_same_load = abs(next_a - last_a) < JUMP_SHARE * abs(last_a)
-    return bool(is_same_load and abs(starts_v[0] - ends_v[-1]) <= 2 * usual_v + SAME_ROW_V)
+    onward_v = np.sign(last_a) * (starts_v[0] - ends_v[-1])
+    return bool(is_same_load and -SAME_ROW_V <= onward_v <= 2 * usual_v + SAME_ROW_V)
 
 
 def _wait_s(earlier: Log, later: Log, clock: Clock | None) -> float:

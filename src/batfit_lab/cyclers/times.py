@@ -29,6 +29,7 @@ _DURATION = re.compile(
 )
 _WITH_MILLISECONDS = re.compile(r"(\d+:\d\d:\d\d):(\d{3})")  # old Neware
 _DAY_AND_MONTH = re.compile(r"\s*(\d\d?)[-/. ](\d\d?)[-/. ]\d\d")
+_AFTER_MIDNIGHT = re.compile(r"(?<![\d:])(?!0?0:00)\d\d?:\d\d")
 _MINUTES = re.compile(r"\d+:\d\d[.,]\d+")
 
 
@@ -110,6 +111,8 @@ def order_of_day(first_cell: str, dates_s: Array) -> tuple[bool | None, float | 
 
 def with_days_s(clock_s: Array, days: Column) -> Array:
     """A time of day joined to its column of dates. Any other clock comes back as it is."""
+    if _AFTER_MIDNIGHT.search(days.cells[0]):  # the dates have times of their own
+        return clock_s
     written = pd.Series([None if is_missing(cell) else cell.strip() for cell in days.cells]).ffill()
     if not _is_time_of_day(clock_s, is_new_day=np.diff(pd.factorize(written)[0]) != 0):
         return clock_s
