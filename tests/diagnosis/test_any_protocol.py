@@ -32,7 +32,8 @@ def words(first_life, common_folder):
 @pytest.fixture(scope="module")
 def run(trained, words):
     with without_panels():
-        return trained("any", *words, *SMALL, "data.n_train=4096", "model.steps=700")
+        sizes = ("data.n_train=4096", "model.steps=700", "model.batch_size=256")
+        return trained("any", *words, *SMALL, *sizes)
 
 
 @pytest.fixture(scope="module")
