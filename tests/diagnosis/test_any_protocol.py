@@ -97,16 +97,27 @@ def test_it_gives_the_table_of_a_diagnosis(run, lives, first_life, tmp_path):
     assert bl.load_life(tmp_path).cell().simulate("Discharge at 1C until 3 V").ok.all()
 
 
-def test_a_network_that_is_off_gets_bands_that_reach_the_fit(estimator, lives):
-    def biased(self, *given):
-        samples = draw(self, *given)
-        samples[..., 0] += 4 * samples[..., 0].std(axis=1, keepdims=True)
-        return samples
+def biased(estimator, **sds):
+    """The network, with these factors off by so many of its own sd."""
+    draw, shifts = type(estimator).draw, [sds.get(name, 0) for name in estimator.names]
 
-    draw = type(estimator).draw
-    with mock.patch.object(type(estimator), "draw", biased):
+    def shifted(*given):
+        samples = draw(*given)
+        return samples + shifts * samples.std(axis=1, keepdims=True)
+
+    return mock.patch.object(type(estimator), "draw", shifted)
+
+
+def test_a_network_that_is_off_gets_bands_that_reach_the_fit(estimator, lives):
+    with biased(estimator, lithium=4):
         results = infer(lives[1].log.query("cycle > 8"), estimator).results
     assert_bands_hold(results, lives[1].truth)
+
+
+def test_refinement_leaves_a_false_valley_of_the_networks(estimator, lives):
+    with biased(estimator, eps_am_a=-1, eps_am_c=-1):
+        life = infer(charges(lives[1].log.query("cycle < 6"), 3.45, 4.1), estimator, refine=True)
+    assert (life.results["lam_ne"] - lives[1].truth["lam_ne"][:5]).abs().max() < 0.03
 
 
 def test_refined_partial_charges_are_near_the_truth(estimator, lives):
@@ -124,7 +135,7 @@ def test_a_refined_piece_that_starts_in_mid_charge_is_fitted_from_its_first_poin
 def test_a_check_up_far_from_the_types_rate_is_read(estimator):
     slow = [each.replace("C/2 ", "C/20 ") for each in CYCLE if "Hold" not in each]
     life = simulate_life(ageing(2, 0.1, 0.05, 0.05), protocols=[slow] * 2)
-    assert_bands_hold(infer(life.log, estimator).results, life.truth)
+    assert_bands_hold(infer(life.log, estimator, refine=True).results, life.truth)
 
 
 def test_a_piece_that_says_little_gets_wide_bands(estimator, lives):

@@ -59,6 +59,8 @@ def checked(cell_type: CellType, part: Part, drawn: Array, prior_sd: Array) -> F
     problem = _posed(cell_type, part.records, drawn, prior_sd)
     values = Values(_placed(cell_type, part.records, drawn.mean(axis=1)), cell_type.shared)
     fit = _run(Fit.at(problem, values), CHECKING_ITERATIONS)
+    if _is_poor(cell_type, part, fit).any():  # it may be the start that is poor, or the past
+        fit, _ = _best_of_starts(cell_type, part, drawn, prior_sd)
     if _is_poor(cell_type, part, fit).any():
         fit = _run(fit, MORE_ITERATIONS)
     drawn = _widened(drawn, fit.values.states, prior_sd)
@@ -129,21 +131,25 @@ def _run(fit: Fit, max_iterations: int) -> Fit:
     return minimise(fit, max_iterations, TOLERANCE * len(fit.problem.batch))
 
 
-def _starts(drawn: Array) -> list[Array]:
-    """A piece's mean, and if its samples lie far apart, the means of those at either end."""
+def _starts(drawn: Array, fresh: Array) -> list[Array]:
+    """A piece's mean, and if its samples lie far apart, the means of those at either end.
+
+    All three may lie in one false valley of the network's, so a fourth has lost no material.
+    """
     stocks = drawn[:, MAIN_STOCKS]
     variances, directions = np.linalg.eigh(np.cov(stocks.T))
     if variances[-1] < WIDE_SD**2:
         return [drawn.mean(axis=0)]
     lowest, *_, highest = np.array_split(drawn[(stocks @ directions[:, -1]).argsort()], N_SLICES)
-    return [each.mean(axis=0) for each in (drawn, lowest, highest)]
+    intact = np.append(drawn.mean(axis=0)[: at.SIZES], fresh[at.SIZES :])
+    return [*(each.mean(axis=0) for each in (drawn, lowest, highest)), intact]
 
 
 def _best_of_starts(
     cell_type: CellType, part: Part, drawn: Array, prior_sd: Array
 ) -> tuple[Fit, Array]:
     """And for each piece, the covariance among the ends of its fits, by how well each fits."""
-    starts = [_starts(each) for each in drawn]
+    starts = [_starts(each, cell_type.fresh) for each in drawn]
     piece = np.repeat(np.arange(len(starts)), [len(each) for each in starts])
     records = [part.records[k] for k in piece]
     states = _placed(cell_type, records, np.concatenate(starts))
