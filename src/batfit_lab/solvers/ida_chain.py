@@ -30,6 +30,10 @@ FIRST_STEP_SHARE, MOST_GROWTH = (
 )  # of a second or a shorter step; of one output to the next
 MOST_PASSED, MOST_TO_END = 1e-3, 0.6  # in one output: of the capacity; of the way to the cut-off
 FIRST_REACH_A_M2, MAX_WIDENINGS = 20.0, 14  # of the bracket in which a held step's current lies
+ABSOLUTE_SHARE = 0.1  # IDA's absolute tolerance, over its relative one and each unknown's scale
+ALGEBRAIC_SCALE = 100  # times the current density at 1C
+MAX_INNER_STEPS = 2000  # of IDA's own, between two outputs
+AT_END_SHARE = 0.1 * COLLAPSE  # of the time so far: a cut-off that is this near has been met
 
 
 @kernel
@@ -226,12 +230,12 @@ def _integrate(
     if not room(rows[0]) > 0:
         return y, rows, Outcome.STARTS_PAST_CUTOFF if room(rows[0]) <= 0 else Outcome.SOLVER_FAILURE
     rate0, scale = -scratch, np.ones_like(y)
-    rate0[system.algebraic], scale[system.algebraic] = 0.0, 100 * one_c
+    rate0[system.algebraic], scale[system.algebraic] = 0.0, ALGEBRAIC_SCALE * one_c
     scale[-1] = one_c
     band = {"linsolver": "band", "lband": system.band, "uband": system.band}
     solver = IDA(
-        residual, rtol=rtol, atol=0.1 * rtol * scale, algebraic_idx=system.algebraic,
-        max_num_steps=2000,
+        residual, rtol=rtol, atol=ABSOLUTE_SHARE * rtol * scale, algebraic_idx=system.algebraic,
+        max_num_steps=MAX_INNER_STEPS,
         **(band if system.band and step.sets_current else {"linsolver": "lapackdense"}),
     )  # fmt: skip
     solver.init_step(0.0, y, rate0)
@@ -245,7 +249,7 @@ def _integrate(
         rows.append((float(result.t), system.residual(y, at_rest, scratch), -y[-1] * area_m2))
         left, took_s = room(rows[-1]), rows[-1][0] - last[0]
         to_end_s = left * took_s / max(room(last) - left, 1e-30) if left < np.inf else np.inf
-        if to_end_s < 0.1 * COLLAPSE * rows[-1][0]:
+        if to_end_s < AT_END_SHARE * rows[-1][0]:
             return y, rows, Outcome.CUTOFF
         if rows[-1][0] >= step.time_limit_s:
             return y, rows, Outcome.TIME_LIMIT
