@@ -145,10 +145,8 @@ def _starts(drawn: Array, fresh: Array) -> list[Array]:
     return [*(each.mean(axis=0) for each in (drawn, lowest, highest)), intact]
 
 
-def _best_of_starts(
-    cell_type: CellType, part: Part, drawn: Array, prior_sd: Array
-) -> tuple[Fit, Array]:
-    """And for each piece, the covariance among the ends of its fits, by how well each fits."""
+def _trials(cell_type: CellType, part: Part, drawn: Array) -> tuple[Array, list[Record], Array]:
+    """The piece, record and first state of each fit: every start, with every past."""
     starts = [_starts(each, cell_type.fresh) for each in drawn]
     piece = np.repeat(np.arange(len(starts)), [len(each) for each in starts])
     records = [part.records[k] for k in piece]
@@ -156,7 +154,14 @@ def _best_of_starts(
     cut = [k for k, each in enumerate(records) if each.may_be_cut]
     led = led_in(cell_type, records, states)
     records += [led[k] for k in cut]
-    piece, states = np.append(piece, piece[cut]), np.vstack([states, states[cut]])
+    return np.append(piece, piece[cut]), records, np.vstack([states, states[cut]])
+
+
+def _best_of_starts(
+    cell_type: CellType, part: Part, drawn: Array, prior_sd: Array
+) -> tuple[Fit, Array]:
+    """And for each piece, the covariance among the ends of its fits, by how well each fits."""
+    piece, records, states = _trials(cell_type, part, drawn)
     problem = _posed(cell_type, records, drawn[piece], prior_sd)
     fit = _run(Fit.at(problem, Values(states, cell_type.shared)), REFINING_ITERATIONS)
     if len(piece) == len(drawn):

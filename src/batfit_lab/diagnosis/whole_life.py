@@ -105,9 +105,10 @@ def _replayed(cell_type: CellType, whole: Part, values: Values) -> tuple[list[Tr
     """Each cycle as `replay` runs it, in finer steps than the fit's, and whether it stays valid."""
     model, records = cell_type.model, whole.records
     plans = [each.course.plan(model.capacity_ah, replay.EXACT) for each in records]
-    found = model.replay(values, plans, *Batch(records).courses[1:])
-    edges = np.cumsum([len(each.points) for each in records])
-    own = np.split(found.traces, edges[:-1], axis=1)
+    batch = Batch(records)
+    _, came_from, led_in = batch.courses
+    found = model.replay(values, plans, came_from, led_in)
+    own = np.split(found.traces, batch.edges[1:-1], axis=1)
     traces = [
         Trace(row, points.time_s, points.charge * model.capacity_ah, points.voltage_v, *own[row])
         for row, points in enumerate(each.points for each in records)
