@@ -13,7 +13,7 @@ from common import RUNS, batfit, keep_figure, measured_file, metrics_of, record_
 from known_lives import own_tables
 
 import batfit_lab as bl
-from batfit_lab.cells.stocks import MAIN_MODES
+from batfit_lab.cells.inventories import MAIN_MODES
 from batfit_lab.reports import cell_plots, drawing
 
 warnings.simplefilter("ignore", bl.TrustWarning)

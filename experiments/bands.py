@@ -1,6 +1,6 @@
 """Set the bands on random lives, and test them on the population, which had no part in that.
 
-`calibrate` prints the settings that `diagnosis/bands.py` holds. `population` scores the settings
+`calibrate` prints the settings that `celltypes/scales.py` holds. `population` scores the settings
 that it holds, and draws coverage against the stated level.
 """
 
@@ -10,58 +10,56 @@ import sys
 import numpy as np
 import pandas as pd
 from common import FIGURES, measured_file, record_part
-from known_lives import TERMS, diagnosed, scored_rows, scores
+from known_lives import SCALED, TERMS, diagnosed, scored_rows, scores
 from matplotlib.figure import Figure
-from random_lives import random_life
+from random_lives import BLEND_EVERY, random_life
 from scipy import optimize, stats
 
-from batfit_lab.cells.stocks import MAIN_MODES
-from batfit_lab.diagnosis.ageing import Z_95
+from batfit_lab.cells.inventories import MAIN_MODES
 
-RANDOM_LIVES = 72
+Z_95 = 1.96
+RANDOM_LIVES = 30
 FIRST_HELD_OUT = 128  # the lives before it were looked at while the fit was written
 # A built-in cathode was made from this parameter set's own curve, which would flatter the fit.
 BUILT_IN_SETS = ("Ai2020",)
 # Some random lives are harsher than any published cell, and a few are fitted in a false minimum.
 # Bands that held 95 % of those too would be twice as wide as other lives need.
-HELD_SHARE = 0.92
+HELD_SHARE = 0.9
 TAIL_DEGREES = 4
 # No band is narrower than a right model's. And a measured cell's residual is mostly an error that
 # does not drift, where a random life's is nearly all drift, so that term is capped.
-BOUNDS = {"noise": (1, 4), "drift": (0.5, 4), "rivals": (0.5, 4), "share": (0, 0.5)}
-BOUNDS["least"] = (0, 0.05)
+BOUNDS = {"noise": (1, 4), "drift": (0.5, 4), "least": (5e-4, 0.05)}
+BOUNDS |= dict.fromkeys(("lithium_share", "material_share"), (1e-3, 0.5))
 SIDES = {"with_tables": True, "without_tables": False}
 
 
+def sd_of(settings: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """The rivals' spread is as it was found."""
+    return np.linalg.norm(terms * np.append(settings, 1.0), axis=1)
+
+
 def held_share(settings: np.ndarray, terms: np.ndarray, errors: np.ndarray) -> float:
-    return float(np.mean(np.abs(errors) <= Z_95 * np.linalg.norm(terms * settings, axis=1)))
+    return float(np.mean(np.abs(errors) <= Z_95 * sd_of(settings, terms)))
 
 
 def misfit(settings: np.ndarray, terms: np.ndarray, errors: np.ndarray) -> float:
     """The errors' negative log likelihood under Student's t, of bands that hold enough of them."""
-    sd = np.linalg.norm(terms * settings, axis=1)
+    sd = sd_of(settings, terms)
     too_few = max(HELD_SHARE - held_share(settings, terms, errors), 0.0)
     return float(-stats.t.logpdf(errors, TAIL_DEGREES, scale=sd).mean() + 100 * too_few)
 
 
 def calibrate(with_tables: bool) -> dict[str, object]:
-    results = pd.concat(diagnosed(random_life(n), with_tables) for n in range(RANDOM_LIVES))
-    results = results[~(results["is_blend"] & with_tables)]  # those take the other settings
+    seeds = [n for n in range(RANDOM_LIVES) if not (with_tables and n % BLEND_EVERY == 1)]
+    results = pd.concat(diagnosed(random_life(n), with_tables) for n in seeds)
     terms, errors = [], []
     for mode in MAIN_MODES:
-        rows = scored_rows(results, mode)
+        rows = scored_rows(results[~results["is_blend"]], mode)  # a blend's bands are wider still
         terms.append(rows[[f"{mode}_{term}" for term in TERMS]].to_numpy())
         errors.append(np.log((1 - rows[mode]) / (1 - rows[f"{mode}_true"])).to_numpy())
-    cases = np.concatenate(terms), np.concatenate(errors)
-    best = optimize.differential_evolution(
-        misfit, [BOUNDS[term] for term in TERMS], cases, seed=0, tol=1e-4
-    ).x
-    settings = dict(zip(TERMS, best, strict=True))
-    return {
-        "settings": settings,
-        "held": held_share(best, *cases),
-        "plating": plating_scores(results),
-    }
+    cases, bounds = (np.concatenate(terms), np.concatenate(errors)), [BOUNDS[n] for n in SCALED]
+    best = optimize.differential_evolution(misfit, bounds, cases, seed=0, tol=1e-4).x
+    return {"scales": dict(zip(SCALED, best, strict=True)), "held": held_share(best, *cases)}
 
 
 def held_out(with_tables: bool) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from lives import own_tables, scored
 
 import batfit_lab as bl
 from batfit_lab.base.files import write_csv
-from batfit_lab.cells.stocks import MAIN_MODES
+from batfit_lab.cells.inventories import MAIN_MODES
 
 EARLY_CYCLES = 200
 

@@ -3,7 +3,6 @@
 import time
 import warnings
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -11,11 +10,22 @@ from common import RUNS
 
 import batfit_lab as bl
 from batfit_lab.base.files import write_csv
-from batfit_lab.cells.stocks import MAIN_MODES
-from batfit_lab.diagnosis.bands import Bands, Settings
+from batfit_lab.cells.inventories import MAIN_MODES
+from batfit_lab.diagnosis.findings.results import LifeFit
+from batfit_lab.diagnosis.posterior.draws import change
+from batfit_lab.diagnosis.posterior.laplace import Source
+from batfit_lab.diagnosis.posterior.posterior import FRESH
+from batfit_lab.diagnosis.quantities.modes import Modes
 
 warnings.simplefilter("ignore", bl.TrustWarning)
-TERMS = tuple(Settings.__dataclass_fields__)
+SCALED = {  # each of the `Scales`, and what it multiplies
+    "noise": (Source.TYPE_NOISE, Source.CELL_NOISE),
+    "drift": (Source.DRIFT,),
+    "lithium_share": (Source.LITHIUM_SHARE,),
+    "material_share": (Source.MATERIAL_SHARE,),
+    "least": (Source.UNKNOWN_AGEING,),
+}
+TERMS = (*SCALED, "rivals")
 SCORED_FROM = 0.4  # of a life's cycles
 
 
@@ -29,29 +39,36 @@ def diagnosed(folder: Path, with_tables: bool) -> pd.DataFrame:
     name = f"{folder.parent.name}_{folder.name}_{'with' if with_tables else 'without'}_tables"
     path = RUNS / "known_lives" / f"{name}.csv"
     if not path.exists():
-        began, made = time.process_time(), []
-
-        def keep(*arguments: object) -> Bands:
-            made.append(make_bands(*arguments))
-            return made[-1]
-
-        make_bands, electrodes = Bands.of, own_tables(folder) if with_tables else {}
-        with mock.patch.object(Bands, "of", keep):
-            life = bl.diagnose(folder / "cycles.csv.gz", threads=1, **electrodes)
+        began, electrodes = time.process_time(), own_tables(folder) if with_tables else {}
+        life = bl.diagnose(folder / "cycles.csv.gz", threads=1, **electrodes)
+        fit = life.fits[0]
         results = life.results.assign(
             life=folder.name,
-            electrodes=str(life.fits[0].cell_type),
-            is_flat=life.fits[0].cell_type.has_flat_cathode,
-            is_blend=len(life.fits[0].cell_type.model.sides) > 2,
+            electrodes=str(fit.cell_type),
+            is_flat=fit.cell_type.model.has_flat_cathode,
+            is_blend=len(fit.cell_type.model.sides) > 2,
             core_seconds=time.process_time() - began,
         )
         for mode in MAIN_MODES:
-            parts = made[-1].terms(mode, life.cells[0].first).parts()
-            results = results.assign(
-                **{f"{mode}_{n}": p for n, p in zip(TERMS, parts, strict=True)}
-            )
+            results = results.assign(**{f"{mode}_{n}": sd for n, sd in terms(fit, mode).items()})
         write_csv(path, with_truth(results, folder, with_tables))
     return pd.read_csv(path)
+
+
+def terms(fit: LifeFit, mode: str) -> dict[str, np.ndarray]:
+    """The sd of the logarithm of what is left of a mode, from each source at a scale of 1."""
+    posterior, first = fit.posterior, fit.findings.first
+    rows, quantity = np.arange(len(posterior.states)), Modes(posterior, first).logarithms[mode]
+    by_rival = change(posterior.at_best, rows, quantity, first)
+    variances = dict.fromkeys(SCALED, 0.0)
+    variances["rivals"] = (by_rival.T - by_rival @ posterior.weights).T ** 2 @ posterior.weights
+    for rival, root in zip(posterior.rivals, quantity.roots, strict=True):
+        moved = posterior.at_rows(root, np.append(rows, FRESH if first is None else first))
+        for name, sources in SCALED.items():
+            own = (moved[:-1] - moved[-1])[:, np.isin(rival.root.sources, sources)]
+            scale = getattr(rival.cell_type.scales, name)
+            variances[name] += rival.weight * ((own / scale) ** 2).sum(axis=1)
+    return {name: np.sqrt(each) for name, each in variances.items()}
 
 
 def with_truth(results: pd.DataFrame, folder: Path, with_tables: bool) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from common import RUNS, measured_file, record_part
 from known_lives import own_tables as tables_in
 
 import batfit_lab as bl
-from batfit_lab.cells.stocks import MAIN_MODES
+from batfit_lab.cells.inventories import MAIN_MODES
 
 warnings.simplefilter("ignore", bl.TrustWarning)
 LIVES = ("nmc532", "nmc532_sibling", "nmc811_silicon", "lfp", "nco_drive")

@@ -12,11 +12,11 @@ from any_protocol import charges, pieces_of, virtual_estimator
 from common import measured_file, record_part
 
 import batfit_lab as bl
-from batfit_lab.cells.stocks import MAIN_MODES
+from batfit_lab.cells.inventories import MAIN_MODES
 from batfit_lab.cyclers.reader import from_table
-from batfit_lab.diagnosis.amortised import Sampling
-from batfit_lab.diagnosis.any_use import PieceReader
-from batfit_lab.diagnosis.pieces import as_paths, gather_pieces
+from batfit_lab.diagnosis.amortised.any_use import PieceReader
+from batfit_lab.diagnosis.amortised.fixed_protocol import Sampling
+from batfit_lab.diagnosis.history.pieces import as_paths, gather_pieces
 
 KINDS, COMPARED_CYCLES = ("whole cycle", "charge 0.1 to 0.8"), (10, 20, 30)
 N_SAMPLES, COPIES = 100, 16

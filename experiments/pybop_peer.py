@@ -121,5 +121,5 @@ def fit(piece: pd.DataFrame, plan: str) -> tuple[np.ndarray, float]:
         bounds = np.array([FREE[each][:2] for each in problem.parameters.names]).T
         problem.parameters.update(initial_values=np.clip(results[-1].x, *bounds))
     best = min(results, key=lambda each: each.best_cost).best_inputs
-    stocks = [float(best[name]) for name in ("lithium", "Positive size", "Negative size")]
-    return 1 - np.array(stocks), time.perf_counter() - began
+    inventories = [float(best[name]) for name in ("lithium", "Positive size", "Negative size")]
+    return 1 - np.array(inventories), time.perf_counter() - began

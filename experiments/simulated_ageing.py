@@ -10,7 +10,8 @@ from common import FIGURES, batfit, record
 
 import batfit_lab as bl
 from batfit_lab.data.observing import observe
-from batfit_lab.diagnosis import ageing
+from batfit_lab.diagnosis.amortised import sampled_modes
+from batfit_lab.diagnosis.quantities import modes
 from batfit_lab.reports import drawing
 
 N_CELLS, N_CYCLES = 40, 30
@@ -29,7 +30,7 @@ for (both, apart, lam), prior in zip(axes, ("dim8", "li_conserving"), strict=Tru
     for cell in range(N_CELLS):
         other = {name: np.exp(sd * rng.standard_normal()) for name, sd in UNMODELLED.items()}
         curves = observe(task, task.simulator.run(task.prior.columns(theta) | other), 1, cell)
-        losses = ageing.losses(task, estimator.draw(curves, 1000, cell), 0)
+        losses = sampled_modes.losses(task, estimator.draw(curves, 1000, cell), 0)
         gaps.append(np.abs(losses["lli_ch"].mean - losses["lli_dis"].mean)[1:])
         for mode in MODES:
             held[mode].append(truth[mode].between(losses[mode].low, losses[mode].high)[1:])
@@ -44,7 +45,7 @@ for (both, apart, lam), prior in zip(axes, ("dim8", "li_conserving"), strict=Tru
         axis.fill_between(
             truth["cycle"], 100 * lost.low, 100 * lost.high, color=colour, alpha=0.2, lw=0
         )
-        axis.plot(truth["cycle"], 100 * lost.mean, color=colour, label=ageing.MODES[mode])
+        axis.plot(truth["cycle"], 100 * lost.mean, color=colour, label=modes.MODES[mode])
         axis.plot(
             truth["cycle"],
             100 * truth[mode],

@@ -15,7 +15,7 @@ from scipy.integrate import cumulative_trapezoid
 from threadpoolctl import threadpool_limits
 
 import batfit_lab as bl
-from batfit_lab.cells.stocks import MAIN_MODES
+from batfit_lab.cells.inventories import MAIN_MODES
 
 
 def peer_electrode(path: str, side: str) -> object:

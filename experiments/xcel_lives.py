@@ -6,7 +6,7 @@ import pandas as pd
 from batfit_lab.base.arrays import Array
 from batfit_lab.cells.protocol import Protocol
 from batfit_lab.data.task import Task
-from batfit_lab.diagnosis.ageing import stocks_ah
+from batfit_lab.diagnosis.amortised.sampled_modes import inventories_ah
 from batfit_lab.solvers.curves import Curves
 
 CYCLES_APART = 10
@@ -23,9 +23,9 @@ def ageing_factors(task: Task, n: int) -> Array:
     factors |= {"x0_a_ch": np.ones(n), "x0_c_ch": np.zeros(n)}
     theta = np.column_stack([factors[name] for name in task.prior.names])
     at = task.prior.names.index("x0_c_ch")
-    without = stocks_ah(task, theta)
+    without = inventories_ah(task, theta)
     theta[:, at] = 1.0
-    per_unit_ah = stocks_ah(task, theta)["lli_ch"] - without["lli_ch"]
+    per_unit_ah = inventories_ah(task, theta)["lli_ch"] - without["lli_ch"]
     theta[:, at] = (without["lli_dis"] - without["lli_ch"]) / per_unit_ah
     return theta
 
@@ -35,7 +35,10 @@ def cycle_numbers(n: int) -> Array:
 
 
 def true_modes(task: Task, theta: Array) -> pd.DataFrame:
-    modes = {mode: 1 - stock / stock[0] for mode, stock in stocks_ah(task, theta).items()}
+    modes = {
+        mode: 1 - inventory / inventory[0]
+        for mode, inventory in inventories_ah(task, theta).items()
+    }
     return pd.DataFrame({"cycle": cycle_numbers(len(theta)), **modes})
 
 

@@ -13,7 +13,7 @@ from helpers import SHARED_DATA, TINY, cli, without_panels  # noqa: E402
 # the fit's kernels. The other has files that need none of those until that is done.
 SLOWEST = (
     "test_infer", "test_clusters", "test_sweeps", "test_whole_life", "test_any_protocol",
-    "test_training", "test_cell_types", "test_extending", "test_baseline",
+    "test_training", "test_cell_types", "test_measured_like", "test_extending", "test_baseline",
     "test_attribution", "test_own_cells", "test_commands",
 )  # fmt: skip
 
@@ -120,6 +120,14 @@ def stored_life(common_folder):
 @pytest.fixture(scope="session")
 def first_life(stored_life, lives):
     return stored_life("first_life", lambda: lives[0].log, anode="graphite", cathode="nmc811")
+
+
+@pytest.fixture(scope="session")
+def discharges_life(stored_life, lives):
+    def log():
+        return lives[0].log.query("current_a < 0")
+
+    return stored_life("discharges_life", log, anode="graphite", cathode="nmc811")
 
 
 @pytest.fixture(scope="session")

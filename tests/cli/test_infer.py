@@ -6,7 +6,7 @@ from helpers import TINY, cli, make_task
 
 import batfit_lab as bl
 from batfit_lab.data.observing import observe
-from batfit_lab.diagnosis import amortised
+from batfit_lab.diagnosis.amortised import fixed_protocol
 
 
 def write_cell(path, task, curves):
@@ -76,8 +76,8 @@ def test_verdicts_and_the_choice_of_the_first_cycle(tmp_path):
 
 def test_the_fit_takes_a_coarse_mesh_only_where_that_is_near_enough():
     gentle, harsh = (make_task(f"data={name}") for name in ("camp", "p2d_27"))
-    assert amortised._for_fitting(harsh, *amortised._prior_draws(harsh)) is harsh
-    coarse = amortised._for_fitting(gentle, *amortised._prior_draws(gentle))
+    assert fixed_protocol._for_fitting(harsh, *fixed_protocol._prior_draws(harsh)) is harsh
+    coarse = fixed_protocol._for_fitting(gentle, *fixed_protocol._prior_draws(gentle))
     assert coarse.simulator.physics.n_electrode < gentle.simulator.physics.n_electrode
     theta = gentle.prior.sample(16, np.random.default_rng(1))
     gaps_v = np.abs(coarse.simulate(theta).voltage_v - gentle.simulate(theta).voltage_v)

@@ -4,7 +4,7 @@ from helpers import make_task
 
 from batfit_lab import InputError
 from batfit_lab.data.observing import observe
-from batfit_lab.diagnosis.ageing import stocks_ah
+from batfit_lab.diagnosis.amortised.sampled_modes import inventories_ah
 
 CONSERVING = make_task("data=xcel", "physics=spm", "prior=li_conserving")
 
@@ -29,8 +29,8 @@ def test_a_log_range_is_log_uniform():
 def test_draws_and_every_point_of_the_cube_conserve_lithium():
     prior, rng = CONSERVING.prior, np.random.default_rng(0)
     for theta in (prior.sample(5000, rng), prior.from_unit(rng.integers(0, 3, (5000, 7)) / 2)):
-        stocks = stocks_ah(CONSERVING, theta)
-        np.testing.assert_allclose(stocks["lli_ch"], stocks["lli_dis"], rtol=1e-12)
+        inventories = inventories_ah(CONSERVING, theta)
+        np.testing.assert_allclose(inventories["lli_ch"], inventories["lli_dis"], rtol=1e-12)
 
 
 def test_the_conserving_density_is_that_of_the_draws():

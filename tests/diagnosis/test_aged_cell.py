@@ -7,7 +7,7 @@ import pytest
 from helpers import cli
 
 import batfit_lab as bl
-from batfit_lab.diagnosis.simulated_life import simulate_life
+from batfit_lab.diagnosis.simulated_life import CELL, CYCLE, ageing, simulate_life
 
 DISCHARGE = ["Discharge at 0.5C until 3.2 V"]
 CAUSES = ("lithium", "cathode", "anode", "rates")
@@ -18,10 +18,14 @@ CAUSES = ("lithium", "cathode", "anode", "rates")
 )
 def test_a_life_that_loses_one_thing_fades_by_that(first_life, factor, last, cause):
     first = 1.0 if factor == "lithium" else 5.0
-    log = simulate_life({"lithium": np.ones(5), factor: np.linspace(first, last, 5)}).log
-    row = bl.diagnose(log, cell_type=first_life).results.iloc[-1]
+    life = simulate_life({"lithium": np.ones(5), factor: np.linspace(first, last, 5)})
+    results = bl.diagnose(life.log, cell_type=first_life).results
+    row = results.iloc[-1]
     parts_ah = {name: row[f"fade_{name}_ah"] for name in CAUSES}
-    assert sum(parts_ah.values()) > 0.01 * row["capacity_ah"]
+    lost_ah = results["capacity_ah"].iloc[0] - row["capacity_ah"]
+    assert sum(parts_ah.values()) == pytest.approx(lost_ah, rel=0.35 if cause == "rates" else 0.05)
+    assert row["lli"] == pytest.approx(life.truth["lli"].iloc[-1], abs=0.01)
+    assert row[f"fade_{cause}_ah_low"] < parts_ah[cause] < row[f"fade_{cause}_ah_high"]
     assert parts_ah[cause] > 0.9 * sum(parts_ah.values())
 
 
@@ -33,6 +37,17 @@ def test_an_aged_cell_has_its_rows_capacity(first_life):
         took_h = bl.simulate(cell=aged, protocol=slow).t_end_s[0, 1] / 3600
         passed_ah = took_h * aged.cell.design.rated_a / 20
         assert passed_ah == pytest.approx(row["slow_capacity_ah"], rel=0.005)
+
+
+@pytest.mark.parametrize("cycle", [1, 12])
+def test_an_aged_cell_runs_a_new_protocol_as_the_true_one_does(first_life, cycle):
+    steps = [*CYCLE[:2], "Discharge at 2.5 A until 3.1 V"]
+    in_amperes = [each.replace("C/20", "0.15 A").replace("C/2", "1.5 A") for each in steps]
+    factors = {name: each[cycle - 1] for name, each in ageing(12, 0.15, 0.07, 0.12).items()}
+    true = bl.simulate(factors, physics="p2d", cell=CELL, protocol=in_amperes)
+    fitted = first_life.cell(cycle).simulate(in_amperes)
+    assert fitted.t_end_s[0, -1] == pytest.approx(true.t_end_s[0, -1], rel=0.005)
+    assert np.abs(fitted.voltage_v - true.voltage_v)[0, -1].mean() < 0.004
 
 
 def test_a_what_if_comes_with_a_band_around_the_fitted_cell(first_life):

@@ -6,8 +6,8 @@ from helpers import cli, make_task
 
 import batfit_lab as bl
 from batfit_lab.cells.protocol import Step
-from batfit_lab.diagnosis import ageing
-from batfit_lab.diagnosis.reference import read_reference
+from batfit_lab.diagnosis.amortised import sampled_modes
+from batfit_lab.diagnosis.history.reference import read_reference
 
 TASK = make_task("prior=ageing")
 
@@ -16,7 +16,7 @@ def test_modes_follow_their_definitions():
     fresh = dict.fromkeys(TASK.prior.names, 1.0)
     aged = fresh | {"eps_am_c": 0.9, "eps_am_a": 0.8, "x0_a": 0.95}
     samples = np.array([[list(each.values())] * 50 for each in (aged, fresh)])
-    found = ageing.losses(TASK, samples, first=1)
+    found = sampled_modes.losses(TASK, samples, first=1)
     anode, cathode = 0.91 * 30.53 * 44 * (0.6 - 0.0569272237), 0.39 * 49.6 * 42 * (0.6 - 0.12338)
     assert found["lli"].mean == pytest.approx(
         [1 - (0.76 * anode + 0.9 * cathode) / (anode + cathode), 0]
@@ -25,13 +25,13 @@ def test_modes_follow_their_definitions():
 
 
 def test_both_cycles_add_to_the_uncertainty_and_a_wide_mode_is_unresolved():
-    stock = 1 + np.array([[0.01], [0.01], [0.1]]) * np.random.default_rng(0).standard_normal(
+    inventory = 1 + np.array([[0.01], [0.01], [0.1]]) * np.random.default_rng(0).standard_normal(
         (3, 20_000)
     )
-    lost = ageing.loss(stock, 0)
+    lost = sampled_modes.loss(inventory, 0)
     assert lost.sd[:2] == pytest.approx([0, 0.01 * np.sqrt(2)], rel=0.03)
     assert list(lost.resolved) == [True, True, False]
-    assert not ageing.loss(stock, 0, prior_sd=0.012).resolved.any()
+    assert not sampled_modes.loss(inventory, 0, prior_sd=0.012).resolved.any()
 
 
 def test_checkup_recovers_known_modes(tmp_path):

@@ -15,7 +15,7 @@ from helpers import ROOT, TINY, cli, command, make_task, run_apart, without_pane
 
 import batfit_lab as bl
 from batfit_lab.cells.description import build_cell
-from batfit_lab.cells.stocks import MAIN_MODES
+from batfit_lab.cells.inventories import MAIN_MODES
 from batfit_lab.data.observing import observe
 from batfit_lab.diagnosis.simulated_life import CELL, CYCLE, ageing, simulate_life
 from batfit_lab.solvers import paths
@@ -108,10 +108,11 @@ def biased(estimator, **sds):
     return mock.patch.object(type(estimator), "draw", shifted)
 
 
-def test_a_network_that_is_off_gets_bands_that_reach_the_fit(estimator, lives):
+def test_a_network_that_is_off_is_corrected_by_the_short_fit(estimator, lives):
     with biased(estimator, lithium=4):
         results = infer(lives[1].log.query("cycle > 8"), estimator).results
     assert_bands_hold(results, lives[1].truth)
+    assert np.abs(results["lli"].to_numpy() - lives[1].truth["lli"][8:]).max() < 0.01
 
 
 def test_refinement_leaves_a_false_valley_of_the_networks(estimator, lives):

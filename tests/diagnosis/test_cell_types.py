@@ -11,12 +11,13 @@ from helpers import ROOT, cli, command
 
 import batfit_lab as bl
 from batfit_lab.cells.description import build_cell
-from batfit_lab.cells.stocks import MAIN_MODES
+from batfit_lab.cells.inventories import MAIN_MODES
 from batfit_lab.cyclers.reader import from_table
 from batfit_lab.diagnosis import simulated_life, whole_life
-from batfit_lab.diagnosis.history import gather_logs
+from batfit_lab.diagnosis.fit.settings import FitSettings
+from batfit_lab.diagnosis.fit.track import first_guide
+from batfit_lab.diagnosis.history.history import gather_logs
 from batfit_lab.diagnosis.simulated_life import CYCLE, ageing, simulate_life
-from batfit_lab.diagnosis.track import track
 from batfit_lab.reports.words import finding
 
 
@@ -94,8 +95,8 @@ def test_a_piece_is_replayed_after_the_past_that_it_had(first_life, pause):
     history = gather_logs(
         "piece", {"piece": from_table(rows, "piece")}, None, cell_type.model.capacity_ah
     )
-    whole, _ = track(cell_type, history)
-    assert (whole.records[0].led_in > 0) == (not pause)
+    guide = first_guide(FitSettings(), cell_type, history)
+    assert (guide.part.records[0].led_in > 0) == (not pause)
 
 
 def test_data_beyond_what_the_type_has_seen_widens_the_bands(first_life):
@@ -160,27 +161,34 @@ def fleet(first_life, lives, common_folder, tmp_path):
     )
 
 
-def test_a_stopped_run_goes_on_from_the_cells_that_it_finished(fleet, tmp_path, monkeypatch):
+def assert_is_the_fleet(out, lives):
+    assert list(pd.read_csv(out / "summary.csv")["file"]) == ["0.csv", "1.csv", "2.csv"]
+    for k, (_, own) in enumerate(pd.read_csv(out / "results.csv").groupby("file")):
+        assert list(own["cycle"]) == [1, 10 + k]
+        assert_near(own, lives[k % 2].truth, 0.01)
+
+
+def test_a_stopped_run_goes_on_from_the_cells_that_it_finished(fleet, lives, tmp_path, monkeypatch):
     fitted, through_type = [], whole_life.through_type
 
-    def counted(cell_type, history):
+    def counted(settings, cell_type, history):
         fitted.append(history.name)
         if len(fitted) == 3:
             raise KeyboardInterrupt
-        return through_type(cell_type, history)
+        return through_type(settings, cell_type, history)
 
     monkeypatch.setattr(whole_life, "through_type", counted)
     assert cli(*fleet, "threads=1") == 130
     assert not (tmp_path / "out/results.csv").exists()
     assert cli(*fleet, "threads=1") == 0
     assert fitted == ["0.csv", "1.csv", "2.csv", "2.csv"]
-    assert len(pd.read_csv(tmp_path / "out/summary.csv")) == 3
+    assert_is_the_fleet(tmp_path / "out", lives)
 
 
-def test_mpi_ranks_share_the_cells_out(fleet, tmp_path):
+def test_mpi_ranks_share_the_cells_out(fleet, lives, tmp_path):
     launcher = shutil.which("mpiexec", path=str(command()[0]).rpartition("/")[0])
     subprocess.run([launcher, "-n", "2", *command(*fleet, "threads=1")], check=True, timeout=300)
-    assert list(pd.read_csv(tmp_path / "out/summary.csv")["file"]) == ["0.csv", "1.csv", "2.csv"]
+    assert_is_the_fleet(tmp_path / "out", lives)
 
 
 def test_the_notebook_runs(tmp_path, monkeypatch):

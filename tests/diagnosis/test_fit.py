@@ -1,6 +1,8 @@
 """The fit's core, each part against something that does not share its code."""
 
 from dataclasses import replace
+from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,12 +14,15 @@ from batfit_lab.cells import corrections
 from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.parameters import Values
 from batfit_lab.cyclers.reader import from_table
-from batfit_lab.diagnosis import simulated_life, task_file
-from batfit_lab.diagnosis.fit import priors
-from batfit_lab.diagnosis.fit.optimiser import Fit, minimise
+from batfit_lab.diagnosis import simulated_life
+from batfit_lab.diagnosis.amortised import task_file
+from batfit_lab.diagnosis.fit import priors, starts
+from batfit_lab.diagnosis.fit.optimiser import Ending, Fit, minimise
 from batfit_lab.diagnosis.fit.problem import Quadratic
-from batfit_lab.diagnosis.history import gather_logs
-from batfit_lab.diagnosis.study import Part, pose
+from batfit_lab.diagnosis.fit.settings import FitSettings, FitTrace, Stage
+from batfit_lab.diagnosis.fit.study import pose
+from batfit_lab.diagnosis.history.history import gather_logs
+from batfit_lab.diagnosis.history.part import Part
 
 
 @pytest.fixture(scope="module")
@@ -29,59 +34,89 @@ def history(lives):
 def fit(first_life, history):
     """Of four cycles, with the shared values free."""
     life, rows = first_life.fits[0], np.array([0, 3, 7, 11])
-    problem = pose(life.cell_type.model, [Part.of(history, rows)])
-    return Fit.at(problem, Values(life.states[rows], life.cell_type.shared))
+    problem = pose(FitSettings(), life.cell_type.model, [Part.of(history, rows)])
+    return Fit.at(problem, Values(life.posterior.states[rows], life.cell_type.shared))
 
 
 def test_every_derivative_is_that_of_central_differences(fit):
     problem, (states, shared) = fit.problem, fit.values
-    slopes, reaches = problem.slopes(fit.values), at.column(problem.model.state_table, "reach")
+    jacobian, reaches = problem.jacobian(fit.values), at.column(problem.model.state_table, "reach")
     moves = [Values(0.01 * each, 0 * shared) for each in np.diag(reaches)]
     moves += [Values(0 * states, 0.005 * each) for each in np.eye(len(shared))]
     for k, move in enumerate(moves):
         back = Values(-move.states, -move.shared)
         up_v, down_v = (problem.residual_v(fit.values.moved(each)) for each in (move, back))
         predicted_v = (
-            slopes.by_state @ np.atleast_2d(move.states)[0] + slopes.by_shared @ move.shared
+            jacobian.by_state @ np.atleast_2d(move.states)[0] + jacobian.by_shared @ move.shared
         )
         missed_v = np.abs((up_v - down_v) / 2 - predicted_v).mean()
         assert missed_v <= 0.03 * np.abs(predicted_v).mean() + 1e-8, k
 
 
-def test_the_priors_gradient_is_that_of_its_cost(fit):
-    prior = fit.problem.prior
-    states = fit.values.states + 0.01 * np.random.default_rng(0).normal(
-        size=fit.values.states.shape
+def test_the_priors_gradient_is_that_of_its_cost(fit, lives):
+    log = lives[0].log.query("current_a < 0")
+    discharges = Part.of(gather_logs("", {"": from_table(log, "")}), np.array([0, 3, 7, 11]))
+    prior = pose(FitSettings(), fit.problem.model, [discharges]).prior
+    assert prior.like_starts.per_sd.all()
+    shape = fit.values.states.shape
+    states = fit.values.states + 0.01 * np.random.default_rng(0).normal(size=shape)
+    expected = approx_fprime(states.ravel(), lambda flat: prior.cost(flat.reshape(shape)), 1e-8)
+    found = sum(each.gradient(states, each.weights(states)) for each in prior.near(states))
+    np.testing.assert_allclose(found, expected, 1e-3, 1e-3)
+
+
+def cost_of_life(model, ages, lithium, capacity, anode=0.0):
+    """Each argument is a logarithm over the cycles."""
+    history = SimpleNamespace(
+        root_cycles=ages, log_fade=capacity, lasting_fade=0 * ages, lived_share=1.0
     )
-    expected = approx_fprime(states.ravel(), prior.cost, 1e-8)
-    np.testing.assert_allclose(prior.gradient(states, prior.weights(states)), expected, 1e-3, 1e-3)
+    states = np.zeros((len(ages), len(at.STATE)))
+    states[:, at.LITHIUM], states[:, at.ANODE] = lithium, anode
+    part = Part.of(history, np.arange(len(ages)))
+    return priors.over_life(FitSettings().priors, model, part).cost(states)
 
 
-def test_the_priors_cost_of_a_smooth_life_does_not_hang_on_how_often_it_was_logged():
+def test_the_priors_cost_of_a_smooth_life_does_not_hang_on_how_often_it_was_logged(fit):
     def cost(n):
-        ages, states = np.linspace(0, 1, n), np.zeros((n, len(at.STATE)))
-        states[:, [at.LITHIUM, at.ANODE]] = -0.1 * ages[:, None] ** 2
-        return priors.life_prior(at.STATE, ages, np.ones(n)).cost(states)
+        ages = np.linspace(0, 1, n)
+        return cost_of_life(fit.problem.model, ages, -0.1 * ages**2, -0.1 * ages**2, -0.1 * ages**2)
 
     assert cost(30) == pytest.approx(cost(3000), rel=0.05)
 
 
+def test_lithium_may_leap_only_where_the_capacity_does(fit):
+    ages = np.linspace(0, 1, 9)
+    leap = -0.3 * (ages > 0.3)
+    assert cost_of_life(fit.problem.model, ages, leap, 0 * ages) > 100
+    assert cost_of_life(fit.problem.model, ages, leap, leap) < 10
+
+
+def test_a_cycle_starts_where_the_last_one_ended_unless_the_log_is_broken(fit, history, lives):
+    assert history.follows_on[1:].all()
+    thinned = gather_logs("", {"": from_table(lives[0].log.query("cycle != 3"), "")})
+    assert list(np.flatnonzero(~thinned.follows_on)) == [0, 2]
+    part = Part.of(thinned, np.arange(4))
+    ties = starts.counted(FitSettings().priors, fit.problem.model, part, np.ones(4))
+    assert list(ties.places[:, 0] // len(at.STATE)) == [1, 3]
+
+
 def test_the_banded_step_is_the_dense_one(fit):
     problem, (states, shared) = fit.problem, fit.values
-    gaussian = replace(problem.prior, gain_stiffness=np.ones(len(problem.prior.targets)))
-    problem, slopes = replace(problem, prior=gaussian), problem.slopes(fit.values)
-    step = Quadratic(problem, slopes).step(
+    linear = problem.prior.linear
+    gaussian = replace(linear, gain_stiffness=np.ones(len(linear.targets)))
+    problem, jacobian = replace(problem, prior=priors.Prior(gaussian)), problem.jacobian(fit.values)
+    step = Quadratic(problem, jacobian).step(
         fit.values, fit.residual_v, np.full(states.shape, 50.0), 2.0
     )
 
     in_cycle = problem.batch.cycle[:, None, None] == np.arange(len(states))[:, None]
-    by_states = (in_cycle * slopes.by_state[:, None]).reshape(len(slopes.value), -1)
-    data = problem.errors.whiten(np.hstack([by_states, slopes.by_shared]))
+    by_states = (in_cycle * jacobian.by_state[:, None]).reshape(len(jacobian.value), -1)
+    data = problem.errors.whiten(np.hstack([by_states, jacobian.by_shared]))
     beliefs = np.zeros((len(gaussian.targets), data.shape[1]))
     np.add.at(beliefs, (np.arange(len(beliefs))[:, None], gaussian.places), gaussian.coefficients)
     misfit = problem.errors.whiten(fit.residual_v)
     rows = np.vstack([data, beliefs, np.eye(data.shape[1])[states.size :]])
-    distances = np.concatenate([misfit, gaussian.distances(states), shared])
+    distances = np.concatenate([misfit, gaussian.at(states), shared])
     weights = np.concatenate(
         [problem.errors.weights(misfit), gaussian.weights(states), 1 + 0 * shared]
     )
@@ -91,20 +126,50 @@ def test_the_banded_step_is_the_dense_one(fit):
 
 
 def test_the_optimiser_comes_back_to_the_minimum_from_elsewhere(fit):
-    fixed = replace(fit.problem, shared_freedom=0.0)
+    fixed = replace(fit.problem, is_type_fixed=True)
     away = fit.values.states + 0.01 * np.isin(
         np.arange(len(at.STATE)), [at.LITHIUM, at.ANODE, at.I0_C]
     )
     near, far = (
-        minimise(Fit.at(fixed, Values(each, fit.values.shared)), 40, 0.01)
+        minimise(Fit.at(fixed, Values(each, fit.values.shared)), Stage(40, 0.01))
         for each in (fit.values.states, away)
     )
+    assert near.ending == far.ending == Ending.CONVERGED
     assert not near.is_moving.any()
     assert not far.is_moving.any()
-    stocks = [at.LITHIUM, at.ANODE, at.CATHODE]
+    inventories = [at.LITHIUM, at.ANODE, at.CATHODE]
     np.testing.assert_allclose(
-        far.values.states[:, stocks], near.values.states[:, stocks], atol=1e-3
+        far.values.states[:, inventories], near.values.states[:, inventories], atol=1e-3
     )
+
+
+@pytest.fixture
+def lone(first_life, history):
+    """One cycle through a known type, begun with 5 % too little of its cathode."""
+    life, settings = first_life.fits[0], FitSettings(trace=FitTrace())
+    problem = pose(settings, life.cell_type.model, [Part.of(history, np.array([0]))])
+    states = life.posterior.states[:1] - 0.05 * (np.arange(len(at.STATE)) == at.CATHODE)
+    return Fit.at(replace(problem, is_type_fixed=True), Values(states, life.cell_type.shared))
+
+
+def test_a_lone_cycle_that_is_stopped_early_has_not_converged(lone):
+    stopped = minimise(lone, Stage(2, 0.01))
+    assert (stopped.ending, list(stopped.is_moving)) == (Ending.OUT_OF_ITERATIONS, [True])
+    trace = lone.problem.settings.trace.table()
+    assert (trace["gain"][:2] > 0).all()
+    assert trace["ending"][2] == "out of iterations"
+
+
+def test_a_fit_whose_steps_all_fail_has_stalled_and_not_converged(lone):
+    right = type(lone.problem).jacobian
+
+    def backwards(problem, values):
+        found = right(problem, values)
+        return found._replace(by_state=-found.by_state)
+
+    with mock.patch.object(type(lone.problem), "jacobian", backwards):
+        stalled = minimise(lone, Stage(30, 0.01))
+    assert (stalled.ending, list(stalled.is_moving)) == (Ending.STALLED, [True])
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -120,7 +185,11 @@ def test_whatever_its_corrections_a_material_stays_physical(fit, seed):
 def test_a_fitted_cycle_is_the_replay_of_its_stored_state(first_life, history):
     life, row = first_life.fits[0], 8
     course, model = history.records[row].course, life.cell_type.model
-    start = life.states[row, at.START] * model.capacity_ah / model.lithium_ah(life.states[row])
+    start = (
+        life.posterior.states[row, at.START]
+        * model.capacity_ah
+        / model.lithium_ah(life.posterior.states[row])
+    )
     replayed_v = bl.replay(
         course.time_s,
         course.current_a,
@@ -134,7 +203,7 @@ def test_a_fitted_cycle_is_the_replay_of_its_stored_state(first_life, history):
 def test_the_tasks_cell_with_a_cycles_factors_is_that_cycles_cell(first_life, tmp_path):
     first_life.save(tmp_path)
     simulator, life = make_task(f"data={tmp_path / 'task.yaml'}").simulator, first_life.fits[0]
-    factors = task_file.cycle_factors(life.cell_type, life.states[-1:], life.task_state)
+    factors = task_file.cycle_factors(life.cell_type, life.posterior.states[-1:], life.task_state)
     trained_on = simulator.run(factors)
     fitted = first_life.cell(12).simulate([str(step) for step in simulator.protocol])
     np.testing.assert_allclose(trained_on.t_end_s, fitted.t_end_s, rtol=1e-3)

@@ -6,7 +6,7 @@ import pytest
 from helpers import FAULTS, TINY, cli, steps_table
 
 import batfit_lab as bl
-from batfit_lab.cells.stocks import MAIN_MODES
+from batfit_lab.cells.inventories import MAIN_MODES
 from batfit_lab.cyclers.cycles import find_whole_cycles
 from batfit_lab.cyclers.reader import from_table
 from batfit_lab.diagnosis import simulated_life
@@ -20,7 +20,9 @@ def assert_holds(results, truth, within):
     assert within >= 0.1 or truth["lli"].mean() > within, "losses of zero would pass"
     for mode in MAIN_MODES:
         true = truth.set_index("cycle")[mode][results["cycle"]].to_numpy()
-        assert np.abs(results[mode] - true).mean() < within, mode
+        errors = np.abs(results[mode] - true)
+        assert errors.mean() < within, mode
+        assert errors.max() < 2.5 * within, mode
         assert (
             (results[f"{mode}_low"] <= true + 1e-9) & (true <= results[f"{mode}_high"])
         ).mean() >= 0.9
@@ -68,9 +70,10 @@ def test_the_chemistry_is_found_a_recovery_kept_and_a_bad_cycle_flagged():
     assert found.results["lli"].diff()[8] == pytest.approx(life.truth["lli"].diff()[8], abs=0.004)
 
 
-def test_discharges_alone_have_wider_bands_and_a_wrong_cathode_is_named(lives, first_life):
-    log = lives[0].log
-    alone = bl.diagnose(log[log["current_a"] < 0], **KNOWN).results
+def test_discharges_alone_have_wider_bands_and_a_wrong_cathode_is_named(
+    lives, first_life, discharges_life
+):
+    log, alone = lives[0].log, discharges_life.results
     assert_holds(alone, lives[0].truth, 0.03)
     assert alone["lam_pe_sd"].iloc[-1] > first_life.results["lam_pe_sd"][11]
     wrong = bl.diagnose(log[log["cycle"] % 5 == 1], anode="graphite", cathode="lmo").results

@@ -8,7 +8,7 @@ import safetensors.numpy
 
 import batfit_lab as bl
 from batfit_lab.data.fresh import noisy_test_draws
-from batfit_lab.diagnosis.ageing import stocks_ah
+from batfit_lab.diagnosis.amortised.sampled_modes import inventories_ah
 from batfit_lab.inference.storage import SHIPPED
 
 
@@ -39,8 +39,8 @@ def test_every_sample_conserves_lithium(dual_run):
         estimator.sample(curves, 300),
         estimator.refine(curves[0], 300, 0),
     ):
-        stocks = stocks_ah(estimator.task, samples)
-        np.testing.assert_allclose(stocks["lli_ch"], stocks["lli_dis"], rtol=1e-12)
+        inventories = inventories_ah(estimator.task, samples)
+        np.testing.assert_allclose(inventories["lli_ch"], inventories["lli_dis"], rtol=1e-12)
 
 
 @pytest.mark.parametrize("method", ["sample", "refine"])

@@ -10,7 +10,7 @@ from batfit_lab.api import make_simulator
 from batfit_lab.cells import chemistries
 from batfit_lab.cells.equilibrium import Equilibrium
 from batfit_lab.cells.factors import quantities
-from batfit_lab.diagnosis.fit.records import PACE
+from batfit_lab.diagnosis.history.records import PACE
 from batfit_lab.solvers import replay
 from batfit_lab.solvers.draws import make_draws
 

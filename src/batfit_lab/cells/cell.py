@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Self, TypeVar
+from functools import lru_cache
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import Field, model_validator
 
@@ -39,6 +40,15 @@ class Particle(Settings):
     hysteresis_rate: Positive = HYSTERESIS_RATE
 
 
+PARTICLE_NUMBERS = tuple(Particle.model_fields)[2:]  # which an electrode of one material has too
+
+
+@lru_cache(maxsize=64)
+def _lone_particle(*numbers: Any) -> Particle:
+    """A fit asks for the same one thousands of times."""
+    return Particle(name="", share=1.0, **dict(zip(PARTICLE_NUMBERS, numbers, strict=True)))
+
+
 class Electrode(Layer):
     radius_m: Radius
     solid_fraction: Fraction  # active material and binder
@@ -57,8 +67,7 @@ class Electrode(Layer):
 
     @property
     def particles(self) -> tuple[Particle, ...]:
-        own = {key: getattr(self, key) for key in Particle.model_fields if hasattr(self, key)}
-        return self.blend or (Particle(name="", share=1.0, **own),)
+        return self.blend or (_lone_particle(*map(vars(self).get, PARTICLE_NUMBERS)),)
 
     @model_validator(mode="after")
     def _fractions_add_up(self) -> Self:

@@ -30,6 +30,9 @@ _EMPTY_WALL_V -= 10 * X  # so that its foot stays clear of the other end
 SLOPE_KNEE_V = 0.008  # per unit of x
 LEAST_HYSTERESIS_V = 1e-3
 LEAST_KINETICS = 0.1  # of its largest value: a reaction that stops dead leaves a fit no slope
+# In sd. A warp's derivative is taken across a few rows of the table. Within one it is a staircase,
+# whose steps would send two fits that start a microvolt apart to different minima.
+WARP_STEP = 0.01
 
 
 class Kind(IntEnum):
@@ -49,7 +52,7 @@ class MaterialTables(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Doubt:
+class Uncertainty:
     """How far a potential may be from the cell's."""
 
     level_v: float  # the sd of its longest wave
@@ -60,9 +63,9 @@ class Doubt:
 
 
 # A half-cell of the same electrode differs by its own overpotential, and by being another sample.
-OWN_TABLE = Doubt(level_v=0.004, n_waves=10, warp=0.02, n_warps=5, blur=0.15)
-BUILT_IN = Doubt(level_v=0.02, n_waves=16, warp=0.18, n_warps=9, blur=0.5)
-MINOR_MATERIAL = Doubt(level_v=0.015, n_waves=3, warp=0.15, n_warps=2, blur=0.0)
+OWN_TABLE = Uncertainty(level_v=0.004, n_waves=10, warp=0.02, n_warps=5, blur=0.15)
+BUILT_IN = Uncertainty(level_v=0.02, n_waves=16, warp=0.18, n_warps=9, blur=0.5)
+MINOR_MATERIAL = Uncertainty(level_v=0.015, n_waves=3, warp=0.15, n_warps=2, blur=0.0)
 WAVES_AT_FULL_SIZE = 3.0  # shorter waves shrink as 1 / (1 + order / this)
 BLUR_WIDTH = 0.2  # in logit x
 END_WARP = 4.0  # the ends may be stretched this many times as much as the middle
@@ -86,18 +89,22 @@ class Corrections:
 
     @classmethod
     def of(
-        cls, potential_v: Array, doubt: Doubt, relatives_v: Array | None = None
+        cls, potential_v: Array, uncertainty: Uncertainty, relatives_v: Array | None = None
     ) -> "Corrections":
         """`relatives_v` [n, X] are ways in which related materials are known to differ."""
         shapes = {
             Kind.POTENTIAL: [
-                *_waves_v(potential_v, doubt),
-                *([doubt.blur * (blurred(potential_v) - potential_v)] if doubt.blur else []),
+                *_waves_v(potential_v, uncertainty),
+                *(
+                    [uncertainty.blur * (blurred(potential_v) - potential_v)]
+                    if uncertainty.blur
+                    else []
+                ),
                 *([] if relatives_v is None else relatives_v),
             ],
-            Kind.WARP: list(_warps(doubt)),
+            Kind.WARP: list(_warps(uncertainty)),
         }
-        for kind, sds in (MINOR_SHAPE_SD if doubt is MINOR_MATERIAL else SHAPE_SD).items():
+        for kind, sds in (MINOR_SHAPE_SD if uncertainty is MINOR_MATERIAL else SHAPE_SD).items():
             shapes[kind] = [sd * np.cos(order * np.pi * X) for order, sd in enumerate(sds) if sd]
         kinds = [kind for kind, each in shapes.items() for _ in each]
         return cls(np.array([shape for each in shapes.values() for shape in each]), np.array(kinds))
@@ -131,6 +138,14 @@ def nudged(
             rows.surface[terms, :, 1] = _i0_squared(base, moved)
         elif kind == Kind.DIFFUSION:
             rows.diffusivity_m2_s[terms] = _diffusivity_m2_s(base, moved)
+        elif kind == Kind.WARP:
+            moved[kind] = fields[kind] + np.multiply.outer(
+                [WARP_STEP, -WARP_STEP], own.shapes[terms]
+            )
+            potential_v, hysteresis_v = _potentials_v(base, moved)
+            rows.surface[terms, :, 0] += nudge * np.subtract(*potential_v) / (2 * WARP_STEP)
+            if hysteresis_v.ndim > 1:  # a narrow gap is not warped
+                rows.hysteresis_v[terms] += nudge * np.subtract(*hysteresis_v) / (2 * WARP_STEP)
         else:
             rows.surface[terms, :, 0], rows.hysteresis_v[terms] = _potentials_v(base, moved)
     return rows
@@ -184,20 +199,25 @@ def _sizes(n_terms: int) -> Array:
     return 1 / (1 + np.arange(n_terms) / WAVES_AT_FULL_SIZE)
 
 
-def _waves_v(potential_v: Array, doubt: Doubt) -> Array:
+def _waves_v(potential_v: Array, uncertainty: Uncertainty) -> Array:
     slope_v = np.abs(np.gradient(potential_v, X)) / STEEP_SLOPE_V
     steepness = np.expm1(gaussian_filter1d(np.log1p(slope_v), len(X) / 50, mode="nearest"))
     stretch = np.sqrt(1 + steepness)
     along = np.cumsum(stretch) / stretch.sum()
-    waves = np.cos(np.pi * np.outer(np.arange(doubt.n_waves), along))
+    waves = np.cos(np.pi * np.outer(np.arange(uncertainty.n_waves), along))
     waves[1:] *= stretch
-    return doubt.level_v * _sizes(doubt.n_waves)[:, None] * waves
+    return uncertainty.level_v * _sizes(uncertainty.n_waves)[:, None] * waves
 
 
-def _warps(doubt: Doubt) -> Array:
+def _warps(uncertainty: Uncertainty) -> Array:
     outward = (_LOGIT / END_LOGIT).clip(-1, 1)
-    waves = np.cos(np.pi * np.outer(np.arange(doubt.n_warps), (outward + 1) / 2))
-    return doubt.warp * _sizes(doubt.n_warps)[:, None] * waves * np.hypot(1, END_WARP * outward)
+    waves = np.cos(np.pi * np.outer(np.arange(uncertainty.n_warps), (outward + 1) / 2))
+    return (
+        uncertainty.warp
+        * _sizes(uncertainty.n_warps)[:, None]
+        * waves
+        * np.hypot(1, END_WARP * outward)
+    )
 
 
 def blurred(potential_v: Array, width: float = BLUR_WIDTH) -> Array:

@@ -24,6 +24,7 @@ NICKEL_OXIDES = ("nmc111", "nmc532", "nmc622", "nmc811", "nca")
 @dataclass(frozen=True)
 class Family:
     like: str  # the built-in chemistry that lends it all but its potential
+    share: float  # roughly, of the cells that are tested: its prior probability
     members: tuple[dict[str, float], ...] = ()  # each a mixture, by shares of capacity
 
     @cached_property
@@ -44,17 +45,18 @@ class Family:
 
 
 FAMILIES = {
-    "nickel oxide": Family("nmc532", tuple({name: 1.0} for name in NICKEL_OXIDES)),
+    "nickel oxide": Family("nmc532", 0.5, tuple({name: 1.0} for name in NICKEL_OXIDES)),
     "nickel oxide with lmo": Family(
         "nmc532",
+        0.1,
         tuple(
             {name: 1 - share, "lmo": share}
             for name, share in zip(NICKEL_OXIDES, (0.25, 0.65, 0.45, 0.35, 0.55), strict=True)
         ),
     ),
-    "lco": Family("lco"),
-    "lmo": Family("lmo"),
-    "lfp": Family("lfp"),
+    "lco": Family("lco", 0.15),
+    "lmo": Family("lmo", 0.05),
+    "lfp": Family("lfp", 0.2),
 }
 
 

@@ -1,28 +1,28 @@
-"""All that the cells of one make share, and the doubt about it."""
+"""All that the cells of one make share, and the uncertainty about it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from pydantic import Field
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.base.settings import Settings
+from batfit_lab.base.settings import Settings, added
 from batfit_lab.cells.baking import with_factors
 from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.chemistries import COUNTED_FROM_V, KEPT_LITHIUM
 from batfit_lab.cells.corrections import X
 from batfit_lab.cells.equilibrium import Equilibrium
 from batfit_lab.cells.factors import AMOUNT
-from batfit_lab.cells.stocks import stocks
+from batfit_lab.cells.inventories import inventories
 from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.model import Model
+from batfit_lab.celltypes.scales import SCALED_REPEATS, WITH_TABLES, WITHOUT_TABLES, Scales
 
 RESISTANCE = "r_series_ohm_cm2"
-FLAT_V = 0.05  # over the middle of its range: such a cathode's size hardly shows
-LAYERED_V = 0.3  # a cathode that falls by more over that range is a layered oxide
+LAYERED_V = 0.3  # a cathode that falls by more over the middle of its range is a layered oxide
 LEAST_KEPT = 0.05  # a layered oxide's table that starts higher than 4.3 V counts what it keeps
-MIDDLE = slice(len(X) // 7, -len(X) // 7)
 
 
 class Facts(Settings):
@@ -39,27 +39,72 @@ class Facts(Settings):
     temperature_range_k: tuple[float, float]
     life_root_cycles: float  # the √cycles that count as an age of 1
     error_v: float  # what the fit left unexplained, as `fit/errors.py` measures it
-    # How far the rival fits are from this one at an age of 1, by the logarithm of each stock.
-    rival_sd: dict[str, float]
+    # Where a type was stored without its rivals: their spread at an age of 1, in each mode.
+    rival_sd: dict[str, float] = Field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    weight: float = added(1.0)  # among its type's fits
+    repeats: float = added(3.0)  # as in `fit/errors.py`
 
 
 @dataclass(frozen=True, eq=False)
 class CellType:
+    """The best fit of a type, which holds the others that count as its `rivals`."""
+
     facts: Facts
     model: Model
     shared: Array
     fresh: Array  # the mean state of its cells' first cycles
-    # Each column is how the shared values, and below them the fresh state, would move under one
-    # independent doubt of one sd: from the data's noise, and from an error that drifts with age.
-    noise_moves: Array
-    drift_moves: Array
+    # Square roots of the covariance of the shared values and, below them, of the fresh state: from
+    # the data's noise, and from an error that drifts. `posterior/laplace.py` makes them.
+    noise_root: Array
+    drift_root: Array
+    rivals: tuple["CellType", ...] = ()
 
     def __str__(self) -> str:
         return " | ".join(self.facts.electrodes)
 
+    @property
+    def fits(self) -> tuple["CellType", ...]:
+        """Itself and its rivals. Their weights add up to 1."""
+        return (self, *self.rivals)
+
+    @property
+    def scales(self) -> Scales:
+        """A blend's tables do not say how it changes branch, so it counts as having none."""
+        is_blend = len(self.model.sides) > 2
+        scales = WITHOUT_TABLES if is_blend or any(self.facts.is_built_in) else WITH_TABLES
+        # Data that count for little have widened the fit already, so that is not done again.
+        still_needed = min(np.sqrt(SCALED_REPEATS / self.facts.repeats), 1.0)
+        return scales._replace(noise=max(float(scales.noise * still_needed), 1.0))
+
+    @property
+    def covariance_root(self) -> Array:
+        """[shared and state values, directions]: of this fit, as wide as a life's bands take it."""
+        return np.hstack([self.scales.noise * self.noise_root, self.scales.drift * self.drift_root])
+
     def on(self, threads: int) -> "CellType":
-        return replace(self, model=replace(self.model, threads=threads))
+        rivals = tuple(each.on(threads) for each in self.rivals)
+        return replace(self, model=replace(self.model, threads=threads), rivals=rivals)
+
+    def like(self, other: "CellType", states: Array) -> Array:
+        """The states [n, values] of another fit, as this one's.
+
+        Each has lost the same since it was fresh, and starts at the same state of charge.
+        """
+        if other is self:
+            return states.copy()
+        changes = states - other.fresh
+        if len(self.fresh) != len(other.fresh):  # one is a blend, whose materials then go together
+            sizes = np.log(
+                other.model.electrodes_ah(states) / other.model.electrodes_ah(other.fresh)
+            )
+            changes = np.hstack([changes[:, : at.SIZES], sizes[:, self.model.sides]])
+        found = self.fresh + changes
+        empty, full = other.window(states, other.facts.voltage_range_v)
+        charged = (states[:, at.START] - empty) / (full - empty)
+        empty, full = self.window(found, self.facts.voltage_range_v)
+        found[:, at.START] = empty + charged * (full - empty)
+        return found
 
     def moved(self, shared: Array) -> "CellType":
         return replace(self, shared=self.shared + shared)
@@ -69,12 +114,13 @@ class CellType:
         """The cell that the states are factors of."""
         return self.model.cell(self.shared)
 
-    def cell(self, state: Array) -> Cell:
+    def cell(self, state: Array, range_v: tuple[float, float] | None = None) -> Cell:
+        """In this state. It is empty and full at these voltages, by default the type's."""
         factors = self.model.factors(state[None], self.shared)
         own = {
             name: float(np.ravel(value)[0]) for name, value in factors.items() if name != "li_a0"
         }
-        return with_factors(self.template, own, self.facts.voltage_range_v)
+        return with_factors(self.template, own, range_v or self.facts.voltage_range_v)
 
     @cached_property
     def ageing_factors(self) -> dict[str, int]:
@@ -118,24 +164,16 @@ class CellType:
             starts.append((x * sizes_ah)[rest.is_anode].sum(axis=0) / model.capacity_ah)
         return np.array(starts)
 
-    @cached_property
-    def _cathode_fall_v(self) -> float:
-        return float(np.ptp(self.model.template.tables.surface[1, MIDDLE, 0]))
-
-    @property
-    def has_flat_cathode(self) -> bool:
-        return self._cathode_fall_v < FLAT_V
-
-    def stocks_ah(self, states: Array) -> dict[str, Array]:
+    def inventories_ah(self, states: Array) -> dict[str, Array]:
         """What each mode is a loss of, for states [..., values]."""
         model = self.model
         lithium_ah, sizes_ah = model.lithium_ah(states), np.moveaxis(model.sizes_ah(states), -1, 0)
-        found = stocks(model.template.design, lithium_ah, list(sizes_ah))
+        found = inventories(model.template.design, lithium_ah, list(sizes_ah))
         return found | {"lli_total": lithium_ah + self._unlisted_share * found["lam_pe"]}
 
     @cached_property
     def _unlisted_share(self) -> float:
         """Of the cathode: the lithium that a layered oxide keeps beyond the end of its table."""
         top_x = X[(self.model.template.tables.surface[1, :, 0] <= COUNTED_FROM_V).argmax()]
-        is_short = self._cathode_fall_v > LAYERED_V and top_x < LEAST_KEPT
+        is_short = self.model.cathode_fall_v > LAYERED_V and top_x < LEAST_KEPT
         return float((KEPT_LITHIUM - top_x) / (1 - KEPT_LITHIUM)) if is_short else 0.0

@@ -14,6 +14,7 @@ import numpy as np
 from batfit_lab.base.arrays import Array
 from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.corrections import Corrections, MaterialTables, X, corrected, nudged
+from batfit_lab.cells.equilibrium import Equilibrium
 from batfit_lab.cells.factors import AMOUNT, quantities
 from batfit_lab.cells.protocol import starting
 from batfit_lab.celltypes import parameters as at
@@ -31,11 +32,13 @@ SERIES_KNEE_V = 0.003  # below this the series resistance eases towards 0, and n
 LEAST_KNEES = 0.02
 # How much of `slowness` each rate takes: about the ratios of their activation energies.
 SLOWED = {"kinetics": 1.0, "diffusion": 0.6, "transport": 0.4}
+FLAT_V = 0.05  # over the middle of its range: such a cathode's size hardly shows
+MIDDLE = slice(len(X) // 7, -len(X) // 7)
 LEAST_SHARED_DRAWS = 4 * LANES  # fewer are not worth a second thread
 
 
-class Slopes(NamedTuple):
-    """Of some output at each point."""
+class Jacobian(NamedTuple):
+    """Some output at each point, with its sensitivities."""
 
     value: Array  # [points]
     by_state: Array  # [points, values], against the state of the point's own cycle
@@ -57,6 +60,15 @@ class Model:
     def sides(self) -> Array:
         """[materials]: 0 in the anode, and 1 in the cathode."""
         return np.array([side == "cathode" for side, _ in self.template.design.materials], int)
+
+    @cached_property
+    def cathode_fall_v(self) -> float:
+        """Over the middle of its range."""
+        return float(np.ptp(self.template.tables.surface[1, MIDDLE, 0]))
+
+    @property
+    def has_flat_cathode(self) -> bool:
+        return self.cathode_fall_v < FLAT_V
 
     @cached_property
     def state_table(self) -> tuple[at.StateValue, ...]:
@@ -129,6 +141,18 @@ class Model:
 
     def cell(self, shared: Array) -> Cell:
         """The template with all of the shared values that are not factors."""
+        last_shared, cell = self._last_cell[0]
+        if (
+            last_shared != shared.tobytes()
+        ):  # through a known type, every step asks for the same one
+            self._last_cell[0] = shared.tobytes(), (cell := self._new_cell(shared))
+        return cell
+
+    @cached_property
+    def _last_cell(self) -> list[tuple[bytes, Cell]]:
+        return [(b"", self.template)]
+
+    def _new_cell(self, shared: Array) -> Cell:
         rows = [corrected(base, own.fields(c)) for base, own, c in self._materials(shared)]
         tables = MaterialTables(*(np.array(each) for each in zip(*rows, strict=True)))
         scalars, template = _scalars(shared), self.template
@@ -157,6 +181,13 @@ class Model:
         draws["possible"] = (np.abs(draws["x0"][:, : len(self.sides)] - 0.5) < 0.5).all(axis=1)
         return draws
 
+    def rest_voltages_v(self, states: Array, shared: Array, came_from: float = 1.0) -> Array:
+        """[n]: where these states' cycles start, by default after a charge."""
+        cell = self.cell(shared)
+        x0 = self.draws(cell, states, shared, np.full(len(states), came_from))["x0"].T
+        sides = [side for side, _ in cell.design.materials]
+        return Equilibrium.of(cell.tables, sides, came_from).voltage_v(x0)
+
     def replay(
         self, values: Values, plans: Sequence[Array], came_from: Array, led_in: Array | float = 0.0
     ) -> Replayed:
@@ -166,7 +197,7 @@ class Model:
         draws = self.draws(cell, values.states, values.shared, came_from)
         return self._run(cell, draws, plans, np.arange(len(plans)))
 
-    def slopes(
+    def jacobian(
         self,
         values: Values,
         plans: Sequence[Array],
@@ -174,17 +205,17 @@ class Model:
         led_in: Array | float = 0.0,
         *,
         with_shared: bool,
-    ) -> list[Slopes]:
+    ) -> list[Jacobian]:
         """Of the voltage and of the anode's potential, by forward differences."""
         values = _before(values, led_in)
         n_cycles, n_state = values.states.shape
         reaches = at.column(self.state_table, "reach")
         nudges = NUDGE * np.append(reaches, np.full(self.n_shared * with_shared, at.SHARED_REACH))
         n_draws = 1 + len(nudges)  # of each cycle, of which the first is not nudged
-        moves = np.zeros((n_draws, n_state + self.n_shared))
-        np.fill_diagonal(moves[1:], nudges)
-        states = (values.states[:, None] + moves[:, :n_state]).reshape(-1, n_state)
-        shared = np.tile((values.shared + moves[:, n_state:])[:, : len(SHARED_SD)], (n_cycles, 1))
+        steps = np.zeros((n_draws, n_state + self.n_shared))
+        np.fill_diagonal(steps[1:], nudges)
+        states = (values.states[:, None] + steps[:, :n_state]).reshape(-1, n_state)
+        shared = np.tile((values.shared + steps[:, n_state:])[:, : len(SHARED_SD)], (n_cycles, 1))
         cell = self.cell(values.shared)
         draws = self.draws(cell, states, shared, np.repeat(came_from, n_draws))
         if with_shared:
@@ -198,8 +229,8 @@ class Model:
             by_draw = np.hstack(
                 [each.reshape(n_draws, -1) for each in np.split(channel, ends[:-1])]
             )
-            slopes = np.nan_to_num((by_draw[1:] - by_draw[0]).T / nudges, posinf=0.0, neginf=0.0)
-            found.append(Slopes(by_draw[0], slopes[:, :n_state], slopes[:, n_state:]))
+            ratios = np.nan_to_num((by_draw[1:] - by_draw[0]).T / nudges, posinf=0.0, neginf=0.0)
+            found.append(Jacobian(by_draw[0], ratios[:, :n_state], ratios[:, n_state:]))
         return found
 
     def _nudge_cell(self, cell: Cell, shared: Array, draws: Array) -> Cell:

@@ -1,6 +1,6 @@
 """What the fit varies, as two named tables: each cycle's state, and what a type's cells share.
 
-A value of 0 is the template's. Stocks and rates are logarithms of factors of it, so that they
+A value of 0 is the template's. Inventories and rates are logarithms of factors of it, so that they
 stay positive.
 """
 
@@ -21,15 +21,15 @@ class StateValue:
     life_sd: float  # of its change over a whole life
     bend_sd: float  # of the change in its slope against age, likewise
     reach: float  # a step over which the voltage is still about linear in it
-    gain_sd: float | None = None  # in place of life_sd, for a stock that rises
+    gain_sd: float | None = None  # in place of life_sd, for an inventory that rises
     cycle_sd: float = FREE  # around 0, in each cycle on its own
 
 
 # Lithium can come back after a rest, and follows the capacity from cycle to cycle. Lost material
-# stays lost. A stock's usual_sd is of its ratio to the cathode, whose own size is free.
+# stays lost. An inventory's usual_sd is of its ratio to the cathode, whose own size is free.
 STATE = (
     StateValue("start", FREE, FREE, FREE, 0.02),  # the anode's lithium, in capacities
-    StateValue("lithium", 0.1, 0.25, FREE, 0.02, gain_sd=0.15),
+    StateValue("lithium", 0.1, 0.25, 0.6, 0.02, gain_sd=0.15),
     StateValue("series_v", 0.05, 0.05, 0.12, 0.02),  # the series resistance's drop at 1C
     StateValue("i0_a", 1.5, 0.4, 0.8, 0.3),
     StateValue("i0_c", 1.5, 0.7, 1.5, 0.3),
@@ -38,12 +38,13 @@ STATE = (
     StateValue("transport", 0.05, 0.3, 0.7, 0.3, gain_sd=0.1),  # through the electrolyte
     # All rates at once, as on a cold day that no probe logged. It is no part of ageing.
     StateValue("slowness", FREE, FREE, FREE, 0.1, cycle_sd=0.02),
-    StateValue("anode", 0.25, 0.25, 0.6, 0.02, gain_sd=0.015),
+    StateValue("anode", 0.15, 0.25, 0.6, 0.02, gain_sd=0.015),
     StateValue("cathode", 2.0, 0.25, 0.6, 0.02, gain_sd=0.015),
 )
 # One more for each further material of a blend, whose usual_sd is of its ratio to the first.
 MINOR_MATERIAL = StateValue("minor", 0.8, 0.5, 1.2, 0.1, gain_sd=0.03)
 START, LITHIUM, SERIES_V, I0_A, I0_C, DS_A, DS_C, TRANSPORT, SLOWNESS, ANODE, CATHODE = range(11)
+MAIN_INVENTORIES = [LITHIUM, ANODE, CATHODE]
 SIZES = ANODE  # from here on, the materials in the order of the tables
 
 # The sd of each one's logarithm. The first six are factors of the same name.
@@ -74,7 +75,7 @@ def state_table(n_materials: int) -> tuple[StateValue, ...]:
     return STATE + (MINOR_MATERIAL,) * (n_materials - 2)
 
 
-def is_stock(n_values: int) -> Array:
+def is_inventory(n_values: int) -> Array:
     """[values]: the lithium and the materials."""
     return (np.arange(n_values) == LITHIUM) | (np.arange(n_values) >= SIZES)
 

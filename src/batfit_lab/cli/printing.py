@@ -7,8 +7,8 @@ import pandas as pd
 from batfit_lab.base import console
 from batfit_lab.base.arrays import spread
 from batfit_lab.base.errors import TrustWarning
-from batfit_lab.diagnosis.ageing import modes_in
-from batfit_lab.diagnosis.verdicts import Verdict
+from batfit_lab.diagnosis.findings.verdicts import Verdict
+from batfit_lab.diagnosis.quantities.modes import modes_in
 from batfit_lab.reports.words import describe_cell, describe_mode
 
 CYCLES_SHOWN, CELLS_SHOWN = 6, 30

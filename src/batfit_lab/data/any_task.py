@@ -1,7 +1,8 @@
 """The task of `protocol=any`: cells of one type, in any state and under random use.
 
-The type's doubt is a linear one, and its values cancel each other only over small moves. So each
-draw runs twice, as the type is and a little way along a random doubt, and the change is scaled up.
+Each draw's type is from the posterior that `diagnose` reports: one of its rivals, moved at random.
+That posterior is a linear one, and its values cancel each other only over small moves. So each draw
+runs twice, as the rival is and a little way along the move, and the change is scaled up.
 """
 
 import hashlib
@@ -28,8 +29,8 @@ from batfit_lab.solvers.paths import N_CHANNELS, Paths
 from batfit_lab.solvers.port import LANES
 from batfit_lab.solvers.simulator import default_threads
 
-DOUBT_SHARE = 0.2  # of the way out. Any less, and the solver's own error would be scaled up too.
-DRAWS_OF_A_DOUBT = 4 * LANES  # which share its tables. The draws in the solver's lanes share a use.
+MOVED_SHARE = 0.07  # of the way out. Any less, and the solver's own error would be scaled up too.
+DRAWS_OF_A_TYPE = 4 * LANES  # which share its tables. The draws in the solver's lanes share a use.
 LEAST_PASSED = 0.05  # of the capacity, in each leg
 MOST_PASSED, RANGE_SLACK, SLACK_V, SLACK_K = 3.5, 1.15, 0.03, 1.0  # what still counts as inside
 # A current is judged by the charge that it passes, since a lone pulse or a hold's tail says little.
@@ -76,33 +77,34 @@ class AnyTask(Task):
     ) -> Paths:
         """Two legs of each draw, end to end. The same theta always get the same use."""
         states = self.states(np.clip(theta, self.prior.low, self.prior.high))
-        ends = self.cell_type.window(states, self.cell_type.facts.voltage_range_v)
 
         def some(first: int) -> Array:
-            rows = slice(first, first + DRAWS_OF_A_DOUBT)
+            rows = slice(first, first + DRAWS_OF_A_TYPE)
             seed = hashlib.sha256(np.float32(theta[first]).tobytes()).digest()
             rng = np.random.default_rng(int.from_bytes(seed[:8]))
-            return self._under_one_doubt(states[rows], ends[:, rows], choose, rng)
+            return self._of_one_type(states[rows], choose, rng)
 
         with ThreadPoolExecutor(threads or default_threads()) as pool:
-            values = np.concatenate(list(pool.map(some, range(0, len(theta), DRAWS_OF_A_DOUBT))))
+            values = np.concatenate(list(pool.map(some, range(0, len(theta), DRAWS_OF_A_TYPE))))
         has_path = np.isfinite(values).all(axis=(1, 2))[:, None]
         outcome = np.where(has_path, Outcome.CUTOFF, Outcome.STARTS_PAST_CUTOFF).astype(np.int8)
         return Paths(values, outcome)
 
-    def _under_one_doubt(
+    def _of_one_type(
         self,
         states: Array,
-        ends: Array,
         choose: Callable[[RandomUse], Use],
         rng: np.random.Generator,
     ) -> Array:
-        own, model = self.cell_type, self.cell_type.model
+        fits = self.cell_type.fits
+        own = fits[rng.choice(len(fits), p=[each.facts.weight for each in fits])]
+        model, states = own.model, own.like(self.cell_type, states)
+        empty, full = own.window(states, own.facts.voltage_range_v)
         uses = [choose(RandomUse(self.ranges, model.capacity_ah, rng)) for _ in states[::LANES]]
         charged, came_from = np.repeat([each[:2] for each in uses], LANES, axis=0)[: len(states)].T
-        states[:, at.START] = ends[0] + charged * (ends[1] - ends[0])
-        moves = np.hstack([own.noise_moves, own.drift_moves])
-        move = DOUBT_SHARE * moves @ rng.standard_normal(moves.shape[1])
+        states[:, at.START] = empty + charged * (full - empty)
+        root = own.covariance_root
+        move = MOVED_SHARE * root @ rng.standard_normal(root.shape[1])
         moved = own.moved(move[: model.n_shared])
 
         def run(cell_type: CellType, states: Array) -> list[Curves]:
@@ -175,6 +177,11 @@ class AnyTask(Task):
         own = {"protocol": {"name": "any", **self.ranges._asdict()}}
         return super().describe() | own | {"cell_type": describe_type(self.cell_type)}
 
+    def simulated_part(self) -> dict[str, Any]:
+        described = super().simulated_part()
+        del described["cell_type"]["names"]  # which only say how its arrays are laid out
+        return described
+
     def tables(self) -> Mapping[str, Array]:
         return type_arrays(self.cell_type)
 
@@ -191,7 +198,7 @@ def _scaled_up(own: Curves, moved: Curves) -> Curves:
     def scaled(name: str) -> Array:
         values, change = getattr(own, name), getattr(moved, name) - getattr(own, name)
         change[~is_alike] = 0.0
-        return values + change / DOUBT_SHARE
+        return values + change / MOVED_SHARE
 
     with np.errstate(all="ignore"):  # what did not run was never written
         t_end_s = np.where(has_run, scaled("t_end_s"), 0.0)

@@ -91,11 +91,15 @@ class Task:
     def tables(self) -> Mapping[str, Array]:
         return cell_arrays(self.simulator.cell)
 
-    def simulation_key(self, *more: Any) -> str:
-        """A digest of all that determines noise-free curves, and of `more`."""
+    def simulated_part(self) -> dict[str, Any]:
+        """Of its description: what determines noise-free curves."""
         described = self.describe()
         del described["noise"], described["cell"]["name"]
-        digest = hashlib.sha256(json.dumps([SOLVER_REVISION, described, more]).encode())
+        return described
+
+    def simulation_key(self, *more: Any) -> str:
+        """A digest of all that determines noise-free curves, and of `more`."""
+        digest = hashlib.sha256(json.dumps([SOLVER_REVISION, self.simulated_part(), more]).encode())
         for table in self.tables().values():
             digest.update(table.astype(np.float32).tobytes())  # last bits differ between CPUs
         return digest.hexdigest()[:16]

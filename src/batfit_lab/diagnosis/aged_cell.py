@@ -17,13 +17,14 @@ from batfit_lab.cells.stored import at_temperature
 from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.diagnosis.export import Exported, Measured, write_bpx
-from batfit_lab.diagnosis.results import LifeFit
+from batfit_lab.diagnosis.findings.results import LifeFit
+from batfit_lab.diagnosis.posterior.draws import Draws, check_draws
+from batfit_lab.diagnosis.posterior.posterior import Posterior, Rival
 from batfit_lab.solvers.curves import Curves
 from batfit_lab.solvers.options import Solver
 from batfit_lab.solvers.simulator import Simulator
 
-MAX_SAMPLES = 10_000
-# The doubt is a linear one, and its values cancel each other only over small moves. So a sample
+# The posterior is a linear one, and its values cancel each other only over small moves. So a draw
 # is simulated this share of the way out, and the change in its curves is scaled up.
 SAMPLED_SHARE = 0.02
 PRECISE = Solver(chain_tolerance_v=2e-5)
@@ -35,10 +36,8 @@ FAR_RATE, FAR_V, FAR_K = 2.0, 0.1, 15.0
 class AgedCell:
     """From `life.cell`. `bl.simulate` and `bl.replay` take it as their `cell`."""
 
-    cell_type: CellType
+    posterior: Posterior  # of that one cycle
     cycle: int
-    state: Array
-    moves: Array  # [state and shared values, doubts], each of one sd
     measured: Measured  # the nearest cycle whose curve was kept
 
     @classmethod
@@ -56,15 +55,20 @@ class AgedCell:
         row = results.iloc[rows[0]]
         if row["lli_status"] == "untrusted":
             warnings.warn(f"Cycle {cycle} cannot be trusted: {row['reason']}.", TrustWarning, 3)
-        moves, measured = life.moves_at(rows[0]), _nearest_measured(life, rows[0])
-        return cls(life.cell_type, int(row["cycle"]), life.states[rows[0]], moves, measured)
+        posterior, measured = life.posterior.at_cycle(rows[0]), _nearest_measured(life, rows[0])
+        return cls(posterior, int(row["cycle"]), measured)
 
     def __repr__(self) -> str:
         return f"AgedCell({self.cell_type}, cycle {self.cycle})"
 
+    @property
+    def cell_type(self) -> CellType:
+        return self.posterior.cell_type
+
     @cached_property
     def cell(self) -> Cell:
-        return self.cell_type.cell(self.state)
+        """The best fit."""
+        return _cell_of(self.posterior.rivals[0])
 
     def simulate(
         self,
@@ -79,7 +83,7 @@ class AgedCell:
         Args:
             protocol: sentences, such as "Charge at 2C until 4.2 V". 1C is the fresh capacity.
             temperature_k: by default that of the life.
-            n_samples: for that many draws from the doubt about the cell, in place of one.
+            n_samples: for that many draws from the posterior, in place of its best fit.
             seed: of those draws.
 
         Example:
@@ -95,20 +99,14 @@ class AgedCell:
 
         if n_samples is None:
             return run(self.cell, Solver())
-        if not isinstance(n_samples, int | np.integer) or not 1 <= n_samples <= MAX_SAMPLES:
-            raise InputError(f"n_samples={n_samples!r} is not valid. Give 1 to {MAX_SAMPLES:,}.")
-        normals = np.random.default_rng(seed).standard_normal((n_samples, self.moves.shape[1]))
-        best, moved = run(self.cell, PRECISE), [run(self._moved(each), PRECISE) for each in normals]
-
-        def scaled_up(name: str) -> Array:
-            own = np.concatenate([getattr(each, name) for each in moved])
-            return getattr(best, name) + (own - getattr(best, name)) / SAMPLED_SHARE
-
-        outcome = np.concatenate([np.asarray(each.outcome) for each in moved])
-        t_end_s, voltage_v, current_a, anode_v = map(
-            scaled_up, ("t_end_s", "voltage_v", "current_a", "anode_v")
-        )
-        return Curves(t_end_s.clip(0), voltage_v, outcome, current_a, anode_v)
+        check_draws(n_samples, "n_samples", seed)
+        drawn: dict[int, tuple[Array, ...]] = {}
+        for rival, places, normals in Draws(self.posterior, n_samples, seed).by_rival():
+            best = run(_cell_of(rival), PRECISE)
+            for place, own in zip(places, normals.T, strict=True):
+                drawn[place] = _scaled_up(best, run(_cell_of(rival, own), PRECISE))
+        in_order = (drawn[place] for place in range(n_samples))
+        return Curves(*map(np.concatenate, zip(*in_order, strict=True)))
 
     def to_bpx(self, path: str | os.PathLike[str]) -> Exported:
         """Write it as BPX, which PyBaMM's DFN runs with no options.
@@ -129,14 +127,7 @@ class AgedCell:
             f"Fitted by batfit-lab as {self.cell_type}, in cycle {self.cycle}. Its dimensions are "
             "typical ones, not measured, so only its behaviour as a whole is this cell's."
         )
-        return write_bpx(
-            self.cell, self.cell_type.facts.voltage_range_v, self.measured, about, path
-        )
-
-    def _moved(self, normal: Array) -> Cell:
-        state, shared = np.split(SAMPLED_SHARE * self.moves @ normal, [len(self.state)])
-        state[at.START] = 0.0
-        return self.cell_type.moved(shared).cell(self.state + state)
+        return write_bpx(self.cell, self.posterior.range_v, self.measured, about, path)
 
     def warn_if_far(self, steps: Protocol, temperature_k: float | None) -> None:
         facts, far = self.cell_type.facts, []
@@ -155,10 +146,32 @@ class AgedCell:
             warnings.warn(message, TrustWarning, 3)
 
 
+def _cell_of(rival: Rival, normals: Array | None = None) -> Cell:
+    """Its best fit, or a cell that lies `SAMPLED_SHARE` of the way to the draw of these normals."""
+    if normals is None:
+        return rival.cell_type.cell(rival.states[0], rival.range_v)
+    step, of_shared = (
+        SAMPLED_SHARE * each @ normals for each in (rival.root.states[0], rival.root.shared)
+    )
+    step[at.START] = 0.0
+    empty_v, full_v = rival.range_v
+    range_v = empty_v, full_v + SAMPLED_SHARE * float(rival.full_v_root @ normals)
+    return rival.cell_type.moved(of_shared).cell(rival.states[0] + step, range_v)
+
+
+def _scaled_up(best: Curves, moved: Curves) -> tuple[Array, ...]:
+    """The arguments of the whole draw's `Curves`."""
+    t_end_s, voltage_v, current_a, anode_v = (
+        getattr(best, name) + (getattr(moved, name) - getattr(best, name)) / SAMPLED_SHARE
+        for name in ("t_end_s", "voltage_v", "current_a", "anode_v")
+    )
+    return t_end_s.clip(0), voltage_v, np.asarray(moved.outcome), current_a, anode_v
+
+
 def _nearest_measured(life: LifeFit, row: int) -> Measured:
     """A long life keeps only some of its curves."""
     trace = min(life.findings.traces, key=lambda each: abs(each.row - row))
-    state, model = life.states[trace.row], life.cell_type.model
+    state, model = life.posterior.states[trace.row], life.cell_type.model
     start = state[at.START] * model.capacity_ah / model.lithium_ah(state)
     cycle = int(life.findings.results["cycle"].iloc[trace.row])
-    return Measured(cycle, trace, life.cell_type.cell(state), float(start))
+    return Measured(cycle, trace, life.cell_type.cell(state, life.posterior.range_v), float(start))

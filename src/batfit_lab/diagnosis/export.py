@@ -12,7 +12,7 @@ from batfit_lab.cells.bpx_export import RATES, bpx_content, left_out
 from batfit_lab.cells.bpx_file import Overrides, cell_from_bpx
 from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.protocol import starting
-from batfit_lab.diagnosis.findings import Trace
+from batfit_lab.diagnosis.fit.traces import Trace
 from batfit_lab.solvers.options import Physics, Solver
 from batfit_lab.solvers.simulator import Simulator
 
@@ -90,14 +90,14 @@ def _refitted(
         softened = scaled / (1 + scaled**2) ** 0.25
         return np.hstack([softened * np.sqrt(weights * len(weights)), unknowns])
 
-    def slopes(unknowns: Array) -> Array:
+    def jacobian(unknowns: Array) -> Array:
         here, *nudged = residuals(np.vstack([unknowns, unknowns + NUDGE * np.eye(len(unknowns))]))
         return (np.array(nudged) - here).T / NUDGE
 
     best = least_squares(
         lambda unknowns: residuals(unknowns[None])[0],
         np.zeros(len(RATES) + 1),
-        slopes,
+        jacobian,
         bounds=(-3, 3),
         ftol=1e-3,
         max_nfev=MAX_STEPS,

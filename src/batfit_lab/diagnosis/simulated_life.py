@@ -11,8 +11,8 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.description import build_cell
 from batfit_lab.cells.factors import quantities
+from batfit_lab.cells.inventories import inventories
 from batfit_lab.cells.protocol import build_protocol
-from batfit_lab.cells.stocks import stocks
 from batfit_lab.solvers.curves import Curves
 from batfit_lab.solvers.options import Physics, Solver
 from batfit_lab.solvers.simulator import Simulator
@@ -72,7 +72,7 @@ def simulate_life(
             _logged(curves, step).assign(cycle=number) for step in range(len(steps), len(protocol))
         ]
         values = quantities(cell.design, own, protocol, protocol[0])
-        held = stocks(
+        held = inventories(
             cell.design, values["lithium_ah"], [m.capacity_ah for m in values["materials"]]
         )
         truths.append(

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.cells.stocks import MAIN_MODES
+from batfit_lab.cells.inventories import MAIN_MODES
 from batfit_lab.data.any_task import AnyTask
 from batfit_lab.data.noisy import TEST_STREAM, as_tensors, seeded
 from batfit_lab.data.random_use import RandomUse
@@ -43,7 +43,7 @@ def window_errors(estimator: Estimator, n_cells: int, seed: int) -> WindowErrors
     sampler, (slow, fast) = WindowSampler(task), task.ranges.c_rate
 
     def losses(theta: Array) -> Array:
-        own, fresh = map(task.cell_type.stocks_ah, (task.states(theta), task.cell_type.fresh))
+        own, fresh = map(task.cell_type.inventories_ah, (task.states(theta), task.cell_type.fresh))
         return np.stack([100 * (1 - own[mode] / fresh[mode]) for mode in MAIN_MODES], axis=-1)
 
     def error(legs: Paths, first: float, last: float) -> Array:

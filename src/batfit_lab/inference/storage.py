@@ -25,7 +25,7 @@ from batfit_lab.models.posterior import PosteriorArchitecture, PosteriorNetwork
 from batfit_lab.models.surrogate import SurrogateArchitecture, SurrogateNetwork
 
 FORMAT = "batfit-lab estimator"
-FORMAT_VERSION = 4  # each version has only added kinds of part, so an older file reads as it is
+FORMAT_VERSION = 5  # each version has only added kinds of part, so an older file reads as it is
 SHIPPED = PACKAGE / "estimators"
 DESCRIPTION, WEIGHTS = "estimator.json", "weights.safetensors"
 MAX_BYTES = {DESCRIPTION: 2**20, WEIGHTS: 16 * 2**30}

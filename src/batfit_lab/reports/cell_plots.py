@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from batfit_lab.base.arrays import Array, spread
+from batfit_lab.cells.inventories import MAIN_MODES
 from batfit_lab.cells.protocol import Protocol
-from batfit_lab.cells.stocks import MAIN_MODES
-from batfit_lab.diagnosis.ageing import MODES, modes_in
-from batfit_lab.diagnosis.findings import Findings
+from batfit_lab.diagnosis.findings.findings import Findings
+from batfit_lab.diagnosis.quantities.modes import MODES, modes_in
 from batfit_lab.reports.drawing import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, grid, literal
 from batfit_lab.solvers.curves import Curves
 

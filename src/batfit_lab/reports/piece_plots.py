@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from batfit_lab.base.arrays import Array, spread
-from batfit_lab.cells.stocks import MAIN_MODES
-from batfit_lab.diagnosis.ageing import MODES
+from batfit_lab.cells.inventories import MAIN_MODES
+from batfit_lab.diagnosis.quantities.modes import MODES
 from batfit_lab.evaluation.windows import STARTS, WIDTHS, WindowErrors
 from batfit_lab.reports.drawing import BLUE, COLOURS, GREY, RED, grid
 from batfit_lab.solvers import paths

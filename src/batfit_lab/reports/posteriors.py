@@ -9,9 +9,9 @@ import pandas as pd
 from batfit_lab.base.arrays import Array
 from batfit_lab.cells.factors import FACTORS
 from batfit_lab.data.prior import Prior
-from batfit_lab.diagnosis.ageing import MAX_PRIOR_SHARE
-from batfit_lab.diagnosis.amortised import Inferred
-from batfit_lab.diagnosis.verdicts import USABLE
+from batfit_lab.diagnosis.amortised.fixed_protocol import Inferred
+from batfit_lab.diagnosis.findings.verdicts import USABLE
+from batfit_lab.diagnosis.quantities.modes import MAX_PRIOR_SHARE
 from batfit_lab.reports.corner import corner
 from batfit_lab.reports.drawing import data_uri
 

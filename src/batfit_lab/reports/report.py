@@ -14,11 +14,12 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from batfit_lab.base.arrays import spread
 from batfit_lab.base.version import __version__
-from batfit_lab.cells.stocks import MAIN_MODES
-from batfit_lab.diagnosis.ageing import modes_in
-from batfit_lab.diagnosis.findings import Findings, Trace
-from batfit_lab.diagnosis.labels import Label
-from batfit_lab.diagnosis.reference import rows_for
+from batfit_lab.cells.inventories import MAIN_MODES
+from batfit_lab.diagnosis.findings.findings import Findings
+from batfit_lab.diagnosis.fit.traces import Trace
+from batfit_lab.diagnosis.history.labels import Label
+from batfit_lab.diagnosis.history.reference import rows_for
+from batfit_lab.diagnosis.quantities.modes import modes_in
 from batfit_lab.reports import cell_plots, drawing, words
 
 MAX_CELLS_SHOWN, MAX_CELLS_AS_PNG, MAX_FINDINGS_ON_TOP = 500, 12, 4

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from batfit_lab.diagnosis.ageing import modes_in
-from batfit_lab.diagnosis.findings import Findings
-from batfit_lab.diagnosis.verdicts import USABLE
+from batfit_lab.diagnosis.findings.findings import Findings
+from batfit_lab.diagnosis.findings.verdicts import USABLE
+from batfit_lab.diagnosis.quantities.modes import modes_in
 
-STOCKS = {"lli": "lithium", "lam_pe": "cathode", "lam_ne": "anode"}
+INVENTORIES = {"lli": "lithium", "lam_pe": "cathode", "lam_ne": "anode"}
 PART = 0.8  # of the slow capacity
 
 
@@ -60,18 +60,18 @@ def _losses(cell: Findings, row: Any) -> tuple[list[str], list[str]]:
     """Each loss that was found, and sentences on the other modes."""
     lost, gained, none, open_modes = [], [], [], []
     for mode, title in modes_in(cell.results).items():
-        stock = STOCKS.get(mode, mode.removeprefix("lam_"))
+        inventory = INVENTORIES.get(mode, mode.removeprefix("lam_"))
         value, low, high = (100 * row[mode + end] for end in ("", "_low", "_high"))
         if row[f"{mode}_status"] != "resolved":
             open_modes.append(title)
         elif mode == "lli_ch":
             continue
         elif is_loss(row, mode):
-            lost.append(f"{value:.1f} % ({low:.1f} to {high:.1f}) of its {stock}")
+            lost.append(f"{value:.1f} % ({low:.1f} to {high:.1f}) of its {inventory}")
         elif high < 0:
-            gained.append(f"{-value:.1f} % more {stock}")
+            gained.append(f"{-value:.1f} % more {inventory}")
         else:
-            none.append(f"{stock} (under {high:.1f} %)")
+            none.append(f"{inventory} (under {high:.1f} %)")
     remarks = {
         f"Loss of {_listed(none)}: none found.": none,
         f"It has {_listed(gained)}.": gained,

@@ -19,8 +19,8 @@ from batfit_lab.cyclers.half_cells import read_half_cell
 from batfit_lab.cyclers.header import Reading
 from batfit_lab.cyclers.log import Log
 from batfit_lab.cyclers.segments import find_segments
-from batfit_lab.diagnosis.calibrate import Electrodes
-from batfit_lab.diagnosis.history import History, gather
+from batfit_lab.diagnosis.fit.search import Electrodes
+from batfit_lab.diagnosis.history.history import History, gather
 from batfit_lab.reports import cell_plots, drawing
 from batfit_lab.reports.report import MAX_TRACES
 from batfit_lab.studies import diagnosing, fitting

@@ -21,9 +21,9 @@ from batfit_lab.cyclers.joining import one_life
 from batfit_lab.cyclers.log import Log
 from batfit_lab.cyclers.reader import from_table
 from batfit_lab.cyclers.records import NoHeader
-from batfit_lab.diagnosis.findings import Baseline
-from batfit_lab.diagnosis.labels import read_labels
-from batfit_lab.diagnosis.reference import read_reference
+from batfit_lab.diagnosis.findings.findings import Baseline
+from batfit_lab.diagnosis.history.labels import read_labels
+from batfit_lab.diagnosis.history.reference import read_reference
 from batfit_lab.reports.report import Remarks
 from batfit_lab.solvers.simulator import default_threads
 

@@ -23,10 +23,13 @@ from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.celltypes.storage import read_type, type_name, write_type
 from batfit_lab.cyclers.header import Reading
 from batfit_lab.cyclers.log import Log
-from batfit_lab.diagnosis import storage, whole_life
-from batfit_lab.diagnosis.calibrate import Electrodes, calibrate
-from batfit_lab.diagnosis.history import History, gather_logs
-from batfit_lab.diagnosis.results import LifeFit
+from batfit_lab.diagnosis import whole_life
+from batfit_lab.diagnosis.findings import storage
+from batfit_lab.diagnosis.findings.results import LifeFit
+from batfit_lab.diagnosis.fit.search import Electrodes
+from batfit_lab.diagnosis.fit.settings import FitSettings
+from batfit_lab.diagnosis.history.history import History, gather_logs
+from batfit_lab.diagnosis.posterior.calibrate import calibrate
 from batfit_lab.reports.report import MAX_TRACES
 from batfit_lab.solvers.simulator import default_threads
 from batfit_lab.studies import diagnosing
@@ -97,16 +100,17 @@ class Fitting:
         ]
 
     def _fit(self, name: str, logs: Mapping[str, Log], group: Group, threads: int) -> LifeFit:
+        settings = FitSettings(threads=threads)
         if self.cell_type is None:
             history = self.gather(name, logs, group.ages)
-            tracked = whole_life.alone(history, self.given, threads)
+            tracked = whole_life.alone(settings, history, self.given)
         else:
             history = self.gather(name, logs, group.ages, self.cell_type.model.capacity_ah)
-            tracked = whole_life.through_type(self.cell_type.on(threads), history)
+            tracked = whole_life.through_type(settings, self.cell_type.on(threads), history)
         baseline = self.options.baseline_for(len(history.records), self.cell_type is not None)
         life = whole_life.read_life(tracked, baseline)
         findings = life.findings.with_fewer_traces(self.most_traces)
-        return replace(life, findings=findings, cell_type=self.cell_type or life.cell_type)
+        return replace(life, findings=findings)
 
     def shared_type(self, groups: Sequence[Group]) -> CellType:
         """Calibrated on some of the cells, unless an earlier run or another rank has done that."""
@@ -115,10 +119,11 @@ class Fitting:
             if path and path.exists():
                 return read_type(path)
             histories = _some_histories([groups[k] for k in spread(len(groups), MAX_CANDIDATES)])
-            found = calibrate(histories, self.given, self.options.threads or default_threads())
+            settings = FitSettings(threads=self.options.threads or default_threads())
+            cell_type, _ = calibrate(settings, histories, self.given)
             if path:
-                write_type(found.cell_type, path)
-        return found.cell_type
+                write_type(cell_type, path)
+        return cell_type
 
 
 def _leaves(value: Any) -> list[Any]:

@@ -15,8 +15,8 @@ from batfit_lab.cyclers.header import Reading
 from batfit_lab.cyclers.log import Log
 from batfit_lab.cyclers.matching import count_reasons
 from batfit_lab.data.any_task import AnyTask
-from batfit_lab.diagnosis.amortised import Inferred, Reader, Sampling
-from batfit_lab.diagnosis.any_use import PieceReader
+from batfit_lab.diagnosis.amortised.any_use import PieceReader
+from batfit_lab.diagnosis.amortised.fixed_protocol import Inferred, Reader, Sampling
 from batfit_lab.inference import export
 from batfit_lab.inference.estimator import Estimator
 from batfit_lab.inference.storage import load_posterior

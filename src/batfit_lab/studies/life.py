@@ -4,7 +4,7 @@ import html
 import json
 import os
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -19,11 +19,14 @@ from batfit_lab.base.outputs import output_folder
 from batfit_lab.base.textfile import read_text
 from batfit_lab.cells.electrodes import identifier
 from batfit_lab.celltypes.cell_type import CellType
-from batfit_lab.celltypes.storage import read_type
-from batfit_lab.diagnosis import storage, summary, task_file
+from batfit_lab.celltypes.storage import read_type, type_name
 from batfit_lab.diagnosis.aged_cell import AgedCell
-from batfit_lab.diagnosis.findings import Findings
-from batfit_lab.diagnosis.results import LifeFit
+from batfit_lab.diagnosis.amortised import task_file
+from batfit_lab.diagnosis.findings import storage, summary
+from batfit_lab.diagnosis.findings.findings import Findings
+from batfit_lab.diagnosis.findings.results import LifeFit
+from batfit_lab.diagnosis.posterior.draws import N_DRAWS, Draws, check_draws
+from batfit_lab.diagnosis.quantities.samples import sample_table
 from batfit_lab.reports import cell_plots, report
 from batfit_lab.reports.report import Remarks
 
@@ -37,6 +40,7 @@ WRITES = (
 STORED, INDEX = "stored", "index.json"
 FORMAT, FORMAT_VERSION = "batfit-lab diagnosis", 1
 MAX_INDEX_BYTES = 64 * 2**20
+MAX_SAMPLED_ROWS = 50_000_000
 NOTEBOOK_HEIGHT_PX = 900
 
 
@@ -69,8 +73,42 @@ class Life:
     @cached_property
     def summary(self) -> pd.DataFrame:
         """A row for each cell: its health, and its modes at an age that all the cells reached."""
-        is_one_type = len({id(fit.cell_type) for fit in self.fits}) == 1
-        return summary.summarise(self.cells, self.remarks.labels, is_one_type)
+        return summary.summarise(self.cells, self.remarks.labels, self._draws(N_DRAWS, seed=0))
+
+    def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
+        """Joint draws from the posterior, which every band is from.
+
+        Within a draw, a cell's cycles belong together, and so do the cells of one type. So any
+        function of them, such as a rate of loss or a difference between cells, has its own band.
+
+        Args:
+            n: the number of draws.
+            seed: of those draws.
+
+        Returns:
+            A row for each cell, draw and cycle: `draw`, `file`, `cycle`, `lli`, `lam_pe`, `lam_ne`
+            and `resistance_ohm`. `results` says which cycles can be trusted.
+
+        Example:
+            >>> lli = life.sample(500).pivot(index="draw", columns="cycle", values="lli")
+            >>> (lli[400] - lli[200]).quantile([0.025, 0.975])
+        """
+        check_draws(n, "n", seed)
+        if n * sum(len(fit.posterior.states) for fit in self._fitted()) > MAX_SAMPLED_ROWS:
+            raise InputError(f"That is over the limit of {MAX_SAMPLED_ROWS:,} rows. Lower n.")
+        pairs = zip(self._draws(n, seed), self.cells, strict=True)
+        tables = [sample_table(draws, cell.results, cell.first) for draws, cell in pairs]
+        return pd.concat(tables, ignore_index=True)
+
+    def _draws(self, n: int, seed: int) -> Iterator[Draws]:
+        """Of each fitted cell."""
+        names = self._type_names
+        for place, (fit, name) in enumerate(zip(self.fits, names, strict=True)):
+            yield Draws(fit.posterior, n, seed, names.index(name), place)
+
+    @cached_property
+    def _type_names(self) -> list[str]:
+        return [type_name(fit.cell_type) for fit in self.fits]
 
     @cached_property
     def slow_curves(self) -> pd.DataFrame:
@@ -174,8 +212,10 @@ class Life:
         def write(fit: LifeFit, own: Path) -> str:
             return task_file.write_task(fit.cell_type, fit.task_state, fit.task, own, self.inputs)
 
-        if len({id(fit.cell_type) for fit in self.fits}) == 1:
-            best = max(self.fits, key=lambda fit: (task_file.merit(fit.task), len(fit.states)))
+        if len(set(self._type_names)) == 1:
+            best = max(
+                self.fits, key=lambda fit: (task_file.merit(fit.task), len(fit.posterior.states))
+            )
             return dict.fromkeys((cell.name for cell in self.cells), write(best, folder))
         return {
             fit.findings.name: write(fit, folder / "cells" / f"{k}_{identifier(fit.findings.name)}")
@@ -220,7 +260,7 @@ def load_life(source: str | os.PathLike[str]) -> Life:
 def load_cell_type(source: Any) -> CellType:
     """From a life or its folder, all of whose cells must be of one type."""
     if isinstance(source, Life):
-        types = list({id(fit.cell_type): fit.cell_type for fit in source._fitted()}.values())
+        types = list({type_name(f.cell_type): f.cell_type for f in source._fitted()}.values())
     elif isinstance(source, str | os.PathLike):
         paths = sorted(_read_index(source)[0].glob("type_*.safetensors"))
         types = [read_type(each) for each in paths[:2]]

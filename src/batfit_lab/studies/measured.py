@@ -12,7 +12,7 @@ from batfit_lab.cyclers.header import Reading
 from batfit_lab.cyclers.matching import as_curves
 from batfit_lab.data.any_task import AnyTask
 from batfit_lab.data.task import Task
-from batfit_lab.diagnosis.pieces import as_paths, gather_pieces
+from batfit_lab.diagnosis.history.pieces import as_paths, gather_pieces
 from batfit_lab.solvers.curves import Curves
 
 

@@ -1,11 +1,13 @@
-"""How far the model is expected to lie from a measurement, and so what a residual costs.
+"""The likelihood: how far the model is expected to lie from a measurement.
 
 A residual r is mostly the model's error, not noise. It is taken as
 
     r = (its cycle's error in V) * relative_error(point) * e,
 
-where e is correlated along the curve, and what is new in each e has exponential tails. Heavier
-ones would let the fit give up on a curve's steep ends, and so multiply its false minima.
+where e is correlated along the curve, and what is new in each e has exponential tails.
+
+The model's error is the same in every cycle, so it does not average out as noise does. The log
+likelihood is therefore divided by a number of `repeats`, which grows with the misfit.
 """
 
 from dataclasses import dataclass, replace
@@ -14,72 +16,71 @@ from functools import cached_property
 import numpy as np
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.diagnosis.fit.records import Batch, Points
+from batfit_lab.diagnosis.fit.settings import ErrorSettings
+from batfit_lab.diagnosis.history.records import Batch
 
-AT_REST = 0.7
-PER_C_RATE = 1.0  # the model's overpotentials are rougher than its potentials
-PER_SLOPE_V = 0.25  # on a steep part, a little charge out of place is many mV
-END_SLOPE_V = 2.0  # and at the steepest ends, the potentials themselves are least known
-AT_START, SETTLING_S = 8.0, 200.0  # the model starts at rest, and the cell may not have
-CORRELATION_LENGTH = 0.08  # along the curve
-LENGTH_PER_C_RATE = 0.2  # a change of current changes the error too
-MOST_CORRELATION = 0.97  # the rest is the logger's noise
-TAILS_FROM = 1.5  # in sd
-# The same error comes back in every cycle, so a cycle tells less than its points suggest.
-REPEATS = 3.0
-LEAST_ERROR_V = 5e-4
-FIRST_ERROR_V = 0.01
-ODD_CYCLE = 2.0  # times the usual error: past this, a cycle loses its say
-
-
-def relative_error(points: Points) -> Array:
-    """[points]: how far each is expected to lie from the model, over its cycle's error."""
-    under_load = PER_C_RATE * points.c_rate
-    on_slopes = PER_SLOPE_V * points.slope_v * np.sqrt(1 + points.slope_v / END_SLOPE_V)
-    unknown_past = AT_START * np.exp(-points.time_s / SETTLING_S)
-    return np.sqrt(AT_REST**2 + under_load**2 + on_slopes**2 + unknown_past**2)
+TINY_V = 1e-5  # keeps the logarithm of a perfect fit's error finite
 
 
 @dataclass(frozen=True)
 class Errors:
+    """The errors of some cycles, and so what their residuals cost."""
+
+    settings: ErrorSettings
     batch: Batch
     shares: Array  # [cycles]: how much each counts, from 0 to 1
     cycle_v: Array  # [cycles]: the size of each one's error
-    least_v: float = LEAST_ERROR_V
+    least_v: float
+    repeats: float  # how many points tell as much as one independent point would
     are_apart: bool = False  # each cycle is read on its own, and says nothing of another's error
 
     @classmethod
-    def at_first(cls, batch: Batch, shares: Array, error_v: float = FIRST_ERROR_V) -> "Errors":
-        return cls(batch, shares, np.full(len(batch), error_v))
+    def at_first(cls, settings: ErrorSettings, batch: Batch, shares: Array) -> "Errors":
+        """Before any residual has been seen."""
+        cycle_v = np.full(len(batch), settings.first_error_v)
+        return cls(settings, batch, shares, cycle_v, settings.least_error_v, settings.least_repeats)
 
     @cached_property
-    def _relative(self) -> Array:
-        return relative_error(self.batch.points)
+    def relative(self) -> Array:
+        """[points]: how far each is expected to lie from the model, over its cycle's error."""
+        own, points = self.settings, self.batch.points
+        under_load = own.per_c_rate * points.c_rate
+        on_slopes = own.per_slope_v * points.slope_v * (1 + points.slope_v / own.end_slope_v)
+        unknown_past = own.at_start * np.exp(-points.time_s / own.settling_s)
+        return np.sqrt(own.at_rest**2 + under_load**2 + on_slopes**2 + unknown_past**2)
 
     @cached_property
     def _correlation(self) -> Array:
-        """[points]: with the point before."""
-        points = self.batch.points
+        """[points]: of each one's error with that of the point before."""
+        own, points = self.settings, self.batch.points
         apart = np.abs(np.diff(points.along, prepend=0))
-        apart += LENGTH_PER_C_RATE * np.abs(np.diff(points.c_rate, prepend=0))
-        correlation = MOST_CORRELATION * np.exp(-apart / CORRELATION_LENGTH)
+        apart += own.length_per_c_rate * np.abs(np.diff(points.c_rate, prepend=0))
+        correlation = own.most_correlation * np.exp(-apart / own.correlation_length)
         correlation[self.batch.edges[:-1]] = 0.0
         return correlation
 
+    @property
+    def n_independent(self) -> float:
+        """How many independent points all of the cycles are worth."""
+        return float(self.shares @ np.diff(self.batch.edges) / self.repeats)
+
     def whiten(self, columns_v: Array) -> Array:
         """From volts [points, ...] to what is new at each point, in its sd."""
-        scaled = columns_v.T / (self.cycle_v[self.batch.cycle] * self._relative)
+        scaled = columns_v.T / (self.cycle_v[self.batch.cycle] * self.relative)
         scaled[..., 1:] -= self._correlation[1:] * scaled[..., :-1]
         return (scaled / np.sqrt(1 - self._correlation**2)).T
 
     def cycle_costs(self, whitened: Array) -> Array:
         """[cycles]: the negative log likelihood, but for what the errors' sizes add."""
-        costs = TAILS_FROM * (np.hypot(TAILS_FROM, whitened) - TAILS_FROM)
-        return self.shares / REPEATS * self.batch.sums(costs)
+        knee = self.settings.tails_from
+        return (
+            self.shares / self.repeats * self.batch.sums(knee * (np.hypot(knee, whitened) - knee))
+        )
 
     def weights(self, whitened: Array) -> Array:
-        """[points]: the cost's slope against a whitened residual, over that residual."""
-        return self.shares[self.batch.cycle] / REPEATS * TAILS_FROM / np.hypot(TAILS_FROM, whitened)
+        """[points]: the cost's derivative by a whitened residual, over that residual."""
+        knee = self.settings.tails_from
+        return self.shares[self.batch.cycle] / self.repeats * knee / np.hypot(knee, whitened)
 
     def sizes_v(self, residual_v: Array) -> Array:
         """[cycles]: the error that each one's residuals show."""
@@ -87,16 +88,28 @@ class Errors:
         return np.hypot(mean_size, self.least_v)
 
     def usual_v(self, residual_v: Array) -> float:
+        """The geometric mean of `sizes_v`."""
         return float(np.exp(np.average(np.log(self.sizes_v(residual_v)), weights=self.shares)))
 
     def level_v(self, residual_v: Array) -> float:
         """As `usual_v`, of the residuals themselves: smooth error is what moves the modes."""
-        levels_v = self.batch.means(np.abs(residual_v) / self._relative)
-        return float(np.exp(np.average(np.log(np.hypot(levels_v, 1e-5)), weights=self.shares)))
+        levels_v = np.hypot(self.batch.means(np.abs(residual_v) / self.relative), TINY_V)
+        return float(np.exp(np.average(np.log(levels_v), weights=self.shares)))
+
+    def repeats_for(self, residual_v: Array) -> float:
+        """The `repeats` that suit a fit which leaves these residuals.
+
+        They rise steeply with the misfit: a model that has a cell's physics leaves about a mV, and
+        one that lacks some leaves several times that, above all at steep ends and in rests.
+        """
+        own, sizes_v = self.settings, self.batch.means(np.abs(np.nan_to_num(residual_v)))
+        misfit = np.average(sizes_v, weights=self.shares) / own.repeats_double_at_v
+        return float(min(own.least_repeats * (1 + misfit**4), own.most_repeats))
 
     def resized(self, residual_v: Array) -> "Errors":
+        """With the sizes that these residuals show. A life's cycles share one, but for odd ones."""
         if self.are_apart:
             return replace(self, cycle_v=self.sizes_v(residual_v))
         usual_v = self.usual_v(residual_v)
-        oddness = self.sizes_v(residual_v) / (ODD_CYCLE * usual_v)
+        oddness = self.sizes_v(residual_v) / (self.settings.odd_cycle * usual_v)
         return replace(self, cycle_v=usual_v * np.sqrt(1 + oddness**2))

@@ -18,7 +18,7 @@ from batfit_lab.cells.corrections import X
 from batfit_lab.cells.equilibrium import electrode_potentials_v
 from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.model import Model
-from batfit_lab.diagnosis.fit.records import Points, Record
+from batfit_lab.diagnosis.history.records import Points, Record
 
 # A guess: each electrode's lithium at the cycle's lowest charge and the logarithm of its size,
 # in capacities; the loss at 1C; how far the surfaces run ahead at 1C; the offset.
@@ -36,7 +36,7 @@ N_POINTS, N_CANDIDATES, N_STARTS = 50, 2304, 3
 N_FOLLOWED = 256  # candidates in turn that choose their followers alike
 WIDE_CYCLE = 0.85  # of the widest: the first such cycle anchors the others
 LITHIUM_LOSSES = (0.0, 0.04, 0.1, 0.2, 0.35)  # that are tried from one studied cycle to the next
-NUDGE = 1e-4
+NUDGE = 2e-3  # across several rows of the tables, so that derivatives change smoothly
 REACHED_V = 2.345e-3  # off every logger's grid, so that no rounding decides
 _spread = cache(spread)
 # A fit finds the anode's steep end from the inside, and hardly ever from beyond it.
@@ -108,15 +108,17 @@ class Balance:
         def distances(guess: Array) -> Array:
             return self._distances(guess, points, earlier)
 
-        def slopes(guess: Array) -> Array:
-            nudged = distances(guess + NUDGE * np.eye(8, 7, -1))
-            return (nudged[1:] - nudged[0]).T / NUDGE
+        def jacobian(guess: Array) -> Array:
+            ahead, behind = distances(
+                guess + NUDGE * np.array([[[1]], [[-1]]]) * np.eye(len(guess))
+            )
+            return (ahead - behind).T / (2 * NUDGE)
 
         starts = guesses[(distances(guesses) ** 2).sum(axis=1).argsort()[:n_starts]]
         with np.errstate(all="ignore"):
             fits = [
                 least_squares(
-                    distances, each, slopes, method="lm", x_scale=1.0, ftol=1e-3, max_nfev=20
+                    distances, each, jacobian, method="lm", x_scale=1.0, ftol=1e-5, max_nfev=60
                 )
                 for each in starts
             ]
@@ -217,7 +219,7 @@ def _as_state(model: Model, guess: Array, record: Record) -> Array:
 
 
 def guess_shared(model: Model, anchored: Array) -> Array:
-    """The guess's offset, shared between the two electrodes' levels as their doubts are."""
+    """The guess's offset, shared between the two electrodes' levels by their variances."""
     shared, levels_v = (
         np.zeros(model.n_shared),
         [each.shapes[0, 0] for each in model.corrections[:2]],

@@ -1,64 +1,89 @@
 """Levenberg and Marquardt's method, with the errors' sizes found along the way.
 
-Slopes cost up to a hundred times as much as a residual. So each set of slopes serves several
-steps, each from where the last one ended, which also follows a curved valley.
+A Jacobian costs far more than a residual. So each serves several steps, each from where the last
+one ended, which also follows a curved valley.
 """
 
+import time
 from collections import deque
 from dataclasses import dataclass, replace
+from enum import StrEnum
 
 import numpy as np
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.celltypes.model import Slopes
+from batfit_lab.celltypes.model import Jacobian
 from batfit_lab.celltypes.parameters import (
-    ANODE,
-    CATHODE,
-    LITHIUM,
+    I0_A,
+    I0_C,
+    MAIN_INVENTORIES,
     SHARED_REACH,
     Values,
     column,
 )
-from batfit_lab.diagnosis.fit.errors import REPEATS
 from batfit_lab.diagnosis.fit.problem import Problem, Quadratic
+from batfit_lab.diagnosis.fit.settings import Stage
 
-FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 3.0, 0.05, 1e6  # at 1, a step of one reach costs ½
-EASED, STIFFENED = 0.3, 5.0
-STEPS_PER_SLOPES = 5
-MAX_RETRIES = 5
-SURPRISE = 2.0  # a cycle whose cost is this far above the prediction is damped on its own
-SCORED_FROM_V = 2e-4  # no logger tells smaller errors apart
-SETTLED_ERROR = 0.01  # a relative change in the errors' size
-SETTLED_LOSS, SETTLING_ITERATIONS = 0.01, 3  # a change in a loss, over that many
+
+class Ending(StrEnum):
+    """Why the optimiser stopped."""
+
+    NOT_RUN = "not run"  # or the model gave no voltage where it was to begin
+    CONVERGED = "converged"  # it gains nothing more, and its quadratic model promises nothing
+    STALLED = "stalled"  # it gains nothing more, but a gain is promised
+    OUT_OF_ITERATIONS = "out of iterations"
 
 
 @dataclass(frozen=True)
 class Fit:
+    """A problem, and how far its solution has got."""
+
     problem: Problem
     values: Values
     residual_v: Array
-    slopes: Slopes | None = None  # the last that were taken, at most one small step ago
-    drifts: Array | None = None  # [cycles, stocks]: how they still moved when it was stopped
+    label: str = ""  # by which a trace knows it
+    ending: Ending = Ending.NOT_RUN
+    jacobian: Jacobian | None = None  # the last that was taken, at most one small step ago
+    unsettled: Array | None = None  # [cycles, main inventories]: how far they were still to move
+    damping: float = np.inf  # that it ended with
 
     @classmethod
-    def at(cls, problem: Problem, values: Values) -> "Fit":
-        return cls(problem, values, problem.residual_v(values))
-
-    def down_to(self, least_error_v: float) -> "Fit":
-        """With errors taken to be at least this large."""
-        errors = replace(self.problem.errors, least_v=least_error_v)
-        return replace(self, problem=replace(self.problem, errors=errors))
+    def at(cls, problem: Problem, values: Values, label: str = "") -> "Fit":
+        return cls(problem, values, problem.residual_v(values), label)
 
     @property
     def is_moving(self) -> Array:
         """[cycles]: whose losses had not settled. A cost may creep on long after they have."""
-        if self.drifts is None:
+        if self.unsettled is None:
             return np.ones(len(self.values.states), bool)
-        return np.abs(self.drifts - np.median(self.drifts, axis=0)).max(axis=1) > SETTLED_LOSS
+        # While a type is fitted, what all cycles do together changes its sizes, and no loss.
+        has_losses = len(self.unsettled) > 1 and not self.problem.is_type_fixed
+        own = self.unsettled - has_losses * np.median(self.unsettled, axis=0)
+        return np.abs(own).max(axis=1) > self.problem.settings.optimiser.settled_loss
 
     @property
     def cost(self) -> float:
         return self.problem.cost(self.values, self.residual_v)
+
+    @property
+    def ends_ah(self) -> Array:
+        """[(first cycle, last), (lithium, anode, cathode)]"""
+        model, ends = self.problem.model, self.values.states[[0, -1]]
+        return np.column_stack([model.lithium_ah(ends), model.electrodes_ah(ends)])
+
+    @property
+    def last_losses(self) -> Array:
+        first_ah, last_ah = self.ends_ah
+        return 1 - last_ah / first_ah
+
+    @property
+    def kinetic_balance(self) -> float:
+        """The logarithm of the anode's kinetics over the cathode's, each against its template's."""
+        return float(np.mean(self.values.states[:, I0_A] - self.values.states[:, I0_C]))
+
+    @property
+    def error_v(self) -> float:
+        return self.problem.errors.usual_v(self.residual_v)
 
     @property
     def score(self) -> float:
@@ -66,61 +91,126 @@ class Fit:
 
         One that is 0.1 lower is as good as an error that is a tenth smaller.
         """
-        errors = self.problem.errors
-        n_points = errors.shares @ np.diff(errors.batch.edges) / REPEATS
-        score = (
-            np.log(replace(errors, least_v=SCORED_FROM_V).usual_v(self.residual_v))
-            + self.problem.prior_cost(self.values) / n_points
-        )
-        return float(np.nan_to_num(score, nan=np.inf))
+        errors = replace(self.problem.errors, least_v=self.problem.errors.settings.scored_from_v)
+        of_prior = self.problem.prior_cost(self.values) / errors.n_independent
+        return float(np.nan_to_num(np.log(errors.usual_v(self.residual_v)) + of_prior, nan=np.inf))
+
+    def with_repeats(self, repeats: float) -> "Fit":
+        return replace(self, problem=self.problem.with_errors(repeats=repeats))
 
 
-def minimise(fit: Fit, max_iterations: int, tolerance: float) -> Fit:
-    """Until two iterations in turn lower the cost by less than `tolerance`."""
+def minimise(fit: Fit, stage: Stage) -> Fit:
+    """Until two iterations in turn gain less than the stage's tolerance, or there are no more."""
     if not np.isfinite(fit.cost):
         return fit
-    damping, by_cycle, n_small = FIRST_DAMPING, np.ones(len(fit.problem.batch)), 0
-    recent = deque([fit.values.states], maxlen=SETTLING_ITERATIONS + 1)
-    for _ in range(max_iterations):
+    usual, settings = fit.problem.errors, fit.problem.settings.optimiser
+    repeats, least_v = usual.repeats / stage.data_weight, max(usual.least_v, stage.least_error_v)
+    fit = replace(fit, problem=fit.problem.with_errors(repeats=repeats, least_v=least_v))
+    tolerance = stage.tolerance * usual.settings.least_repeats / repeats
+    damping = min(settings.first_damping, settings.stiffening * fit.damping)
+    by_cycle, n_small = np.ones(len(usual.batch)), 0
+    recent = deque([fit.values], maxlen=settings.settling_iterations + 1)
+    for _ in range(stage.max_iterations):
         errors = fit.problem.errors.resized(fit.residual_v)
         shrinking = np.log(fit.problem.errors.cycle_v / errors.cycle_v).mean()
         fit = replace(fit, problem=replace(fit.problem, errors=errors))
-        slopes = fit.problem.slopes(fit.values)
-        better, damping, by_cycle = _improve(fit, slopes, damping, by_cycle)
-        is_small = fit.cost - better.cost < tolerance and abs(shrinking) < SETTLED_ERROR
-        fit, n_small = better, n_small + 1 if is_small else 0
-        recent.append(fit.values.states)
+        quadratic = Quadratic(fit.problem, fit.problem.jacobian(fit.values))
+        better, damping, by_cycle = _improve(fit, quadratic, damping, by_cycle)
+        if len(recent) > 2:
+            better = _carried_on(better, recent[-2], quadratic, damping, by_cycle)
+        gain, fit = fit.cost - better.cost, better
+        recent.append(fit.values)
+        moved = np.ptp((fit.values.states - recent[0].states)[:, MAIN_INVENTORIES], axis=0).max()
+        is_still = len(recent) == recent.maxlen and moved < settings.still_loss
+        is_small = gain < tolerance * (settings.still_tolerance if is_still else 1.0)
+        n_small = n_small + 1 if is_small and abs(shrinking) < settings.settled_error else 0
+        _note(fit, gain=gain, damping=damping)
         if n_small == 2:
             break
-    drifts = (recent[-1] - recent[0])[:, [LITHIUM, ANODE, CATHODE]] * (n_small < 2)
-    return replace(fit, slopes=slopes, drifts=drifts)
+    ending, unsettled = Ending.OUT_OF_ITERATIONS, recent[-1].states - recent[0].states
+    if n_small == 2:
+        ending, unsettled = _at_rest(fit, quadratic, stage.tolerance)
+    _note(fit, ending=ending)
+    return replace(
+        fit,
+        problem=fit.problem.with_errors(repeats=usual.repeats, least_v=usual.least_v),
+        ending=ending,
+        damping=damping,
+        jacobian=quadratic.jacobian,
+        unsettled=unsettled[:, MAIN_INVENTORIES],
+    )
 
 
-def _improve(fit: Fit, slopes: Slopes, damping: float, by_cycle: Array) -> tuple[Fit, float, Array]:
-    """With one set of slopes. Also returns the dampings to go on with."""
-    problem, quadratic = fit.problem, Quadratic(fit.problem, slopes)
-    stiffness = column(problem.model.state_table, "reach") ** -2
-    by_cycle = np.maximum(by_cycle * EASED, 1.0)
-    for retry in range(MAX_RETRIES):
+def _at_rest(fit: Fit, quadratic: Quadratic, tolerance: float) -> tuple[Ending, Array]:
+    """Whether a fit that gains no more is at a minimum. If not, the step that it cannot take.
+
+    Steps that keep failing raise the damping until they gain nothing, wherever the fit is.
+    """
+    problem, settings = fit.problem, fit.problem.settings.optimiser
+    step = _step(fit, quadratic, settings.first_damping, np.ones(len(problem.batch)))
+    promised = problem.cost(fit.values.moved(step), fit.residual_v + quadratic.predicted_v(step))
+    if fit.cost - promised > settings.stalled_gain * tolerance:
+        return Ending.STALLED, step.states
+    return Ending.CONVERGED, 0 * step.states
+
+
+def _step(fit: Fit, quadratic: Quadratic, damping: float, by_cycle: Array) -> Values:
+    on_states = np.outer(damping * by_cycle, column(fit.problem.model.state_table, "reach") ** -2)
+    return quadratic.step(fit.values, fit.residual_v, on_states, damping / SHARED_REACH**2)
+
+
+def _improve(
+    fit: Fit, quadratic: Quadratic, damping: float, by_cycle: Array
+) -> tuple[Fit, float, Array]:
+    """With one Jacobian. Also returns the damping to go on with, and each cycle's factor of it."""
+    problem, settings = fit.problem, fit.problem.settings.optimiser
+    by_cycle = np.maximum(by_cycle * settings.easing, 1.0)
+    for retry in range(settings.max_retries):
         path, costs = [fit], [fit.cost]
-        for _ in range(STEPS_PER_SLOPES):
-            last, on_states = path[-1], np.outer(damping * by_cycle, stiffness)
-            step = quadratic.step(
-                last.values, last.residual_v, on_states, damping / SHARED_REACH**2
-            )
-            path.append(Fit.at(problem, last.values.moved(step)))
+        for _ in range(settings.steps_per_jacobian):
+            step = _step(path[-1], quadratic, damping, by_cycle)
+            path.append(Fit.at(problem, path[-1].values.moved(step), fit.label))
             costs.append(path[-1].cost)
             if len(path) == 2:
-                expected = problem.cycle_costs(fit.residual_v + quadratic.predicted_v(slopes, step))
+                expected = problem.cycle_costs(fit.residual_v + quadratic.predicted_v(step))
                 surprises = problem.cycle_costs(path[-1].residual_v) - expected
             # The first step may climb the valley's wall. The next comes down again.
             if not np.isfinite(costs[-1]) or (len(path) > 2 and costs[-1] >= costs[-2]):
                 break
-        is_odd = surprises > SURPRISE + 3 * np.median(np.abs(surprises))
-        by_cycle = np.where(is_odd, by_cycle * STIFFENED**2, by_cycle)
-        best = int(np.argmin(costs))
-        if best:
-            damping *= EASED if best > 1 and not retry else 1.0
-            return path[best], max(damping, LEAST_DAMPING), by_cycle
-        damping = min(damping * STIFFENED, MOST_DAMPING)
+        is_odd = surprises > settings.surprise + 3 * np.median(np.abs(surprises))
+        by_cycle = np.where(is_odd, by_cycle * settings.stiffening**2, by_cycle)
+        if best := int(np.argmin(costs)):
+            damping *= settings.easing if best > 1 and not retry else 1.0
+            return path[best], max(damping, settings.least_damping), by_cycle
+        damping = min(damping * settings.stiffening, settings.most_damping)
     return fit, damping, by_cycle
+
+
+def _carried_on(
+    fit: Fit, earlier: Values, quadratic: Quadratic, damping: float, by_cycle: Array
+) -> Fit:
+    """Farther the way that it has come since `earlier`, if that lowers the cost.
+
+    In a long valley the steps zigzag across it, and only their sum runs along it.
+    """
+    problem, way = fit.problem, Values(*map(np.subtract, fit.values, earlier))
+    for _ in range(problem.settings.optimiser.max_extrapolations):
+        ahead = Fit.at(problem, fit.values.moved(way), fit.label)
+        if not np.isfinite(ahead.cost):
+            break
+        back_down = ahead.values.moved(_step(ahead, quadratic, damping, by_cycle))
+        best = min(fit, ahead, Fit.at(problem, back_down, fit.label), key=lambda each: each.cost)
+        if best is fit:
+            break
+        fit, way = best, Values(*map(np.subtract, best.values, earlier))
+    return fit
+
+
+def _note(fit: Fit, **more: object) -> None:
+    """A row of the trace, if one is kept."""
+    if (trace := fit.problem.settings.trace) is None:
+        return
+    losses = dict(zip(("lithium", "anode", "cathode"), fit.last_losses, strict=True))
+    where = {"start": fit.label, "cycles": len(fit.problem.batch), "score": fit.score}
+    where["seconds"] = time.process_time()
+    trace.rows.append(where | {"repeats": fit.problem.errors.repeats} | losses | more)

@@ -4,46 +4,52 @@ The curvature is an arrow: a band, since the prior ties each state to its neighb
 a dense border for the shared values. So a step takes a time in proportion to the cycles.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.celltypes.model import Model, Slopes
+from batfit_lab.celltypes.model import Jacobian, Model
 from batfit_lab.celltypes.parameters import Values
+from batfit_lab.diagnosis.fit.distances import Distances
 from batfit_lab.diagnosis.fit.errors import Errors
 from batfit_lab.diagnosis.fit.priors import Prior
-from batfit_lab.diagnosis.fit.records import Batch
+from batfit_lab.diagnosis.fit.settings import FitSettings
+from batfit_lab.diagnosis.history.records import Batch
 
 PRIOR_PASSES = 4
-EASED_FROM_V = 0.1
 
 
 @dataclass(frozen=True)
 class Problem:
+    """A model, measured cycles with their errors, and a prior."""
+
+    settings: FitSettings
     model: Model
     errors: Errors
     prior: Prior
-    # Scales the shared values' prior. At 0 they are fixed, as when a life is read through a type.
-    shared_freedom: float = 1.0
+    is_type_fixed: bool = False  # the shared values are not fitted, as through a known type
 
     @property
     def batch(self) -> Batch:
         return self.errors.batch
 
+    def with_errors(self, **changes: Any) -> "Problem":
+        return replace(self, errors=replace(self.errors, **changes))
+
     def residual_v(self, values: Values) -> Array:
+        """[points]: the model less the measurement."""
         with np.errstate(all="ignore"):  # a wild step gives NaN, which is refused by its cost
             voltage_v = self.model.replay(values, *self.batch.courses).traces[0]
-            return _eased(voltage_v - self.batch.points.voltage_v)
+            return self._eased(voltage_v - self.batch.points.voltage_v)
 
     def prior_cost(self, values: Values) -> float:
-        if not self.shared_freedom:
-            return self.prior.cost(values.states)
-        return (
-            self.prior.cost(values.states) + ((values.shared / self.shared_freedom) ** 2).sum() / 2
-        )
+        of_shared = 0.0 if self.is_type_fixed else float(values.shared @ values.shared) / 2
+        return self.prior.cost(values.states) + of_shared
 
     def cycle_costs(self, residual_v: Array) -> Array:
         costs = self.errors.cycle_costs(self.errors.whiten(residual_v))
@@ -52,22 +58,24 @@ class Problem:
     def cost(self, values: Values, residual_v: Array) -> float:
         return float(self.cycle_costs(residual_v).sum()) + self.prior_cost(values)
 
-    def slopes(self, values: Values) -> Slopes:
+    def jacobian(self, values: Values) -> Jacobian:
         """Of the residuals."""
-        voltage_v, _ = self.model.slopes(
-            values, *self.batch.courses, with_shared=self.shared_freedom > 0
+        voltage_v, _ = self.model.jacobian(
+            values, *self.batch.courses, with_shared=not self.is_type_fixed
         )
         return self.as_residuals(voltage_v)
 
-    def as_residuals(self, voltage_v: Slopes) -> Slopes:
+    def as_residuals(self, voltage_v: Jacobian) -> Jacobian:
+        """From the Jacobian of the model's voltage to that of the residuals."""
         residual_v = voltage_v.value - self.batch.points.voltage_v
-        easing = 1 / np.hypot(1, residual_v / EASED_FROM_V)[:, None]
-        return Slopes(_eased(residual_v), easing * voltage_v.by_state, easing * voltage_v.by_shared)
+        easing = 1 / np.hypot(1, residual_v / self.errors.settings.eased_from_v)[:, None]
+        by_state, by_shared = easing * voltage_v.by_state, easing * voltage_v.by_shared
+        return Jacobian(self._eased(residual_v), by_state, by_shared)
 
-
-def _eased(residual_v: Array) -> Array:
-    """Near an electrode's end the voltage runs away exponentially. Its logarithm does not."""
-    return EASED_FROM_V * np.arcsinh(residual_v / EASED_FROM_V)
+    def _eased(self, residual_v: Array) -> Array:
+        """Near an electrode's end the voltage runs away exponentially. Its logarithm does not."""
+        knee_v = self.errors.settings.eased_from_v
+        return knee_v * np.arcsinh(residual_v / knee_v)
 
 
 @dataclass(frozen=True)
@@ -87,7 +95,7 @@ class Arrow:
 
     @cached_property
     def following(self) -> Array:
-        """How the states that fit best move with each shared value."""
+        """d state / d shared: how the states that fit best move with each shared value."""
         return -self.solve_band(self.border) if self.border.size else self.border
 
     @cached_property
@@ -101,15 +109,14 @@ class Arrow:
 
 
 class Quadratic:
-    """Gauss and Newton's model of a problem's cost, from the slopes at one place."""
+    """Gauss and Newton's model of a problem's cost, from the residuals' Jacobian at one place."""
 
-    def __init__(self, problem: Problem, slopes: Slopes) -> None:
-        self.problem, errors, batch = problem, problem.errors, problem.batch
-        self.by_state, self.by_shared = (
-            errors.whiten(slopes.by_state),
-            errors.whiten(slopes.by_shared),
-        )
-        weights = errors.weights(errors.whiten(slopes.value))[:, None]
+    def __init__(self, problem: Problem, jacobian: Jacobian) -> None:
+        self.problem, self.jacobian = problem, jacobian
+        errors, batch = problem.errors, problem.batch
+        self.by_state = errors.whiten(jacobian.by_state)
+        self.by_shared = errors.whiten(jacobian.by_shared)
+        weights = errors.weights(errors.whiten(jacobian.value))[:, None]
         n_state, both = self.by_state.shape[1], np.hstack([self.by_state, self.by_shared])
         pairs = zip(batch.split(weights * self.by_state), batch.split(both), strict=True)
         blocks = np.array([own.T @ others for own, others in pairs])
@@ -119,46 +126,53 @@ class Quadratic:
             self.band[below, :, : n_state - below] = blocks[..., :n_state].diagonal(-below, 1, 2)
         self.border = blocks[..., n_state:].reshape(len(batch) * n_state, -1)
         self.corner = self.by_shared.T @ (weights * self.by_shared)
-        self.shared_precision = problem.shared_freedom**-2 if problem.shared_freedom else 0.0
 
-    def pulls(self, whitened: Array, weights: Array) -> tuple[Array, Array]:
-        """The data's part of the gradient, for these whitened residuals."""
+    def data_gradient(self, whitened: Array, weights: Array) -> tuple[Array, Array]:
+        """By the states and by the shared values, for these whitened residuals."""
         weighted = weights * whitened
         on_states = self.problem.batch.sums(self.by_state * weighted[:, None])
         return on_states.ravel(), weighted @ self.by_shared
 
     def curvature(
-        self, prior_weights: Array, state_damping: Array | float = 0.0, shared_damping: float = 0.0
+        self,
+        beliefs: Sequence[Distances],
+        weights: Sequence[Array],
+        state_damping: Array | float = 0.0,
+        shared_damping: float = 0.0,
     ) -> Arrow:
+        """Of the data and of the prior, whose distances have these weights."""
         band = self.band.reshape(len(self.band), -1)
-        band = band + self.problem.prior.curvature(prior_weights, band.shape)
+        for belief, own in zip(beliefs, weights, strict=True):
+            band = band + belief.curvature(own, band.shape)
         band[0] += np.ravel(state_damping)
-        on_diagonal = (self.shared_precision + shared_damping) * np.eye(len(self.corner))
-        return Arrow(band, self.border, self.corner + on_diagonal)
+        return Arrow(
+            band, self.border, self.corner + (1 + shared_damping) * np.eye(len(self.corner))
+        )
 
     def step(
         self, values: Values, residual_v: Array, state_damping: Array, shared_damping: float
     ) -> Values:
-        """To the model's least cost, from `values`, even if the slopes are from elsewhere."""
-        errors, prior, n_free = self.problem.errors, self.problem.prior, len(self.corner)
-        whitened = errors.whiten(residual_v)
-        on_states, on_shared = self.pulls(whitened, errors.weights(whitened))
-        on_shared = on_shared + self.shared_precision * values.shared[:n_free]
-        weights, step = prior.weights(values.states), Values(0 * values.states, 0 * values.shared)
+        """To the model's least cost, from `values`, even if the Jacobian is from elsewhere."""
+        errors, states, n_free = self.problem.errors, values.states, len(self.corner)
+        whitened, beliefs = errors.whiten(residual_v), self.problem.prior.near(states)
+        on_states, on_shared = self.data_gradient(whitened, errors.weights(whitened))
+        on_shared = on_shared + values.shared[:n_free]
+        weights = [each.weights(states) for each in beliefs]
+        step = Values(0 * states, 0 * values.shared)
         # The prior is stiff against gains alone, so which of its sides holds is found by trying.
         for _ in range(PRIOR_PASSES):
-            arrow = self.curvature(weights, state_damping, shared_damping)
-            states, shared = arrow.solve(
-                -on_states - prior.gradient(values.states, weights), -on_shared
+            arrow = self.curvature(beliefs, weights, state_damping, shared_damping)
+            of_prior = sum(b.gradient(states, w) for b, w in zip(beliefs, weights, strict=True))
+            step.states.flat[:], step.shared[:n_free] = arrow.solve(
+                -on_states - of_prior, -on_shared
             )
-            step.states.flat[:], step.shared[:n_free] = states, shared
-            used, weights = weights, prior.weights(values.states + step.states)
-            if (weights < 2 * used).all():
+            reached = [each.weights(states + step.states) for each in beliefs]
+            if all((new < 2 * used).all() for new, used in zip(reached, weights, strict=True)):
                 break
-            weights = np.maximum(weights, used)
+            weights = list(map(np.maximum, reached, weights))
         return step
 
-    def predicted_v(self, slopes: Slopes, step: Values) -> Array:
-        """How the step would change the voltages."""
-        by_state = (slopes.by_state * step.states[self.problem.batch.cycle]).sum(axis=1)
-        return by_state + slopes.by_shared @ step.shared[: len(self.corner)]
+    def predicted_v(self, step: Values) -> Array:
+        """How the step would change the residuals."""
+        by_state = (self.jacobian.by_state * step.states[self.problem.batch.cycle]).sum(axis=1)
+        return by_state + self.jacobian.by_shared @ step.shared[: len(self.corner)]

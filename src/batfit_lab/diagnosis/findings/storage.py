@@ -1,0 +1,89 @@
+"""A life that was read through a cell type, as a file beside that type's."""
+
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from batfit_lab.base.arrayfile import Format
+from batfit_lab.base.arrays import Array
+from batfit_lab.celltypes.cell_type import CellType
+from batfit_lab.celltypes.storage import read_type, type_name, write_type
+from batfit_lab.diagnosis.findings.findings import Findings, Window
+from batfit_lab.diagnosis.findings.results import LifeFit
+from batfit_lab.diagnosis.fit.traces import Trace
+from batfit_lab.diagnosis.posterior.storage import (
+    describe_posterior,
+    posterior_arrays,
+    restore_posterior,
+)
+
+LIFE = Format("batfit-lab life", 2)
+AS_THEY_ARE = ("name", "first", "notes", "advice", "story", "charge_limits")  # of the findings
+TRACE_ARRAYS = tuple(each.name for each in fields(Trace))[1:]
+
+
+def write_life(life: LifeFit, path: Path) -> None:
+    """Its type goes beside it, unless it is there."""
+    found, type_file = life.findings, type_name(life.cell_type)
+    if not (path.parent / type_file).exists():
+        write_type(life.cell_type, path.parent / type_file)
+    numbers = found.results.select_dtypes("number")
+    description = {
+        "type": type_file,
+        "posterior": describe_posterior(life.posterior),
+        "task": life.task,
+        "columns": list(found.results),
+        "words": {
+            name: found.results[name].tolist() for name in found.results if name not in numbers
+        },
+        "windows": [
+            vars(each) | _listed(each, "charge_ah", "potential_v") for each in found.windows
+        ],
+    } | {name: getattr(found, name) for name in (*AS_THEY_ARE, "ends")}
+    arrays = posterior_arrays(life.posterior) | {"slow_voltage_v": life.slow_voltage_v}
+    arrays |= {f"results.{name}": numbers[name].to_numpy() for name in numbers}
+    arrays["traces.sizes"] = np.array([(each.row, len(each.time_s)) for each in found.traces])
+    arrays["traces"] = np.hstack([[vars(each)[n] for n in TRACE_ARRAYS] for each in found.traces])
+    LIFE.write(path, description, arrays)
+
+
+def _listed(window: Window, *names: str) -> dict[str, list[float]]:
+    return {name: getattr(window, name).tolist() for name in names}
+
+
+def read_life(path: Path, types: dict[str, CellType]) -> LifeFit:
+    """`types` holds those that have been read, by their files' names, and gains this life's."""
+    with LIFE.read(path) as (description, arrays):
+        type_file = Path(description["type"]).name
+        if type_file not in types:
+            types[type_file] = read_type(path.parent / type_file)
+        found = _findings(description, arrays)
+        cycles = found.results["cycle"].to_numpy()
+        posterior = restore_posterior(
+            types[type_file], description.get("posterior"), arrays, cycles
+        )
+        return LifeFit(found, posterior, description["task"], arrays["slow_voltage_v"])
+
+
+def _findings(description: Mapping[str, Any], arrays: Mapping[str, Array]) -> Findings:
+    words = description["words"]
+    columns = {
+        n: words[n] if n in words else arrays[f"results.{n}"] for n in description["columns"]
+    }
+    rows, sizes = arrays["traces.sizes"].T
+    parts = np.split(arrays["traces"], np.cumsum(sizes)[:-1], axis=1)
+    windows = [
+        Window(**each | {name: np.array(each[name]) for name in ("charge_ah", "potential_v")})
+        for each in description["windows"]
+    ]
+    return Findings(
+        results=pd.DataFrame(columns),
+        traces=[Trace(int(row), *part) for row, part in zip(rows, parts, strict=True)],
+        windows=windows,
+        ends=(description["ends"][0], description["ends"][1]),
+        **{name: description[name] for name in AS_THEY_ARE},
+    )

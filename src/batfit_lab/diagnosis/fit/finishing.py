@@ -1,0 +1,83 @@
+"""From the search on a few cycles to the finished fits of all the studied ones."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from batfit_lab.celltypes.model import ZONES
+from batfit_lab.celltypes.parameters import Values
+from batfit_lab.diagnosis.fit.candidates import Candidate, after_stage, counting, going_on, ranked
+from batfit_lab.diagnosis.fit.optimiser import Ending, Fit, minimise
+from batfit_lab.diagnosis.fit.search import Electrodes, search
+from batfit_lab.diagnosis.fit.settings import FitSettings, Stage
+from batfit_lab.diagnosis.fit.study import carried_over, pose
+from batfit_lab.diagnosis.history.part import Part
+
+
+def best_fits(
+    settings: FitSettings, searched: Part, studied: Part, given: Electrodes
+) -> list[Candidate]:
+    """Those that count, fitted to the end with the zoned model on all the studied cycles.
+
+    The data first count in full, to show how well the model can fit this cell at all. If that is
+    poorly, the deep minima are accidents of its misfit, and a microvolt decides which are found.
+    The search is then made again with the data counting for as little as that misfit allows.
+    """
+    probing, funnelling = settings.search.probing, settings.search.funnelling
+    if studied.history.is_one_way and not given.has_potentials:
+        repeats = settings.errors.most_repeats  # the potentials would bend to hide any misfit
+    else:
+        best, *others = search(settings, searched, given, settings.errors.least_repeats)
+        pilot = _probed([best], searched, studied, probing)
+        if (repeats := _repeats_for(pilot)) <= settings.errors.poor_repeats:
+            found = ranked(pilot + (others and _probed(others, searched, studied, probing)))
+            return _settled_if_they_count(found, _repeats_for(found))
+    smooth = search(settings, searched, given, repeats)
+    return _settled_if_they_count(_probed(smooth, searched, studied, funnelling), repeats)
+
+
+def settled(candidates: Sequence[Candidate]) -> list[Candidate]:
+    """Fitted to the end, the best first."""
+    settings = candidates[0].fit.problem.settings.search
+    found = after_stage(candidates, settings.settling)
+    for _ in range(settings.settling_rounds - 1):
+        found = going_on(found)
+        running = [each for each in found if each.fit.ending == Ending.OUT_OF_ITERATIONS]
+        ended = [each for each in found if each.fit.ending != Ending.OUT_OF_ITERATIONS]
+        found = ranked(ended + after_stage(running, settings.settling))
+    return found
+
+
+def _repeats_for(candidates: Sequence[Candidate]) -> float:
+    best = candidates[0].fit
+    return best.problem.errors.repeats_for(best.residual_v)
+
+
+def _probed(
+    candidates: Sequence[Candidate], searched: Part, studied: Part, stages: Sequence[Stage]
+) -> list[Candidate]:
+    """With the zoned model, on all the studied cycles: far enough to show which are worth more."""
+    found = [_in_full(each, searched, studied) for each in candidates]
+    for stage in stages:
+        found = going_on(after_stage(found, stage))
+    return found
+
+
+def _in_full(candidate: Candidate, searched: Part, studied: Part) -> Candidate:
+    """Moved on to the zoned model and to all the studied cycles, whose states alone are fitted."""
+    fit = candidate.fit
+    settings, model, repeats = fit.problem.settings, fit.problem.model, fit.problem.errors.repeats
+    states = carried_over(settings, model, searched, fit.values, studied)
+    problem = pose(settings, replace(model, physics=ZONES), [studied]).with_errors(repeats=repeats)
+    begun = Fit.at(
+        replace(problem, is_type_fixed=True), Values(states, fit.values.shared), fit.label
+    )
+    placed = minimise(begun, settings.search.placing)
+    freed = replace(placed, problem=replace(placed.problem, is_type_fixed=False), damping=np.inf)
+    return Candidate(candidate.template, freed, fit.score)
+
+
+def _settled_if_they_count(candidates: Sequence[Candidate], repeats: float) -> list[Candidate]:
+    weighed = ranked([replace(each, fit=each.fit.with_repeats(repeats)) for each in candidates])
+    return settled(counting(going_on(weighed)))

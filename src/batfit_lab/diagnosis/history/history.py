@@ -1,0 +1,316 @@
+"""One cell's measured life: its cycles in order of age, and whether it can be diagnosed at all."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+from scipy.ndimage import median_filter, uniform_filter1d
+
+from batfit_lab.base.arrays import Array, spread
+from batfit_lab.base.errors import InputError
+from batfit_lab.cyclers.cycles import TURN_SHARE, WholeCycle, find_whole_cycles, usual_swing_ah
+from batfit_lab.cyclers.log import Log, elapsed
+from batfit_lab.diagnosis.history.records import Record, prepare
+
+CELL_RANGE_V = (1.9, 5.2)  # of a full cell's highest voltage
+LOWEST_CELL_V, MIN_SWING_V = 0.5, 0.02
+MAX_CYCLES = 50_000
+ROOM_K = 298.15
+N_STUDIED, N_SLOW, MIN_STUDIED = 9, 4, 4  # cycles that the shared values are learnt from
+MAX_STUDIED_STEPS = 6000  # of the solver, which limits how many drive cycles are studied
+LATE_BIAS = 0.8  # below 1, studied cycles lie closer together late in life than √cycles would
+SLOW_SHARE, ALIKE_RATE = 0.3, 0.2  # of the usual current
+LEAST_C_RATE = 0.01
+SPENT_SHARE, AT_LIMIT_V = 0.6, 0.15  # of the capacity; how near a whole cycle comes to each limit
+OTHER_RATE, OTHER_K = 1.8, 8.0  # a ratio, and a difference, that make another protocol
+SAME_ENDS_V = (0.3, 0.05)  # the lowest voltage is on a steep end, and so moves more
+# A discharge starts as its neighbours do within the first. Its first voltage is under load, so over
+# a life that may sink by the second as the resistance grows.
+SAME_START_V, SAGGED_START_V = 0.05, 0.15
+SMOOTHED_SHARE = 0.05  # of a life's cycles
+ANCHORING_CYCLES = 2  # earlier ones of its protocol, against which a cycle shows its ageing
+LIFE_CYCLES, LIFE_FADE, LEAST_LIVED = 40, 0.08, 0.05  # either of the first two may be a whole life
+FRAGMENT_SHARE, N_NEIGHBOURS = 0.4, 5  # of the charge that so many cycles around it pass
+WHOLE_SWING = 0.7  # of the wide cycles' swing in voltage
+
+
+@dataclass(frozen=True)
+class History:
+    name: str
+    cycles: list[WholeCycle]
+    records: list[Record]  # one for each cycle
+    capacity_ah: float
+    voltage_range_v: tuple[float, float]
+    temperature_k: float
+    left_out: list[tuple[str, int]]  # the file and number of each cycle with too few rows
+
+    @cached_property
+    def root_cycles(self) -> Array:
+        """[cycles]: since the first. Ageing is about as fast against this early as late."""
+        return np.sqrt(self.cycles_old) - np.sqrt(self.cycles_old[0])
+
+    @cached_property
+    def cycles_old(self) -> Array:
+        return np.array([each.cycles_old for each in self.records])
+
+    @cached_property
+    def temperatures_k(self) -> Array:
+        """[cycles]: each one's mean, where it was logged."""
+        return np.array([r.course.temperature_k.mean() or self.temperature_k for r in self.records])
+
+    @cached_property
+    def c_rates(self) -> Array:
+        """[cycles]: each one's mean, along its curve."""
+        return np.array([np.abs(each.points.c_rate).mean() for each in self.records])
+
+    @cached_property
+    def discharge_c_rate(self) -> float:
+        """The usual one, or that of the charges if there is none."""
+        c_rate = np.concatenate([self.records[k].points.c_rate for k in self.studied()])
+        discharging = -c_rate[c_rate < -LEAST_C_RATE]
+        usual = np.median(discharging if discharging.size else np.abs(c_rate))
+        return max(float(f"{usual:.2g}"), LEAST_C_RATE)
+
+    @cached_property
+    def has_charges(self) -> bool:
+        return self._ever_goes(1.0)
+
+    @property
+    def is_one_way(self) -> bool:
+        """Whether it holds charges alone, or discharges alone."""
+        return not (self.has_charges and self._ever_goes(-1.0))
+
+    @cached_property
+    def starts_at_top(self) -> Array:
+        """[cycles]: whether it is from a log of discharges alone, and starts as they do."""
+        first_v = np.array([each.points.voltage_v[0] for each in self.records])
+        around_v = median_filter(first_v, min(N_NEIGHBOURS, len(first_v)), mode="nearest")
+        is_usual = (np.abs(first_v - around_v) < SAME_START_V) & (not self.has_charges)
+        return is_usual & (first_v > self.voltage_range_v[1] - SAGGED_START_V)
+
+    def _ever_goes(self, direction: float) -> bool:
+        """Farther than a pulse would."""
+        charges = (direction * each.points.charge for each in self.records)
+        return any((q - np.minimum.accumulate(q)).max() > TURN_SHARE * np.ptp(q) for q in charges)
+
+    @cached_property
+    def is_sound(self) -> Array:
+        return np.array([not each.fault for each in self.records])
+
+    @cached_property
+    def is_typical(self) -> Array:
+        """[cycles]: sound, and not at the very end of a life, where a cell fails in other ways.
+
+        Such cycles are fitted too, but would teach a type things that are true of no other.
+        """
+        (low_v, high_v), points = self.voltage_range_v, [each.points for each in self.records]
+        is_spent = np.array(
+            [
+                np.ptp(each.voltage_v) > high_v - low_v - 2 * AT_LIMIT_V
+                and np.ptp(each.charge) < SPENT_SHARE
+                for each in points
+            ]
+        )
+        is_at_end = np.logical_and.accumulate((is_spent | ~self.is_sound)[::-1])[::-1]
+        is_typical = self.is_sound & ~is_at_end
+        return is_typical if is_typical.sum() >= MIN_STUDIED else self.is_sound
+
+    @cached_property
+    def is_instructive(self) -> Array:
+        """[cycles]: typical, and no fragment, as where a log ends. Any state would fit that."""
+        passed = np.array([np.abs(np.diff(each.points.charge)).sum() for each in self.records])
+        usual = median_filter(passed, min(N_NEIGHBOURS, len(passed)), mode="mirror")
+        found = self.is_typical & (passed >= FRAGMENT_SHARE * usual)
+        return found if found.any() else self.is_typical
+
+    @cached_property
+    def follows_on(self) -> Array:
+        """[cycles]: whether all the charge since the last one's start was logged."""
+        is_next = [
+            later.follows_on
+            and later.log is earlier.log
+            and later.rows.start == earlier.rows.stop
+            and later.number - earlier.number <= 1
+            for earlier, later in pairwise(self.cycles)
+        ]
+        return np.append(False, np.array(is_next, bool) & self.is_sound[:-1])
+
+    @cached_property
+    def log_fade(self) -> Array:
+        """[cycles]: the logarithm of the measured capacity, from 0 in the first.
+
+        It moves only from a cycle to a next one of the same protocol, so a check-up is no step.
+        """
+        ends_v = np.array(
+            [(r.points.voltage_v.min(), r.points.voltage_v.max()) for r in self.records]
+        )
+        is_same = (np.abs(np.diff(ends_v, axis=0)) < SAME_ENDS_V).all(axis=1)
+        is_same &= np.abs(np.diff(np.log(self.c_rates + LEAST_C_RATE))) < ALIKE_RATE
+        is_same &= np.abs(np.diff(self.temperatures_k)) < OTHER_K
+        changes = np.diff(np.log([each.capacity_ah for each in self.records]))
+        return np.append(0.0, np.cumsum(np.where(is_same, changes, 0.0)))
+
+    @cached_property
+    def lasting_fade(self) -> Array:
+        """[cycles]: the loss in `log_fade` that does not come back, smoothed over a long life."""
+        n_smoothed = 1 + 2 * int(SMOOTHED_SHARE * len(self.records) / 2)
+        steady = median_filter(-self.log_fade, n_smoothed, mode="nearest")
+        lasting = np.minimum.accumulate(steady[::-1])[::-1]
+        return uniform_filter1d(lasting, n_smoothed, mode="nearest")
+
+    @cached_property
+    def is_slow(self) -> Array:
+        """[cycles]: a check-up among faster cycles."""
+        return self.c_rates < SLOW_SHARE * np.quantile(self.c_rates, 0.5, method="lower")
+
+    def is_like(self, row: int) -> Array:
+        """[cycles]: at about this one's rate and temperature."""
+        log_rates, kelvin = np.log(self.c_rates + LEAST_C_RATE), self.temperatures_k
+        is_rate_alike = np.abs(log_rates - log_rates[row]) < np.log(OTHER_RATE)
+        return is_rate_alike & (np.abs(kelvin - kelvin[row]) < OTHER_K)
+
+    def is_unanchored(self, first: int) -> Array:
+        """[cycles]: whose rate or temperature is new, and after which `first`'s never comes again.
+
+        Nothing then tells the model's error under that protocol from a loss since `first`.
+        """
+        found = np.zeros(len(self.records), bool)
+        for row in range(np.flatnonzero(self.is_like(first))[-1] + 1, len(found)):
+            found[row] = self.is_like(row)[:row].sum() < ANCHORING_CYCLES
+        return found
+
+    @cached_property
+    def lived_share(self) -> float:
+        """Of a life. A few cycles are less than one, unless like ones among them show a fade."""
+        by_count = np.ptp(self.cycles_old) / LIFE_CYCLES
+        if by_count >= 1:
+            return 1.0
+        capacity_ah = np.array([each.capacity_ah for each in self.records])
+        fades = [1 - capacity_ah[self.is_like(k)].min() / ah for k, ah in enumerate(capacity_ah)]
+        return float(np.clip(max(by_count, max(fades) / LIFE_FADE), LEAST_LIVED, 1.0))
+
+    def doubting(self, row: int, why: str) -> "History":
+        """With the cycles from this one on left out of what is learnt."""
+        later = [replace(each, fault=why) for each in self.records[row:]]
+        return replace(self, records=[*self.records[:row], *later])
+
+    def table(self) -> pd.DataFrame:
+        """What the log itself says of each cycle."""
+        return pd.DataFrame(
+            {
+                "file": [each.file for each in self.records],
+                "cycle": [each.number for each in self.records],
+                **elapsed([(each.log, each.rows.start) for each in self.cycles]),
+                "capacity_ah": [each.capacity_ah for each in self.records],
+            }
+        )
+
+    def studied(self, most: int = N_STUDIED, among: Array | None = None) -> Array:
+        """A few cycles across the life, with some of the slow ones if it has any."""
+        sound = np.flatnonzero(self.is_instructive if among is None else among)
+        n_steps = np.median([len(self.records[k].plan) for k in sound])
+        n = int(np.clip(MAX_STUDIED_STEPS // n_steps, min(MIN_STUDIED, most), most))
+        if len(sound) <= n:
+            return sound
+        ages, rates = self.root_cycles[sound], self.c_rates[sound]
+        wanted = ages[0] + np.ptp(ages) * np.linspace(0, 1, n) ** LATE_BIAS
+        chosen = {*sound[np.abs(ages - wanted[:, None]).argmin(axis=1)], sound[0], sound[-1]}
+        usual_rate, slow = np.quantile(rates, 0.5, method="lower"), sound[self.is_slow[sound]]
+        if slow.size:  # beside an ordinary cycle of the same age, a slow one shows what rate does
+            slow = slow[spread(len(slow), max(N_SLOW * most // N_STUDIED, 2))]
+            usual = sound[np.abs(rates / usual_rate - 1) < ALIKE_RATE]
+            chosen |= {*slow, *usual[np.abs(usual - slow[[0, -1], None]).argmin(axis=1)]}
+        return np.array(sorted(chosen))
+
+
+def gather(
+    name: str,
+    found: Mapping[str, Sequence[WholeCycle]],
+    ages: Mapping[str, int] | None = None,
+    capacity_ah: float | None = None,
+) -> History:
+    """From each file's cycles, in order.
+
+    `ages` gives the number of each file's first. `capacity_ah` is that of a known type of cell.
+    """
+    logs = [cycles[0].log for cycles in found.values() if cycles]
+    if not logs:
+        raise InputError(
+            f"{name} has no charge or discharge, so says nothing of ageing. Give a log of cycles."
+        )
+    if sum(map(len, found.values())) > MAX_CYCLES:
+        raise InputError(f"{name} is over the limit of {MAX_CYCLES:,} cycles. Leave some out.")
+    voltages_v = [cycle.log.voltage_v[cycle.rows] for own in found.values() for cycle in own]
+    spans_v = np.array([(each.min(), each.max()) for each in voltages_v])
+    _check_voltages(name, spans_v)
+    # Through a known type, a piece of a plateau merely says little.
+    if capacity_ah is None and np.ptp(spans_v, axis=1).max() < MIN_SWING_V:
+        raise InputError(
+            f"The voltage in {name} hardly moves. Give a log of charges or discharges."
+        )
+    capacity_ah = capacity_ah or max(map(usual_swing_ah, logs))
+    cycles, records, left_out = [], [], []
+    for file, cycle, cycles_old in _numbered(found, ages):
+        if record := prepare(cycle, file, cycles_old, capacity_ah):
+            cycles.append(cycle)
+            records.append(record)
+        else:
+            left_out.append((file, cycle.number))
+    if all(each.fault for each in records):
+        cause = f"{records[0].fault} in every cycle" if records else "too few rows in its cycles"
+        raise InputError(f"{name} has {cause}. Export it with every row.")
+    swings_v = np.ptp(spans_v, axis=1)
+    whole = swings_v >= WHOLE_SWING * np.quantile(swings_v, 0.9)
+    low_v, high_v = np.median(spans_v[whole], axis=0).round(3).tolist()
+    logged_k = np.concatenate([each.course.temperature_k for each in records])
+    temperature_k = float(np.median(logged_k[logged_k > 0])) if logged_k.any() else ROOM_K
+    return History(name, cycles, records, capacity_ah, (low_v, high_v), temperature_k, left_out)
+
+
+def gather_logs(
+    name: str,
+    logs: Mapping[str, Log],
+    ages: Mapping[str, int] | None = None,
+    capacity_ah: float | None = None,
+) -> History:
+    found = {file: find_whole_cycles(log) for file, log in logs.items()}
+    return gather(name, found, ages, capacity_ah)
+
+
+def _numbered(
+    found: Mapping[str, Sequence[WholeCycle]], ages: Mapping[str, int] | None
+) -> list[tuple[str, WholeCycle, float]]:
+    """Each cycle with its file and its age in cycles, which goes on from file to file."""
+    numbered: list[tuple[str, WholeCycle, float]] = []
+    for file, own in found.items():
+        for k, cycle in enumerate(own):
+            if ages is not None:
+                cycle = replace(cycle, number=ages[file] + cycle.number - own[0].number)
+            cycles_old = max(cycle.number, 1.0)
+            if numbered:
+                _, last, last_old = numbered[-1]
+                counts_on = k > 0 or ages is not None or cycle.number > last.number
+                cycles_old = last_old + (max(cycle.number - last.number, 0.5) if counts_on else 1)
+            numbered.append((file, cycle, cycles_old))
+    return numbered
+
+
+def _check_voltages(name: str, spans_v: Array) -> None:
+    low_v, high_v = np.median(spans_v, axis=0)
+    if high_v > CELL_RANGE_V[1]:
+        raise InputError(
+            f"{name} reaches {high_v:.3g} V, so it is a pack. Give one cell's voltage, "
+            "with columns.voltage=HEADING if the file has it."
+        )
+    if high_v < CELL_RANGE_V[0] or low_v < LOWEST_CELL_V:
+        raise half_cell(name, "anode", f"it runs from {low_v:.2g} to {high_v:.2g} V")
+
+
+def half_cell(name: str, side: str, why: str) -> InputError:
+    return InputError(
+        f"{name} looks like a half-cell: {why}. "
+        f"Diagnose a full cell, and give this file as {side}=."
+    )

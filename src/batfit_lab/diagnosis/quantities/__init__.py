@@ -1,0 +1,1 @@
+"""What is reported of a life, each a function of the posterior's draws."""
