@@ -128,7 +128,4 @@ def track(settings: FitSettings, cell_type: CellType, guide: Guide) -> tuple[Par
     states[known.rows] = guide.states
     fit = Fit.at(posed(settings, cell_type, whole), values._replace(states=states), history.name)
     tolerance = own.settling.tolerance * max(len(whole.rows) / own.tolerance_cycles, 1.0)
-    # With the type fixed there are few false minima. The data may then count for more than they did
-    # in a poor fit's search, and so follow a knee or a recovery.
-    weight = max(cell_type.facts.repeats / settings.errors.poor_repeats, 1.0)
-    return whole, minimise(fit, own.settling._replace(tolerance=tolerance, data_weight=weight))
+    return whole, minimise(fit, own.settling._replace(tolerance=tolerance))

@@ -23,6 +23,9 @@ class Part:
     # A fit expects few cycles to lose little. Its bands do not count on that, since the cell may
     # have aged unlogged.
     expects_little: bool = True
+    # Past a knee a cell ages as fast as it fades. A type is not learnt so: that much freedom in the
+    # last cycles would give its fit many minima.
+    follows_fade: bool = False
 
     @classmethod
     def of(cls, history: History, rows: Array, life_root_cycles: float = np.inf) -> "Part":
@@ -32,7 +35,7 @@ class Part:
     @cached_property
     def whole(self) -> "Part":
         """All of the life's cycles, on the same scale of age."""
-        return replace(self, rows=np.arange(len(self.history.records)))
+        return replace(self, rows=np.arange(len(self.history.records)), follows_fade=True)
 
     @cached_property
     def records(self) -> list[Record]:
@@ -44,9 +47,9 @@ class Part:
 
     @cached_property
     def spans(self) -> Array:
-        """[cycles - 1]: of age, from each to the next. Past a knee, that is by the fade."""
+        """[cycles - 1]: of age, from each to the next."""
         by_fade = np.diff(self.history.lasting_fade[self.rows]) / FASTEST_USUAL_FADE
-        return np.maximum(np.diff(self.ages), by_fade).clip(LEAST_SPAN)
+        return np.maximum(np.diff(self.ages), self.follows_fade * by_fade).clip(LEAST_SPAN)
 
     @property
     def lived_share(self) -> float:
