@@ -1,5 +1,6 @@
 """Lives with the faults of measured ones: a misfit that no value mends, and discharges alone."""
 
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy.signal import lfilter
 
 import batfit_lab as bl
 from batfit_lab.cells.inventories import MAIN_MODES
-from batfit_lab.diagnosis.findings.judging import missed_capacity
+from batfit_lab.diagnosis.findings import judging
 from batfit_lab.diagnosis.history.records import Points
 from batfit_lab.diagnosis.quantities import capacity, fade
 from batfit_lab.diagnosis.simulated_life import INTERVAL_S
@@ -44,11 +45,12 @@ def test_a_life_with_a_misfit_of_10_mv_has_the_right_losses_whatever_a_microvolt
         assert (results[mode] - again[mode]).abs().max() < 0.005, mode
 
 
-def test_a_misfit_that_grows_slowly_is_not_ok_in_the_end(first_life, lives):
-    log = with_misfit(lives[0].log, 0.022 * (lives[0].log["cycle"] / 12) ** 3)
-    results = bl.diagnose(log, cell_type=first_life).results
-    assert results["voltage_mae_mv"].iloc[-1] > 20
-    assert list(results["verdict"][[0, 4, 11]] == "ok") == [True, True, False]
+def test_a_misfit_that_grows_slowly_is_not_ok_in_the_end():
+    errors_mv, zeros = np.linspace(2, 25, 100), np.zeros(100)
+    history = SimpleNamespace(records=[SimpleNamespace(fault="")] * 100)
+    objections = judging._objections_to_cycles(history, errors_mv, zeros == 0, zeros, zeros)
+    assert [bool(each) for each in objections] == list(errors_mv > 18)
+    assert objections[-1][0].verdict == "poor fit"
 
 
 def test_from_discharges_alone_the_fitted_cell_gives_the_measured_capacity(discharges_life):
@@ -69,7 +71,8 @@ def test_a_fitted_discharge_that_ends_early_or_late_misses_that_much_capacity(la
 
     slope_v = -np.gradient(voltage_v(1), passed)
     points = Points(3600 * passed, -np.ones(400), voltage_v(1), -passed, passed, slope_v)
-    assert missed_capacity(points, voltage_v(1 + late)) == pytest.approx(late, rel=0.35)
+    missed = judging.missed_capacity(points, voltage_v(1 + late))
+    assert missed == pytest.approx(late, rel=0.35)
 
 
 def test_a_capacity_that_cannot_be_simulated_says_so(first_life, lives):

@@ -150,7 +150,8 @@ def _at_rest(fit: Fit, quadratic: Quadratic, tolerance: float) -> tuple[Ending, 
     step = _step(fit, quadratic, settings.first_damping, np.ones(len(problem.batch)))
     promised = problem.cost(fit.values.moved(step), fit.residual_v + quadratic.predicted_v(step))
     if fit.cost - promised > settings.stalled_gain * tolerance:
-        return Ending.STALLED, step.states
+        whole_way = _step(fit, quadratic, settings.least_damping, np.ones(len(problem.batch)))
+        return Ending.STALLED, whole_way.states
     return Ending.CONVERGED, 0 * step.states
 
 
