@@ -34,7 +34,7 @@ def truth_of(name: str) -> pd.DataFrame:
 def ours(estimator: object, log: pd.DataFrame) -> dict[str, object]:
     cell_type = estimator.task.cell_type
     history = gather_pieces("", {"": from_table(log, "")}, None, cell_type)
-    paths, n = as_paths(history.cycles, cell_type), len(history.cycles)
+    paths, n = as_paths(history, cell_type), len(history.cycles)
     many, samples = paths[np.arange(COPIES * n) % n], estimator.sample(paths, N_SAMPLES, 0)
     network_ms = least_ms(lambda: estimator.sample(many, N_SAMPLES)) / len(many)
     found: dict[str, object] = {"network_ms": network_ms}

@@ -6,7 +6,6 @@ import tempfile
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
-from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,13 +21,13 @@ from batfit_lab.cells.sentences import is_sentence
 from batfit_lab.cells.stored import at_temperature
 from batfit_lab.solvers.curves import Curves
 from batfit_lab.solvers.options import Physics, Solver
+from batfit_lab.solvers.profiles import checked_profile, state_of_charge
 from batfit_lab.solvers.simulator import Simulator
 
 if TYPE_CHECKING:
     from batfit_lab.studies.life import Life
 
 Option = str | os.PathLike[str] | Mapping[str, Any]
-MAX_REPLAYED_POINTS, MAX_REPLAYED_CAPACITIES = 20_000_000, 50_000
 
 
 def simulate(
@@ -49,7 +48,7 @@ def simulate(
             the path of a YAML file, or a mapping with that file's content. `protocol` may also be
             a list of steps, and `cell` one from `life.cell`. `physics` is by default "spm", or
             for such a cell the "zones" that it was fitted with.
-        temperature_k: in place of the cell's own.
+        temperature_k: of the surroundings. A cell that has no `heat` stays at it.
         threads: by default every core.
 
     Example:
@@ -76,23 +75,23 @@ def replay(
         time_s, current_a: of each point. The current is positive on charge.
         factors, physics, cell, threads: as for `simulate`.
         start: "charged", "discharged" or a state of charge from 0 to 1.
-        temperature_k: one number for the cell, or one for each point, by which the rates then
-            follow Arrhenius's law.
+        temperature_k: one number for the surroundings, or the cell's own at each point, by which
+            the rates then follow Arrhenius's law.
 
     Example:
         >>> log = bl.read_cycler("cell.csv").query("cycle == 400")
         >>> bl.replay(log["time_s"], log["current_a"], cell=life.cell(400), start="discharged")
     """
     is_logged = np.ndim(temperature_k) > 0
-    is_word = isinstance(start, str) and start in ("charged", "discharged")
-    if not (is_word or (isinstance(start, Real) and 0 <= start <= 1)):
-        raise InputError(f"start={start!r} is not valid. Give 'charged', 'discharged' or 0 to 1.")
+    charge = state_of_charge(start)
     first_step = f"{'Charge' if start == 'discharged' else 'Discharge'} at C/100 for 1 second"
     simulator = make_simulator(
         physics, [first_step], cell, "fast", None if is_logged else temperature_k
     )
-    logged = _logged(time_s, current_a, temperature_k if is_logged else None, simulator.cell)
-    charge = None if is_word else float(start)
+    logged = checked_profile(
+        time_s, current_a, temperature_k if is_logged else None, simulator.cell
+    )
+    charge = None if isinstance(start, str) else charge  # the described ends themselves
     voltage_v = simulator.replay(_checked(factors, threads), *logged, charge, threads)
     if n_out := np.isnan(voltage_v[:, -1]).sum():
         warnings.warn(
@@ -237,36 +236,6 @@ def _named(sources: Any) -> dict[str, Any]:
         for number, each in enumerate(listed, 1)
         if not isinstance(each, Path) or each in names
     }
-
-
-def _logged(
-    time_s: Any, current_a: Any, temperature_k: Any, cell: Cell
-) -> tuple[Array, Array, Array]:
-    try:
-        warmth = np.zeros(len(time_s)) if temperature_k is None else temperature_k
-        time_s, current_a, warmth = np.array([time_s, current_a, warmth], float)
-        if (
-            time_s.ndim != 1
-            or not time_s.size
-            or not np.isfinite(time_s + current_a + warmth).all()
-        ):
-            raise ValueError
-    except (TypeError, ValueError):
-        raise InputError(
-            "time_s, current_a and any temperature_k must be flat lists of finite numbers, of "
-            "one length. Drop the rows that lack a value."
-        ) from None
-    if (np.diff(time_s) < 0).any():
-        raise InputError("time_s runs backwards. Give the test's own clock, as read_cycler does.")
-    if temperature_k is not None and not 220 <= warmth.min() <= warmth.max() <= 400:
-        raise InputError("temperature_k must lie between 220 and 400. Add 273.15 to °C.")
-    capacities = np.abs(current_a[1:]) @ np.diff(time_s) / 3600 / cell.design.rated_a
-    if capacities > MAX_REPLAYED_CAPACITIES or len(time_s) > MAX_REPLAYED_POINTS:
-        raise InputError(
-            f"That is over the limit of {MAX_REPLAYED_POINTS:,} points, or of "
-            f"{MAX_REPLAYED_CAPACITIES:,} times the cell's capacity. Check the units, or split it."
-        )
-    return time_s, current_a, warmth
 
 
 def _checked(factors: Mapping[str, Any] | None, threads: int | None) -> dict[str, Any]:

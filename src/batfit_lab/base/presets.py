@@ -11,7 +11,7 @@ from batfit_lab.base.errors import InputError, unknown_name
 from batfit_lab.base.files import shipped_folder
 from batfit_lab.base.textfile import read_text
 
-TASK_FORMAT_VERSION = 3  # of task.yaml. Each version has only added kinds of cell and protocol.
+TASK_FORMAT_VERSION = 4  # of task.yaml. Each version has only added kinds of cell and protocol.
 MAX_YAML_BYTES = 2**20
 MAX_YAML_ALIASES = 20  # nested aliases expand exponentially
 

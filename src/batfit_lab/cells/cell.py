@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Annotated, Any, Self, TypeVar
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from batfit_lab.base.arrays import Array
@@ -20,6 +21,8 @@ Radius = Annotated[float, Field(ge=1e-9, le=1e-3)]
 Concentration = Annotated[float, Field(gt=0, le=500)]
 HYSTERESIS_RATE = 100.0
 MAX_BLEND = 3
+# Of a 1 Ah cell: about 20 g at 1 J/(g K), and 20 cm² at 30 W/(m² K).
+USUAL_HEAT_CAPACITY_J_K, USUAL_COOLING_W_K = 20.0, 0.06
 
 
 class Layer(Settings):
@@ -80,6 +83,45 @@ class Electrode(Layer):
         return self
 
 
+Entropy = Annotated[
+    tuple[Annotated[float, Field(ge=-0.01, le=0.01)], ...], Field(min_length=1, max_length=1001)
+]
+
+
+class Heat(Settings):
+    """Of a cell that warms. `solvers/heat.py` has the equations."""
+
+    capacity_j_k: Positive
+    cooling_w_k: NonNegative  # to the surroundings, so it belongs to the rig
+    # dU/dT of each electrode, at equal steps of its first material's stoichiometry from 0 to 1.
+    anode_entropy_v_k: Entropy = (0.0,)
+    cathode_entropy_v_k: Entropy = (0.0,)
+    reference_k: Temperature = 298.15  # at which the potentials were tabulated
+    is_isothermal: bool = added(False)  # held at the surroundings' temperature after all
+
+    @classmethod
+    def usual(cls, capacity_ah: float, reference_k: float) -> Self:
+        """For a cell of this size, in a climate chamber. Cooling goes with its surface."""
+        return cls(
+            capacity_j_k=USUAL_HEAT_CAPACITY_J_K * capacity_ah,
+            cooling_w_k=USUAL_COOLING_W_K * capacity_ah ** (2 / 3),
+            reference_k=reference_k,
+        )
+
+    def scaled(self, capacity: Any, cooling: Any) -> Self:
+        """With its heat capacity and its cooling multiplied by these."""
+        own = {
+            "capacity_j_k": self.capacity_j_k * capacity,
+            "cooling_w_k": self.cooling_w_k * cooling,
+        }
+        return self.model_copy(update={name: float(value) for name, value in own.items()})
+
+    def entropy_v_k(self, x: Array) -> Array:
+        """[(anode, cathode), x]"""
+        both = self.anode_entropy_v_k, self.cathode_entropy_v_k
+        return np.array([np.interp(x, np.linspace(0, 1, len(each)), each) for each in both])
+
+
 class Design(Settings):
     """Every number of a cell that is not a material's property."""
 
@@ -87,8 +129,10 @@ class Design(Settings):
     capacity_ah: Positive
     one_c_a: Positive | None = None  # the current called 1C, where that is not the capacity
     area_m2: Positive
-    temperature_k: Temperature = 298.15
+    temperature_k: Temperature = 298.15  # of its surroundings, and of its tables of rates
     series_resistance_ohm: float = 0.0
+    series_activation_j_mol: NonNegative = added(0.0)  # by which that falls as the cell warms
+    heat: Heat | None = added(None)  # with none, it stays at `temperature_k`
     electrolyte_kmol_m3: Annotated[float, Field(gt=0, le=10)]
     anode: Electrode
     separator: Layer

@@ -88,5 +88,7 @@ def at_temperature(cell: Cell, temperature_k: float) -> Cell:
         diffusivity_m2_s=tables.diffusivity_m2_s * diffusion[:, None],
         electrolyte=tables.electrolyte * [liquid_diffusion, conduction, 1, 1],
     )
-    design = Design.parse(design.model_dump() | {"temperature_k": temperature_k}, "cell")
+    less_series = arrhenius(design.series_activation_j_mol, temperature_k, design.temperature_k)
+    changes = {"series_resistance_ohm": float(design.series_resistance_ohm / less_series)}
+    design = Design.parse(design.model_dump() | changes | {"temperature_k": temperature_k}, "cell")
     return replace(cell, design=design, tables=tables)

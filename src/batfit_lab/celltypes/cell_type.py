@@ -156,13 +156,14 @@ class CellType:
 
     def window(self, states: Array, range_v: tuple[float, float]) -> Array:
         """[(empty, full), cycles]: the `start` of a cell that rests at these voltages."""
-        model, cell, starts = self.model, self.template, []
-        sizes_ah, sides = model.sizes_ah(states).T, [side for side, _ in cell.design.materials]
-        for voltage_v, came_from in zip(range_v, (-1, 1), strict=True):
-            rest = Equilibrium.of(cell.tables, sides, came_from)
-            x = rest.at_voltage(sizes_ah, model.lithium_ah(states), voltage_v)
-            starts.append((x * sizes_ah)[rest.is_anode].sum(axis=0) / model.capacity_ah)
-        return np.array(starts)
+        return np.array([self.start_at(states, *end) for end in zip(range_v, (-1, 1), strict=True)])
+
+    def start_at(self, states: Array, voltage_v: float, came_from: float) -> Array:
+        """[cycles]: that of one which rests at this voltage, after a charge (1) or a discharge."""
+        model, cell, sizes_ah = self.model, self.template, self.model.sizes_ah(states).T
+        rest = Equilibrium.of(cell.tables, [side for side, _ in cell.design.materials], came_from)
+        x = rest.at_voltage(sizes_ah, model.lithium_ah(states), voltage_v)
+        return (x * sizes_ah)[rest.is_anode].sum(axis=0) / model.capacity_ah
 
     def inventories_ah(self, states: Array) -> dict[str, Array]:
         """What each mode is a loss of, for states [..., values]."""

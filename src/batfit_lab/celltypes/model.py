@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.cells.cell import Cell
+from batfit_lab.cells.cell import Cell, Heat
 from batfit_lab.cells.corrections import Corrections, MaterialTables, X, corrected, nudged
 from batfit_lab.cells.equilibrium import Equilibrium
 from batfit_lab.cells.factors import AMOUNT, quantities
@@ -32,6 +32,12 @@ SERIES_KNEE_V = 0.003  # below this the series resistance eases towards 0, and n
 LEAST_KNEES = 0.02
 # How much of `slowness` each rate takes: about the ratios of their activation energies.
 SLOWED = {"kinetics": 1.0, "diffusion": 0.6, "transport": 0.4}
+IN_DRAW = {  # shared values that multiply one field of a draw
+    "hysteresis_rate": "hysteresis_rate",
+    "series_activation": "series_activation_k",
+    "heat_capacity": "heat_capacity_j_k",
+    "cooling": "cooling_w_k",
+}
 FLAT_V = 0.05  # over the middle of its range: such a cathode's size hardly shows
 MIDDLE = slice(len(X) // 7, -len(X) // 7)
 LEAST_SHARED_DRAWS = 4 * LANES  # fewer are not worth a second thread
@@ -157,16 +163,38 @@ class Model:
         tables = MaterialTables(*(np.array(each) for each in zip(*rows, strict=True)))
         scalars, template = _scalars(shared), self.template
         activation_j_mol = np.array(template.activation_j_mol)
-        activation_j_mol[:-1] *= [scalars["kinetics_activation"], scalars["diffusion_activation"]]
+        for name, powers in self._activation_powers.items():
+            activation_j_mol *= scalars[name] ** powers
         design = template.design.with_materials(
             [
                 {"hysteresis_rate": float(each.hysteresis_rate * scalars["hysteresis_rate"])}
                 for _, each in template.design.materials
             ]
         )
+        series_j_mol = float(design.series_activation_j_mol * scalars["series_activation"])
+        heat = design.heat and design.heat.scaled(scalars["heat_capacity"], scalars["cooling"])
+        design = design.model_copy(update={"series_activation_j_mol": series_j_mol, "heat": heat})
         return replace(
             _with_tables(template, tables), design=design, activation_j_mol=activation_j_mol
         )
+
+    @cached_property
+    def _activation_powers(self) -> dict[str, Array]:
+        """The power of each shared factor in each of a cell's `activation_j_mol`."""
+        of_materials = np.append(np.ones(len(self.sides)), 0.0)[:, None]
+        for_anode = np.append(0.5 - self.sides, 0.0)[:, None]
+        kinetics, diffusion = np.eye(2)
+        return {
+            "kinetics_activation": of_materials * kinetics,
+            "diffusion_activation": of_materials * diffusion,
+            "anode_kinetics_activation": for_anode * kinetics,
+            "anode_diffusion_activation": for_anode * diffusion,
+            "electrolyte_activation": (1 - of_materials) * np.ones(2),
+        }
+
+    def with_heat(self, heat: Heat) -> "Model":
+        design = self.template.design.model_copy(update={"heat": heat})
+        return replace(self, template=replace(self.template, design=design))
 
     def draws(self, cell: Cell, states: Array, shared: Array, came_from: Array) -> Array:
         """[n], for states [n, values], shared [n or none, values] and came_from [n]."""
@@ -189,13 +217,18 @@ class Model:
         return Equilibrium.of(cell.tables, sides, came_from).voltage_v(x0)
 
     def replay(
-        self, values: Values, plans: Sequence[Array], came_from: Array, led_in: Array | float = 0.0
+        self,
+        values: Values,
+        plans: Sequence[Array],
+        came_from: Array,
+        led_in: Array | float = 0.0,
+        n_channels: int = 2,
     ) -> Replayed:
         """A plan may pass `led_in` capacities before it reaches its state's `start`."""
         values = _before(values, led_in)
         cell = self.cell(values.shared)
         draws = self.draws(cell, values.states, values.shared, came_from)
-        return self._run(cell, draws, plans, np.arange(len(plans)))
+        return self._run(cell, draws, plans, np.arange(len(plans)), n_channels)
 
     def jacobian(
         self,
@@ -236,12 +269,12 @@ class Model:
     def _nudge_cell(self, cell: Cell, shared: Array, draws: Array) -> Cell:
         """Nudge what `cell` applies, in draws [cycles, shared]. Returns it with more rows."""
         nudge, names = NUDGE * at.SHARED_REACH, list(SHARED_SD)
-        for kind, name in enumerate(("kinetics_activation", "diffusion_activation")):
-            draws["activation_k"][:, names.index(name), :-1, kind] *= np.exp(
-                nudge * SHARED_SD[name]
-            )
-        name = "hysteresis_rate"
-        draws[name][:, names.index(name)] *= np.exp(nudge * SHARED_SD[name])
+        rows_in_draw = [*range(len(self.sides)), -1]
+        for name, powers in self._activation_powers.items():
+            factors = np.exp(nudge * SHARED_SD[name] * powers)
+            draws["activation_k"][:, names.index(name), rows_in_draw] *= factors
+        for name, field in IN_DRAW.items():
+            draws[field][:, names.index(name)] *= np.exp(nudge * SHARED_SD[name])
         # Rows go in the order of the shared values, after each material's own.
         terms = np.arange(len(SHARED_SD), self.n_shared)
         materials = np.searchsorted(self.edges, terms, side="right") - 1
@@ -254,11 +287,15 @@ class Model:
                 _level_again(draws, tables, members)
         return _with_tables(cell, tables)
 
-    def _run(self, cell: Cell, draws: Array, plans: Sequence[Array], plan_of: Array) -> Replayed:
+    def _run(
+        self, cell: Cell, draws: Array, plans: Sequence[Array], plan_of: Array, n_channels: int = 2
+    ) -> Replayed:
         def run(rows: slice) -> Replayed:
             first, last = plan_of[rows][[0, -1]]
             own = plans[first : last + 1]
-            return replay_draws(cell, self.physics, draws[rows], own, plan_of[rows] - first, 2)
+            return replay_draws(
+                cell, self.physics, draws[rows], own, plan_of[rows] - first, n_channels
+            )
 
         if self.threads == 1 or len(draws) < LEAST_SHARED_DRAWS:
             return run(slice(None))

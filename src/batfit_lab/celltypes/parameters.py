@@ -58,8 +58,18 @@ SHARED_SD = {
     "kinetics_activation": 0.4,
     "diffusion_activation": 0.4,
     "hysteresis_rate": 1.0,
+    # The anode's activation energies over the cathode's, and those of the rest of the cell.
+    "anode_kinetics_activation": 0.5,
+    "anode_diffusion_activation": 0.7,
+    "electrolyte_activation": 0.4,
+    "series_activation": 0.8,
+    # A make may be as light as a pouch or as heavy as a can, and lie in still air or under a fan.
+    "heat_capacity": 0.3,
+    "cooling": 0.8,
 }
 SHARED_FACTORS = tuple(SHARED_SD)[:6]
+OF_HEAT = [list(SHARED_SD).index(name) for name in ("heat_capacity", "cooling")]
+HEAT_SD = np.array([SHARED_SD["heat_capacity"], SHARED_SD["cooling"]])
 SHARED_REACH = 0.5  # of a shared value's sd
 
 

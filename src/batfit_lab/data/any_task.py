@@ -31,6 +31,8 @@ from batfit_lab.solvers.simulator import default_threads
 
 MOVED_SHARE = 0.07  # of the way out. Any less, and the solver's own error would be scaled up too.
 DRAWS_OF_A_TYPE = 4 * LANES  # which share its tables. The draws in the solver's lanes share a use.
+PROBED_CHANCE = 0.7  # the others show the temperature of their surroundings alone
+USUAL_RISE_K = 10.0
 LEAST_PASSED = 0.05  # of the capacity, in each leg
 MOST_PASSED, RANGE_SLACK, SLACK_V, SLACK_K = 3.5, 1.15, 0.03, 1.0  # what still counts as inside
 # A current is judged by the charge that it passes, since a lone pulse or a hold's tail says little.
@@ -51,6 +53,11 @@ class AnyTask(Task):
     @property
     def values_shape(self) -> tuple[int, int]:
         return N_CHANNELS, 2 * N_POINTS
+
+    @property
+    def warms(self) -> bool:
+        """Whether its cells do. A network then reads their temperature along a piece."""
+        return self.cell_type.model.template.design.heat is not None
 
     @cached_property
     def ranges(self) -> Ranges:
@@ -105,25 +112,38 @@ class AnyTask(Task):
         states[:, at.START] = empty + charged * (full - empty)
         root = own.covariance_root
         move = MOVED_SHARE * root @ rng.standard_normal(root.shape[1])
+        move[at.OF_HEAT] = 0.0  # which is far from linear, so both runs take all of another move
         moved = own.moved(move[: model.n_shared])
+        heat_factors, is_probed = self._rigs(len(states), rng)
 
         def run(cell_type: CellType, states: Array) -> list[Curves]:
             draws = model.draws(cell_type.template, states, cell_type.shared, came_from)
-            simulator = replace(self.simulator, cell=cell_type.template)
+            draws["heat_capacity_j_k"] *= heat_factors[:, 0]
+            draws["cooling_w_k"] *= heat_factors[:, 1]
             return [
-                simulator.run_draws(
-                    draws[k * LANES : (k + 1) * LANES], [*chain(*use.legs)], use.temperature_k
-                )
+                replace(
+                    self.simulator, cell=cell_type.template, protocol=tuple(chain(*use.legs))
+                ).run_draws(draws[k * LANES : (k + 1) * LANES], use.temperature_k)
                 for k, use in enumerate(uses)
             ]
 
         runs = zip(run(own, states), run(moved, states + move[model.n_shared :]), strict=True)
         found = [self._legs(_scaled_up(*pair), use) for pair, use in zip(runs, uses, strict=True)]
-        return np.concatenate(found)
+        values, surroundings_k = np.concatenate(found), [each.temperature_k for each in uses]
+        unlogged_k = np.repeat(surroundings_k, LANES)[: len(states), None]
+        values[~is_probed, paths.TEMPERATURE_K] = unlogged_k[~is_probed]
+        return values
+
+    def _rigs(self, n: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Factors [n, 2] of the heat capacity and the cooling, and whether each has a probe."""
+        if not self.warms:
+            return np.ones((n, 2)), np.zeros(n, bool)
+        return np.exp(at.HEAT_SD * rng.standard_normal((n, 2))), rng.random(n) < PROBED_CHANCE
 
     def _legs(self, curves: Curves, use: Use) -> Array:
         """[n, channels, 512]. A draw that failed, or of which a leg hardly ran, is NaN."""
         assert curves.current_a is not None
+        assert curves.temperature_k is not None
         edges = np.cumsum([len(each) for each in use.legs])
         found = np.empty((len(curves), N_CHANNELS, 2, N_POINTS), np.float32)
         for row, leg in np.ndindex(len(curves), 2):
@@ -132,7 +152,7 @@ class AnyTask(Task):
                 curves.t_end_s[steps],
                 curves.current_a[steps],
                 curves.voltage_v[steps],
-                use.temperature_k,
+                curves.temperature_k[steps],
             )
         passed_ah = np.ptp(found[:, paths.CHARGE_AH], axis=-1).min(axis=-1)
         found[~(passed_ah > LEAST_PASSED * self.cell_type.model.capacity_ah)] = np.nan
@@ -141,14 +161,16 @@ class AnyTask(Task):
         return found.reshape(len(curves), *self.values_shape)
 
     def as_observed(self, curves: Curves) -> Paths:
-        """A draw's steps are joined into one piece, at the type's own temperature."""
+        """A draw's steps are joined into one piece, by default at the type's own temperature."""
         if isinstance(curves, Paths):
             return curves
         if curves.current_a is None:
             raise InputError("This estimator reads the current too. Give Curves(..., current_a=).")
-        temperature_k = self.simulator.cell.design.temperature_k
-        rows = zip(curves.t_end_s, curves.current_a, curves.voltage_v, strict=True)
-        return Paths(np.array([paths.end_to_end(*each, temperature_k) for each in rows]))
+        temperature_k = curves.temperature_k if self.warms else None
+        if temperature_k is None:
+            temperature_k = np.full_like(curves.voltage_v, self.simulator.cell.design.temperature_k)
+        rows = zip(curves.t_end_s, curves.current_a, curves.voltage_v, temperature_k, strict=True)
+        return Paths(np.array([paths.end_to_end(*each) for each in rows]))
 
     def beyond_ranges(self, pieces: Curves) -> list[str]:
         """For each piece, how it lies outside what was trained on, or nothing."""
@@ -160,7 +182,9 @@ class AnyTask(Task):
         c_rates = np.sort(np.abs(values[paths.CURRENT_A])) / capacity_ah
         brisk, top = c_rates[(np.array(RATE_QUANTILES) * len(c_rates)).astype(int)]
         passed = np.abs(np.diff(values[paths.CHARGE_AH])).sum() / capacity_ah
-        kelvin = values[paths.TEMPERATURE_K, 0]
+        kelvin = values[paths.TEMPERATURE_K].min()
+        # A piece may begin well into a step, when its cell is already warm.
+        hot_k += USUAL_RISE_K * (np.ptp(values[paths.TEMPERATURE_K]) > 0)
         # A discharge's last row may be logged well down its steep end.
         lowest_v = np.partition(voltage_v, 2)[2]
         faults = {
@@ -200,6 +224,7 @@ def _scaled_up(own: Curves, moved: Curves) -> Curves:
         change[~is_alike] = 0.0
         return values + change / MOVED_SHARE
 
-    with np.errstate(all="ignore"):  # what did not run was never written
+    with np.errstate(all="ignore"):  # what did not run is NaN
         t_end_s = np.where(has_run, scaled("t_end_s"), 0.0)
-        return Curves(t_end_s, scaled("voltage_v"), current_a=scaled("current_a"))
+        curves = {name: scaled(name) for name in ("voltage_v", "current_a", "temperature_k")}
+        return Curves(t_end_s, outcome=None, anode_v=None, **curves)

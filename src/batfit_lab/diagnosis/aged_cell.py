@@ -2,10 +2,10 @@
 
 import os
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,14 +20,19 @@ from batfit_lab.diagnosis.export import Exported, Measured, write_bpx
 from batfit_lab.diagnosis.findings.results import LifeFit
 from batfit_lab.diagnosis.posterior.draws import Draws, check_draws
 from batfit_lab.diagnosis.posterior.posterior import Posterior, Rival
-from batfit_lab.solvers.curves import Curves
-from batfit_lab.solvers.options import Solver
-from batfit_lab.solvers.simulator import Simulator
+from batfit_lab.diagnosis.what_if import Profile, WhatIf
+from batfit_lab.solvers.compiled import N_POINTS, Outcome
+from batfit_lab.solvers.curves import Curves, count_outcomes
+from batfit_lab.solvers.profiles import checked_profile, state_of_charge
 
-# The posterior is a linear one, and its values cancel each other only over small moves. So a draw
-# is simulated this share of the way out, and the change in its curves is scaled up.
-SAMPLED_SHARE = 0.02
-PRECISE = Solver(chain_tolerance_v=2e-5)
+MAX_POINTS = 50_000_000  # of all the draws' curves, which is under 2 GB
+FAILURES = {
+    Outcome.IMPOSSIBLE_CELL: "cannot hold their lithium",
+    Outcome.STARTS_PAST_CUTOFF: "had a step that starts past its cut-off",
+    Outcome.ELECTROLYTE_OUT_OF_RANGE: "ran their electrolyte out of range",
+    Outcome.STOICHIOMETRY_OUT_OF_RANGE: "ran an electrode or their electrolyte empty or full",
+    Outcome.SOLVER_FAILURE: "could not be solved",
+}
 # A protocol is far outside what was measured beyond these.
 FAR_RATE, FAR_V, FAR_K = 2.0, 0.1, 15.0
 
@@ -67,46 +72,71 @@ class AgedCell:
 
     @cached_property
     def cell(self) -> Cell:
-        """The best fit."""
-        return _cell_of(self.posterior.rivals[0])
+        """The best fit, in the life's own surroundings."""
+        return _cell_of(self.posterior.rivals[0], self.posterior.states[0])
 
     def simulate(
         self,
-        protocol: str | Sequence[str],
+        protocol: Any,
         *,
         temperature_k: float | None = None,
+        start: str | float | None = None,
+        isothermal: bool = False,
         n_samples: int | None = None,
         seed: int = 0,
     ) -> Curves:
-        """Run steps from rest: from full if the first current is a discharge, else from empty.
+        """Run the cell from rest. It warms by its own heat, and is cooled as it was in its life.
 
         Args:
-            protocol: sentences, such as "Charge at 2C until 4.2 V". 1C is the fresh capacity.
-            temperature_k: by default that of the life.
+            protocol: sentences, such as "Charge at 2C until 4.2 V" or "Discharge at 5 W until
+                3 V", where 1C is the fresh capacity. Or a current profile: a table with the
+                columns time_s and current_a, positive on charge, whose points the curves then have.
+            temperature_k: of the surroundings, and of the cell at first. By default the life's.
+            start: a state of charge from 0 to 1, "charged" or "discharged". By default it is
+                charged if the first current is a discharge.
+            isothermal: hold the cell at `temperature_k`.
             n_samples: for that many draws from the posterior, in place of its best fit.
             seed: of those draws.
+
+        Returns:
+            Curves, with `anode_v` and the cell's own `temperature_k`. Where a draw cannot run a
+            step they are NaN, its `ok` is false, and a warning says why.
 
         Example:
             >>> curves = life.cell(400).simulate(["Charge at 2C until 4.2 V"], n_samples=100)
             >>> np.quantile(curves.anode_v.min(axis=(1, 2)), [0.025, 0.975])
         """
-        steps = build_protocol({"steps": protocol}, self.cell.design)
-        self.warn_if_far(steps, temperature_k)
+        best, use = self.posterior.rivals[0], self._use(protocol)
+        surroundings_k = best.surroundings_k if temperature_k is None else temperature_k
+        at_temperature(self.cell, surroundings_k)  # which refuses one that is not in kelvin
+        what_if = WhatIf(use, float(surroundings_k), state_of_charge(start), bool(isothermal))
+        if n_samples is not None:
+            check_draws(n_samples, "n_samples", seed)
+        n_points = len(use.time_s) if isinstance(use, Profile) else N_POINTS * len(use)
+        if n_points * (n_samples or 1) > MAX_POINTS:
+            raise InputError(
+                f"That is over the limit of {MAX_POINTS:,} points. Ask for fewer draws."
+            )
+        self.warn_if_far(use, temperature_k)
+        curves = (
+            what_if.of_best_fit(best)
+            if n_samples is None
+            else what_if.of_draws(Draws(self.posterior, n_samples, seed))
+        )
+        _warn_of_failures(curves)
+        return curves
 
-        def run(cell: Cell, solver: Solver) -> Curves:
-            warm = cell if temperature_k is None else at_temperature(cell, temperature_k)
-            return Simulator(warm, steps, self.cell_type.model.physics, solver).run({})
-
-        if n_samples is None:
-            return run(self.cell, Solver())
-        check_draws(n_samples, "n_samples", seed)
-        drawn: dict[int, tuple[Array, ...]] = {}
-        for rival, places, normals in Draws(self.posterior, n_samples, seed).by_rival():
-            best = run(_cell_of(rival), PRECISE)
-            for place, own in zip(places, normals.T, strict=True):
-                drawn[place] = _scaled_up(best, run(_cell_of(rival, own), PRECISE))
-        in_order = (drawn[place] for place in range(n_samples))
-        return Curves(*map(np.concatenate, zip(*in_order, strict=True)))
+    def _use(self, protocol: Any) -> Protocol | Profile:
+        if not hasattr(protocol, "keys"):
+            return build_protocol({"steps": protocol}, self.cell.design)
+        if missing := [name for name in Profile._fields if name not in protocol]:
+            raise InputError(
+                f"A current profile needs a column {missing[0]}. Add it, or give sentences."
+            )
+        time_s, current_a, _ = checked_profile(
+            protocol["time_s"], protocol["current_a"], None, self.cell
+        )
+        return Profile(time_s, current_a)
 
     def to_bpx(self, path: str | os.PathLike[str]) -> Exported:
         """Write it as BPX, which PyBaMM's DFN runs with no options.
@@ -129,9 +159,11 @@ class AgedCell:
         )
         return write_bpx(self.cell, self.posterior.range_v, self.measured, about, path)
 
-    def warn_if_far(self, steps: Protocol, temperature_k: float | None) -> None:
+    def warn_if_far(self, use: Protocol | Profile, temperature_k: float | None) -> None:
         facts, far = self.cell_type.facts, []
-        c_rate = max(abs(each.current_a) for each in steps) / self.cell.design.capacity_ah
+        steps = () if isinstance(use, Profile) else use
+        currents_a = use.current_a if isinstance(use, Profile) else [s.current_a for s in steps]
+        c_rate = np.abs(currents_a).max() / self.cell.design.capacity_ah
         if c_rate > FAR_RATE * facts.largest_c_rate:
             far.append(f"{c_rate:.2g}C, where {facts.largest_c_rate:.2g}C was measured")
         low_v, high_v = facts.voltage_range_v
@@ -146,26 +178,20 @@ class AgedCell:
             warnings.warn(message, TrustWarning, 3)
 
 
-def _cell_of(rival: Rival, normals: Array | None = None) -> Cell:
-    """Its best fit, or a cell that lies `SAMPLED_SHARE` of the way to the draw of these normals."""
-    if normals is None:
-        return rival.cell_type.cell(rival.states[0], rival.range_v)
-    step, of_shared = (
-        SAMPLED_SHARE * each @ normals for each in (rival.root.states[0], rival.root.shared)
-    )
-    step[at.START] = 0.0
-    empty_v, full_v = rival.range_v
-    range_v = empty_v, full_v + SAMPLED_SHARE * float(rival.full_v_root @ normals)
-    return rival.cell_type.moved(of_shared).cell(rival.states[0] + step, range_v)
+def _cell_of(rival: Rival, state: Array) -> Cell:
+    return at_temperature(rival.type_in_rig.cell(state, rival.range_v), rival.surroundings_k)
 
 
-def _scaled_up(best: Curves, moved: Curves) -> tuple[Array, ...]:
-    """The arguments of the whole draw's `Curves`."""
-    t_end_s, voltage_v, current_a, anode_v = (
-        getattr(best, name) + (getattr(moved, name) - getattr(best, name)) / SAMPLED_SHARE
-        for name in ("t_end_s", "voltage_v", "current_a", "anode_v")
-    )
-    return t_end_s.clip(0), voltage_v, np.asarray(moved.outcome), current_a, anode_v
+def _warn_of_failures(curves: Curves) -> None:
+    counts = count_outcomes(np.asarray(curves.outcome))
+    failed = [
+        f"{counts[each.name.lower()]:,} {why}"
+        for each, why in FAILURES.items()
+        if counts[each.name.lower()]
+    ]
+    if failed:
+        message = f"Of {len(curves):,} draw(s), {' and '.join(failed)}. Their `ok` is false."
+        warnings.warn(message, TrustWarning, 3)
 
 
 def _nearest_measured(life: LifeFit, row: int) -> Measured:
@@ -174,4 +200,4 @@ def _nearest_measured(life: LifeFit, row: int) -> Measured:
     state, model = life.posterior.states[trace.row], life.cell_type.model
     start = state[at.START] * model.capacity_ah / model.lithium_ah(state)
     cycle = int(life.findings.results["cycle"].iloc[trace.row])
-    return Measured(cycle, trace, life.cell_type.cell(state, life.posterior.range_v), float(start))
+    return Measured(cycle, trace, _cell_of(life.posterior.rivals[0], state), float(start))

@@ -56,7 +56,8 @@ class PathEncoder(Encoder):
         super().__init__()
         self.out_features, self.grid = settings.width, settings.grid
         self.observe = Observer(task)
-        self.features = PathFeatures(task.simulator.cell.design.capacity_ah)
+        design = task.simulator.cell.design
+        self.features = PathFeatures(design.capacity_ah, reads_warming=design.heat is not None)
         on_grid, summary = self.features(Observed(*torch.ones(5, 1, 1, N_POINTS)), self.grid)
         n_channels, n_summary = on_grid.shape[1], summary.shape[1]
         self.register_buffer("mean", torch.zeros(n_summary))

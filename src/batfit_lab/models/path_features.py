@@ -19,6 +19,7 @@ SWING = 0.8  # in capacities: the charge that takes a cell of middle age through
 GRID = (-0.15, 0.95)  # the state of charge at its ends, in capacities
 SPARSE_BIN, SPARSE_REST = 0.02, 0.1  # a bin that holds this little counts half
 RESTING_C, REST_WEIGHT = 0.01, 0.3
+USUAL_RISE_K, STILL_RISE = 10.0, 1e-4  # the second is a share of the first
 NEAR_ENDS = [0, 1, 3, -4, -2, -1]  # the points that the summary has
 
 
@@ -27,9 +28,9 @@ class PathFeatures(nn.Module):
     range_v: Tensor  # [2]: of the table of levels
     levels: Tensor
 
-    def __init__(self, capacity_ah: float) -> None:
+    def __init__(self, capacity_ah: float, reads_warming: bool) -> None:
         super().__init__()
-        self.capacity_ah = capacity_ah
+        self.capacity_ah, self.reads_warming = capacity_ah, reads_warming
         self.register_buffer("loss_v", torch.tensor([USUAL_LOSS_V]))
         self.register_buffer("range_v", torch.tensor([2.0, 5.0]))
         self.register_buffer("levels", torch.linspace(0, 1, N_LEVELS))
@@ -58,8 +59,18 @@ class PathFeatures(nn.Module):
     def forward(self, observed: Observed, grid: str) -> tuple[Tensor, Tensor]:
         """[n, channels, N_BINS] and [n, features]."""
         scaled, time_s = self._scaled(observed), observed.time_s[:, 0]
-        on_grid = _by_charge(time_s, *scaled) if grid == "charge" else _by_place(*scaled)
-        return on_grid, self._summary(observed, *scaled)
+        summary, temperature_k = self._summary(observed, *scaled), observed.temperature_k[:, 0]
+        along = scaled[0][:, None]  # what the grid keeps beside the level: [n, channels, points]
+        if self.reads_warming:
+            rise = (temperature_k - temperature_k[:, :1]) / USUAL_RISE_K
+            along = torch.cat([along, rise[:, None]], dim=1)
+            # Only a temperature that stands quite still was not logged on the cell.
+            has_probe = (rise.abs().amax(dim=1) > STILL_RISE).to(rise.dtype)
+            of_rise = [rise.mean(dim=1), rise[:, -1], *rise.aminmax(dim=1), has_probe]
+            summary = torch.cat([summary, torch.stack(of_rise, dim=1)], dim=1)
+        if grid == "charge":
+            return _by_charge(time_s, along, *scaled), summary
+        return _by_place(along, *scaled[1:]), summary
 
     def _summary(self, observed: Observed, c_rate: Tensor, charge: Tensor, level: Tensor) -> Tensor:
         voltage_v, passed, changes = observed.voltage_v[:, 0], charge.diff(), c_rate.diff()
@@ -82,15 +93,17 @@ class PathFeatures(nn.Module):
         return torch.cat([*at_ends, torch.stack(singles, dim=1)], dim=1)
 
 
-def _by_place(c_rate: Tensor, charge: Tensor, level: Tensor) -> Tensor:
+def _by_place(along: Tensor, charge: Tensor, level: Tensor) -> Tensor:
     """Along the path as it was logged."""
-    means = avg_pool1d(torch.stack([c_rate, charge, level], dim=1), N_POINTS // N_BINS)
-    _, passed, risen = means.diff().unbind(dim=1)
+    means = avg_pool1d(
+        torch.cat([along, torch.stack([charge, level], dim=1)], dim=1), N_POINTS // N_BINS
+    )
+    *_, passed, risen = means.diff().unbind(dim=1)
     slope = SWING * risen * passed / (passed**2 + 1e-6)
     return torch.cat([2 * means, pad(torch.asinh(2 * (slope - 1)), (0, 1))[:, None]], dim=1)
 
 
-def _by_charge(time_s: Tensor, *scaled: Tensor) -> Tensor:
+def _by_charge(time_s: Tensor, along: Tensor, *scaled: Tensor) -> Tensor:
     """Against the state of charge, with the charging, discharging and resting points apart.
 
     So a step of the anode falls in about the same bins, whatever the window and the protocol.
@@ -103,16 +116,17 @@ def _by_charge(time_s: Tensor, *scaled: Tensor) -> Tensor:
     above = level - charged / SWING
     resting = REST_WEIGHT * time_s.diff() / (time_s[:, -1:] + 1) / (1 + (c_rate / RESTING_C) ** 4)
     weights = torch.stack([passed.clamp(min=0), -passed.clamp(max=0), resting], dim=1)
+    under_load = weights[:, None, :2] * (along[..., 1:] + along[..., :-1])[:, :, None] / 2
     sums = _shared_out(
         (charged - GRID[0]) / (GRID[1] - GRID[0]),
-        torch.cat([weights, weights * above[:, None], weights[:, :2] * c_rate[:, None]], dim=1),
+        torch.cat([weights, weights * above[:, None], under_load.flatten(1, 2)], dim=1),
     )
-    held, above_sums, c_rate_sums = sums.split(3, dim=1)
+    held, above_sums, along_sums = sums.split([3, 3, 2 * along.shape[1]], dim=1)
     softened = held + held.new_tensor([[SPARSE_BIN], [SPARSE_BIN], [SPARSE_REST]])
     is_held = (held / softened)[:, :2]
     slopes = N_BINS * (above_sums / (held + 1e-5))[:, :2].diff()
     slopes = torch.asinh(2 * slopes) * is_held[..., 1:] * is_held[..., :-1]
-    means = [10 * above_sums / softened, c_rate_sums / softened[:, :2]]
+    means = [10 * above_sums / softened, along_sums / softened[:, :2].repeat(1, along.shape[1], 1)]
     return torch.cat([held.clamp(max=2), *means, pad(slopes, (0, 1))], dim=1)
 
 

@@ -13,7 +13,7 @@ from batfit_lab.solvers.models import accept, begin, prepare, respond
 from batfit_lab.solvers.port import LANES, Port
 
 MAX_NODES, MAX_TRIES = 3000, 8000  # in one step; they bound the work, so that no draw can hang
-TIME, VOLTAGE, CURRENT, ANODE_X, CATHODE_X, ANODE_V = range(6)
+TIME, VOLTAGE, CURRENT, ANODE_X, CATHODE_X, ANODE_V, TEMPERATURE = range(7)
 FIRST_STEP_S = 0.2  # at 1C and below
 MAX_STEP_SHARE = 0.25  # of the capacity, times the tolerance's cube root
 END_V = 2e-5  # a step has ended when it is this near to its cut-off
@@ -36,11 +36,11 @@ LANE = np.dtype(
 
 class Clocks(NamedTuple):
     lanes: Array  # [lane] of LANE
-    nodes: Array  # [lane, node, (TIME to ANODE_V)]
+    nodes: Array  # [lane, node, (TIME to TEMPERATURE)]
 
 
 def make_clocks(n_lanes: int) -> Clocks:
-    return Clocks(np.zeros(n_lanes, LANE), np.empty((n_lanes, MAX_NODES, ANODE_V + 1)))
+    return Clocks(np.zeros(n_lanes, LANE), np.empty((n_lanes, MAX_NODES, TEMPERATURE + 1)))
 
 
 def as_steps(protocol: Protocol) -> Array:
@@ -55,7 +55,8 @@ def solve_chain(
 ) -> None:  # fmt: skip
     """Fill t_end_s and outcome [n, steps], and curves [channels, n, steps, 256].
 
-    The channels are the voltage, the current and, if there is a third, the anode's potential.
+    The channels are the voltage and the current, and perhaps the anode's potential and the
+    cell's temperature.
     """
     lanes = clocks.lanes
     for first in range(0, draws.size, lanes.size):
@@ -82,6 +83,7 @@ def solve_chain(
                     _resample(nodes, CURRENT, end_s, -some[k].area_m2, curves[1, row, number])
                     if curves.shape[0] > 2:
                         _resample(nodes, ANODE_V, end_s, 1.0, curves[2, row, number])
+                        _resample(nodes, TEMPERATURE, end_s, 1.0, curves[3, row, number])
 
 
 @inner
@@ -280,7 +282,7 @@ def _judge(lane: Any, nodes: Array, step: Any, port: Port, k: int) -> bool:
             n -= 1  # nodes this close would turn rounding into a slope
     nodes[n, TIME], nodes[n, VOLTAGE], nodes[n, CURRENT] = time_s, voltage_v, current
     nodes[n, ANODE_X], nodes[n, CATHODE_X], lane.n_nodes = port.x[0, k], port.x[1, k], n + 1
-    nodes[n, ANODE_V] = port.anode_v[k]
+    nodes[n, ANODE_V], nodes[n, TEMPERATURE] = port.anode_v[k], port.temperature_k[k]
     return True
 
 

@@ -11,6 +11,10 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError
 from batfit_lab.solvers.compiled import N_POINTS, Outcome
 
+Lazy = (
+    Array | Callable[[], Array | None] | None
+)  # values, or how to find them when they are asked for
+
 
 @dataclass(frozen=True, init=False, eq=False)
 class Curves:
@@ -23,7 +27,8 @@ class Curves:
     voltage_v: Array  # [n, n_obs, 256]; NaN where a simulated step has no curve
     outcome: Array | None  # [n, n_obs] of Outcome, for simulated curves
     current_a: Array | None  # as voltage_v, positive on charge; an estimator needs it for a hold
-    _anode_v: Array | Callable[[], Array] | None
+    _anode_v: Lazy
+    _temperature_k: Lazy
 
     def __init__(
         self,
@@ -31,7 +36,8 @@ class Curves:
         voltage_v: Any,
         outcome: Array | None = None,
         current_a: Any = None,
-        anode_v: Array | Callable[[], Array] | None = None,
+        anode_v: Lazy = None,
+        temperature_k: Lazy = None,
     ) -> None:
         times, voltages = _as_floats(t_end_s, "t_end_s"), _as_floats(voltage_v, "voltage_v")
         if times.ndim > 2 or voltages.shape != (*times.shape, N_POINTS):
@@ -51,11 +57,17 @@ class Curves:
             current_a = current_a.reshape(*shape, N_POINTS)
         object.__setattr__(self, "current_a", current_a)
         object.__setattr__(self, "_anode_v", anode_v)
+        object.__setattr__(self, "_temperature_k", temperature_k)
 
     @cached_property
     def anode_v(self) -> Array | None:
         """As voltage_v: the anode against lithium at the separator. It is solved on first use."""
         return self._anode_v() if callable(self._anode_v) else self._anode_v
+
+    @cached_property
+    def temperature_k(self) -> Array | None:
+        """As voltage_v: the cell's own temperature. It is solved on first use."""
+        return self._temperature_k() if callable(self._temperature_k) else self._temperature_k
 
     @property
     def ok(self) -> Array:
@@ -81,12 +93,13 @@ class Curves:
         rows = [rows] if isinstance(rows, int | np.integer) else rows
         outcome = None if self.outcome is None else self.outcome[rows]
         current_a = None if self.current_a is None else self.current_a[rows]
-        anode_v = None if self._anode_v is None else partial(_anode_rows, self, rows)
-        return Curves(self.t_end_s[rows], self.voltage_v[rows], outcome, current_a, anode_v)
+        inside = (partial(_rows_of, self, name, rows) for name in ("anode_v", "temperature_k"))
+        return Curves(self.t_end_s[rows], self.voltage_v[rows], outcome, current_a, *inside)
 
 
-def _anode_rows(curves: Curves, rows: Any) -> Array:
-    return np.asarray(curves.anode_v)[rows]
+def _rows_of(curves: Curves, name: str, rows: Any) -> Array | None:
+    values = getattr(curves, name)
+    return None if values is None else values[rows]
 
 
 def count_outcomes(outcome: Array) -> dict[str, int]:

@@ -39,8 +39,11 @@ DRAW = np.dtype(
         ("area_m2", "f8"),
         ("current_a_m2", "f8"),  # positive on discharge, from anode to cathode
         ("series_ohm_m2", "f8"),
+        ("series_activation_k", "f8"),
         ("series_drop_v", "f8"),
         ("temperature_k", "f8"),
+        ("heat_capacity_j_k", "f8"),  # 0 for a cell that stays at its surroundings' temperature
+        ("cooling_w_k", "f8"),
         ("thermal_v", "f8"),  # 2RT/F
         ("horizon_s", "f8"),  # the time limit, or when an electrode is empty or full if sooner
         ("grid_end_s", "f8"),  # last output time; NaN for the draw's own end
@@ -96,6 +99,9 @@ def make_draws(
     draws["series_drop_v"] = -step.current_a * series_ohm
     draws["temperature_k"] = cell.design.temperature_k
     draws["thermal_v"] = 2 * GAS_J_KMOL_K * cell.design.temperature_k / FARADAY_C_KMOL
+    draws["series_activation_k"] = 1e3 * cell.design.series_activation_j_mol / GAS_J_KMOL_K
+    if (heat := cell.design.heat) is not None and not heat.is_isothermal:
+        draws["heat_capacity_j_k"], draws["cooling_w_k"] = heat.capacity_j_k, heat.cooling_w_k
     draws["horizon_s"] = horizon_s
     draws["grid_end_s"] = np.nan
     draws["possible"] = possible & has_room

@@ -25,7 +25,10 @@ _ROWS = {
     "potentials": "rise_v solid_drop_v",
     "Thomas's algorithm": "history rate inverse backward forward",
 }
-_BY_LANE = "series_ohm_m2 thermal_v faster_conduction faster_diffusion anode_part"
+_BY_LANE = (
+    "series_ohm_m2 series_activation_k warm_series_ohm_m2 thermal_v faster_conduction "
+    "faster_diffusion anode_part"
+)
 LIQUID = np.dtype(
     [(name, "i8") for name in ("n", "n_electrode", "n_lanes", "is_zoned")]
     + [("padding", "i8", 4)]
@@ -53,6 +56,7 @@ def make_liquid(n_electrode: int, n_separator: int, is_zoned: bool) -> Liquid:
 @inner
 def fill_lane(e: Liquid, draw: Any, lane: int) -> None:
     e.series_ohm_m2[lane] = draw.series_ohm_m2
+    e.series_activation_k[lane] = draw.series_activation_k
     for column in range(4):
         e.scale[column, lane] = draw.electrolyte_scale[column]
     for k in range(e.n):
@@ -164,7 +168,7 @@ def polarise(e: Liquid, current_a_m2: Array) -> None:
 def add_losses(e: Liquid, port: Any) -> None:
     """Take the port's voltages from the electrodes' means to the terminals and the separator."""
     for lane in range(e.n_lanes):
-        port.voltage_v[lane] -= port.current_a_m2[lane] * e.series_ohm_m2[lane]
+        port.voltage_v[lane] -= port.current_a_m2[lane] * e.warm_series_ohm_m2[lane]
     for face in range(1, e.n):
         share, in_anode = e.share[face], face < e.n_electrode
         for lane in range(e.n_lanes):

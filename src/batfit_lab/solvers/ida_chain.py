@@ -13,7 +13,7 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.protocol import Protocol, Step
 from batfit_lab.cells.tables import Tables
-from batfit_lab.solvers import electrolyte, zones
+from batfit_lab.solvers import electrolyte, heat, zones
 from batfit_lab.solvers.compiled import N_POINTS, Outcome, kernel
 from batfit_lab.solvers.ida import MAX_STEPS, ONE_AT_A_TIME, P2dSystem, particle_residual
 from batfit_lab.solvers.lookup import kinetics_vanish
@@ -39,6 +39,8 @@ AT_END_SHARE = 0.1 * COLLAPSE  # of the time so far: a cut-off that is this near
 @kernel
 def _begin(work: Any, draws: Array, tables: Tables, port: Port) -> None:
     zones.begin(work, draws, tables, port)
+    heat.begin(draws, port)
+    heat.prepare(port)
     zones.warm(work, draws, port)
 
 
@@ -84,7 +86,7 @@ class _Zones:
     def __init__(self, draws: Array, cell: Cell, physics: Physics) -> None:
         sides = [side for side, _ in cell.design.materials]
         work = zones.make_workspace(physics, sides)
-        self.arguments = (work, draws, cell.tables, make_port(0.0))
+        self.arguments = (work, draws, cell.tables, make_port(0.0, LANES, None))
         _begin(*self.arguments)
         materials = np.tile(np.arange(len(sides)), work.sites["n_zones"])
         ce = np.full(work.liquid["n"], draws["ce0_kmol_m3"][0])

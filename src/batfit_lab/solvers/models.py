@@ -1,4 +1,4 @@
-"""The four functions of `port.py`, for whichever model a workspace belongs to."""
+"""The four functions of `port.py`, for whichever model a workspace belongs to, with its heat."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,8 @@ from typing import Any
 from numba.extending import overload
 
 from batfit_lab.cells.cell import Cell
-from batfit_lab.solvers import p2d_model, zones
+from batfit_lab.solvers import heat, p2d_model, zones
+from batfit_lab.solvers.compiled import inner
 from batfit_lab.solvers.options import Physics
 from batfit_lab.solvers.port import LANES
 
@@ -36,4 +37,28 @@ def _either(name: str) -> Callable[..., None]:
     return function
 
 
-begin, prepare, respond, accept = map(_either, ("begin", "prepare", "respond", "accept"))
+_begin, _prepare, _respond, _accept = map(_either, ("begin", "prepare", "respond", "accept"))
+
+
+@inner
+def begin(work: Any, draws: Any, tables: Any, port: Any) -> None:
+    _begin(work, draws, tables, port)
+    heat.begin(draws, port)
+
+
+@inner
+def prepare(work: Any, draws: Any, tables: Any, port: Any) -> None:
+    heat.prepare(port)
+    _prepare(work, draws, tables, port)
+
+
+@inner
+def respond(work: Any, draws: Any, tables: Any, port: Any) -> None:
+    _respond(work, draws, tables, port)
+    heat.respond(port)
+
+
+@inner
+def accept(work: Any, draws: Any, tables: Any, port: Any) -> None:
+    _accept(work, draws, tables, port)
+    heat.accept(port)

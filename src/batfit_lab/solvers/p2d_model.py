@@ -10,8 +10,9 @@ from batfit_lab.cells.tables import Tables
 from batfit_lab.solvers import p2d
 from batfit_lab.solvers.compiled import Outcome, inner
 from batfit_lab.solvers.draws import DRAW, MAX_MATERIALS
+from batfit_lab.solvers.lookup import interpolate
 from batfit_lab.solvers.options import Physics
-from batfit_lab.solvers.particles import advance
+from batfit_lab.solvers.particles import advance, find_means
 from batfit_lab.solvers.porous import first_cell, newton, solved_gap_v
 from batfit_lab.solvers.port import Port, warming
 
@@ -44,19 +45,17 @@ def begin(work: Workspace, draws: Array, tables: Tables, port: Port) -> None:
 @inner
 def prepare(work: Workspace, draws: Array, tables: Tables, port: Port) -> None:
     draw, warmed, stack = draws[0], work.warmed[0], work.model.stack
-    if port.temperature_k[0]:
-        inverse_k = 1.0 / draw.temperature_k - 1.0 / port.temperature_k[0]
-        warmed.thermal_v = draw.thermal_v * port.temperature_k[0] / draw.temperature_k
-        for side in range(2):
-            faster = warming(draw.activation_k[side, 1], inverse_k)
-            warmed.diffusion_scale_m2[side] = draw.diffusion_scale_m2[side] * faster
-            faster = warming(draw.activation_k[MAX_MATERIALS, 1 - side], inverse_k)
-            warmed.electrolyte_scale[side] = draw.electrolyte_scale[side] * faster
-            i0_scale = draw.i0_scale[side] * warming(draw.activation_k[side, 0], inverse_k)
-            for k in range(first_cell(stack, side), first_cell(stack, side) + stack.n_electrode):
-                stack.half_density[k] = (
-                    0.5 * stack.n_electrode / (draw.surface_ratio[side] * i0_scale)
-                )
+    inverse_k = 1.0 / draw.temperature_k - 1.0 / port.temperature_k[0]
+    warmed.thermal_v = draw.thermal_v * port.temperature_k[0] / draw.temperature_k
+    warmed.series_ohm_m2 = draw.series_ohm_m2 * warming(draw.series_activation_k, -inverse_k)
+    for side in range(2):
+        faster = warming(draw.activation_k[side, 1], inverse_k)
+        warmed.diffusion_scale_m2[side] = draw.diffusion_scale_m2[side] * faster
+        faster = warming(draw.activation_k[MAX_MATERIALS, 1 - side], inverse_k)
+        warmed.electrolyte_scale[side] = draw.electrolyte_scale[side] * faster
+        i0_scale = draw.i0_scale[side] * warming(draw.activation_k[side, 0], inverse_k)
+        for k in range(first_cell(stack, side), first_cell(stack, side) + stack.n_electrode):
+            stack.half_density[k] = 0.5 * stack.n_electrode / (draw.surface_ratio[side] * i0_scale)
     work.state[0].is_guessed = False
 
 
@@ -90,6 +89,19 @@ def respond(work: Workspace, draws: Array, tables: Tables, port: Port) -> None:
 
 
 @inner
+def _rest_power_w_m2(model: p2d.Workspace, tables: Tables) -> float:
+    stack, power_w_m2 = model.stack, 0.0
+    for side in range(2):
+        mean_x = model.particles[side].carry[0]  # which is free between steps
+        find_means(model.particles[side], mean_x)
+        for place in range(stack.n_electrode):
+            k = first_cell(stack, side) + place
+            potential_v, _ = interpolate(tables.surface[side], 0, mean_x[place])
+            power_w_m2 -= (stack.current[k + 1] - stack.current[k]) * potential_v
+    return power_w_m2
+
+
+@inner
 def accept(work: Workspace, draws: Array, tables: Tables, port: Port) -> None:
     """Where nothing is taken, `fault` says what a solver that gets no farther has run into."""
     model, state = work.model, work.state[0]
@@ -105,6 +117,8 @@ def accept(work: Workspace, draws: Array, tables: Tables, port: Port) -> None:
         advance(model.particles[side], model.history.surface_x[0, side])
         for place in range(model.lanes.size):
             model.history.surface_x[1, side, place] = model.history.surface_x[0, side, place]
+    if port.needs_losses:
+        port.rest_power_w_m2[0] = _rest_power_w_m2(model, tables)
     state.last += 1
     p2d.remember(model, state.last)
     is_out = p2d.highest_of(model.recent[state.last % 3, 0]) > tables.ce_max_kmol_m3

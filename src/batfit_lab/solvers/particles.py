@@ -169,6 +169,20 @@ def _substitute(x: Array, outer: Array, offset: Array, gain: Array) -> None:
 
 
 @inner
+def find_means(particles: Particles, mean: Array) -> None:
+    """Fill mean [lane] with each one's mean stoichiometry."""
+    volumes, total = particles.mesh[0], 0.0
+    for volume in volumes:
+        total += volume
+    for lane in range(mean.size):
+        mean[lane] = 0.0
+    for shell in range(volumes.size):
+        x, share = particles.x[shell], volumes[shell] / total
+        for lane in range(mean.size):
+            mean[lane] += share * x[lane]
+
+
+@inner
 def fill(particles: Particles, x0: Array, table: Array) -> bool:
     """Start from rest at x0 [lane]. Returns whether the diffusivity varies with x."""
     for shell in range(particles.x.shape[0]):

@@ -19,7 +19,9 @@ class Paths(Curves):
 
     _values: Array
 
-    def __init__(self, values: Array, outcome: Array | None = None) -> None:
+    def __init__(
+        self, values: Array, outcome: Array | None = None, anode_v: Array | None = None
+    ) -> None:
         """`values` is [n, channels, points]. Time and charge count from each piece's start."""
         parts = {
             "_values": values,
@@ -27,7 +29,8 @@ class Paths(Curves):
             "voltage_v": values[:, None, VOLTAGE_V],
             "current_a": values[:, None, CURRENT_A],
             "outcome": outcome,
-            "_anode_v": None,
+            "_anode_v": anode_v,
+            "_temperature_k": values[:, None, TEMPERATURE_K],
         }
         for name, each in parts.items():
             object.__setattr__(self, name, each)
@@ -42,26 +45,32 @@ class Paths(Curves):
 
     def __getitem__(self, rows: Any) -> "Paths":
         rows = [rows] if isinstance(rows, int | np.integer) else rows
-        return Paths(self._values[rows], None if self.outcome is None else self.outcome[rows])
+        others = (None if each is None else each[rows] for each in (self.outcome, self.anode_v))
+        return Paths(self._values[rows], *others)
 
 
-def along(time_s: Array, current_a: Array, voltage_v: Array, temperature_k: float) -> Array:
+def charge_ah(time_s: Array, current_a: Array) -> Array:
+    """Passed since the first row."""
+    return np.append(0.0, np.cumsum(np.diff(time_s) * (current_a[1:] + current_a[:-1]))) / 7200
+
+
+def along(time_s: Array, current_a: Array, voltage_v: Array, temperature_k: Array | float) -> Array:
     """[channels, 256], from rows between which the current runs straight."""
-    spans_s = np.diff(time_s, prepend=time_s[0])
-    passed_ah = spans_s * (current_a + np.append(0.0, current_a[:-1])) / 7200
-    by_charge, by_time = np.cumsum(np.abs(passed_ah)), time_s - time_s[0]
+    passed_ah = charge_ah(time_s, current_a)
+    by_charge, by_time = np.cumsum(np.abs(np.diff(passed_ah, prepend=0))), time_s - time_s[0]
     place = (1 - BY_TIME) * by_charge / (by_charge[-1] + 1e-30)
     place += BY_TIME * by_time / (by_time[-1] + 1e-30)
-    rows = (by_time, current_a, voltage_v, np.cumsum(passed_ah))
-    sampled = [np.interp(place[-1] * _PLACES, place, each) for each in rows]
-    return np.array([*sampled, np.full(N_POINTS, temperature_k)])
+    rows = (by_time, current_a, voltage_v, passed_ah, temperature_k + 0 * by_time)
+    return np.array([np.interp(place[-1] * _PLACES, place, each) for each in rows])
 
 
-def end_to_end(t_end_s: Array, current_a: Array, voltage_v: Array, temperature_k: float) -> Array:
+def end_to_end(t_end_s: Array, current_a: Array, voltage_v: Array, temperature_k: Array) -> Array:
     """[channels, 256], from one draw's chained steps. Those that have no length are left out."""
     ran = t_end_s > 0
     if not ran.any():
         return np.full((N_CHANNELS, N_POINTS), np.nan)
     t_end_s = t_end_s[ran]
     time_s = (np.cumsum(t_end_s) - t_end_s)[:, None] + t_end_s[:, None] * _PLACES
-    return along(time_s.ravel(), current_a[ran].ravel(), voltage_v[ran].ravel(), temperature_k)
+    return along(
+        time_s.ravel(), *(each[ran].ravel() for each in (current_a, voltage_v, temperature_k))
+    )

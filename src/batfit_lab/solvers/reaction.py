@@ -54,7 +54,7 @@ SITES = np.dtype(
     ]
     + [(name, "f8", (2, MAX_ZONES + 1, LANES)) for name in _BY_ZONE.split()]
     + [(name, "f8", LANES) for name in _BY_LANE.split()]
-    + [("mean_v", "f8", (2, LANES)), ("temperature_k", "f8", LANES)]
+    + [("mean_v", "f8", (2, LANES))]
 )
 Sites = Any  # a record of SITES
 

@@ -16,8 +16,10 @@ from batfit_lab.solvers.options import Physics
 from batfit_lab.solvers.particles import bdf2
 from batfit_lab.solvers.port import LANES, Port, make_port
 
-STEP_S, CURRENT_A, TEMPERATURE_K, POINT = range(4)  # the columns of a plan; POINT is -1 between
-VOLTAGE, ANODE_V = range(2)  # the channels of traces
+# The columns of a plan. A temperature of 0 is not known, and POINT is -1 between points.
+STEP_S, CURRENT_A, LOGGED_K, SURROUNDINGS_K, POINT = range(5)
+VOLTAGE, ANODE_V, TEMPERATURE, LOSS_W, ANODE_X, CATHODE_X = range(6)  # the channels of traces
+ALL_CHANNELS = 6  # or else the first one or two
 MAX_HALVINGS = 40
 MAX_STRETCH, LEAST_STRETCHED_C = 0.2, 0.002
 MAX_RATIO = 4.0  # BDF2 starts afresh after a step that was this much shorter, and over a jump
@@ -41,7 +43,10 @@ EXACT = Pace(0.1, 0.15, 0.003)
 def plan_steps(
     time_s: Array, current_a: Array, temperature_k: Array, one_c_a: float, pace: Pace
 ) -> Array:
-    """[steps, 4]. The current runs straight between points, and every point ends a step."""
+    """[steps, 5]. The current runs straight between points, and every point ends a step.
+
+    `temperature_k` is the cell's own, or 0 where the energy balance is to find it.
+    """
     steps = [(0.0, current_a[0], temperature_k[0], 0.0)]
     calm_s = pace.first_s / pace.growth  # how long the current has been smooth, in effect
     last_s = slope = 0.0
@@ -72,9 +77,9 @@ def plan_steps(
             steps.append((step_s, ends[0], ends[1], float(point if n_left == 1 else -1)))
             if n_left == 1:
                 break
-    plan = np.empty((len(steps), 4))
+    plan = np.zeros((len(steps), POINT + 1))
     for k, step in enumerate(steps):
-        plan[k, 0], plan[k, 1], plan[k, 2], plan[k, 3] = step
+        plan[k, STEP_S], plan[k, CURRENT_A], plan[k, LOGGED_K], plan[k, POINT] = step
     _conserve_charge(plan, one_c_a)
     return plan
 
@@ -130,18 +135,23 @@ def run_plans(
                 break
             for k in range(some.size):
                 if number < own[k].n_steps:
-                    _keep(own[k], steps[own[k].first_step + number, POINT], port, k, traces)
+                    point = steps[own[k].first_step + number, POINT]
+                    _keep(own[k], point, some[k].area_m2, port, k, traces)
 
 
 @inlined
-def _keep(course: Any, point: float, port: Port, k: int, traces: Array) -> None:
+def _keep(course: Any, point: float, area_m2: float, port: Port, k: int, traces: Array) -> None:
     if port.fault[k] or port.beyond[k] > MAX_BEYOND or not math.isfinite(port.voltage_v[k]):
         course.n_valid = min(course.n_valid, course.n_done)
     if point >= 0:
-        course.n_done = int(point) + 1
-        traces[VOLTAGE, course.first_point + int(point)] = port.voltage_v[k]
+        course.n_done, place = int(point) + 1, course.first_point + int(point)
+        traces[VOLTAGE, place] = port.voltage_v[k]
         if traces.shape[0] > ANODE_V:
-            traces[ANODE_V, course.first_point + int(point)] = port.anode_v[k]
+            traces[ANODE_V, place] = port.anode_v[k]
+        if traces.shape[0] == ALL_CHANNELS:
+            traces[TEMPERATURE, place] = port.temperature_k[k]
+            traces[LOSS_W, place] = port.loss_w_m2[k] * area_m2
+            traces[ANODE_X, place], traces[CATHODE_X, place] = port.x[0, k], port.x[1, k]
 
 
 @inner
@@ -170,7 +180,8 @@ def _take(
             port.step_s[lane], port.taken[lane] = step_s, is_running
             port.ratio[lane] = _ratio(step_s, course.last_s)
             port.current_a_m2[lane] = -current_a / draws[k].area_m2
-            port.temperature_k[lane] = steps[row, TEMPERATURE_K]
+            port.logged_k[lane] = steps[row, LOGGED_K]
+            port.surroundings_k[lane] = steps[row, SURROUNDINGS_K]
         prepare(work, draws, tables, port)
         respond(work, draws, tables, port)
         if may_halve and not math.isfinite(port.voltage_v[0]):
@@ -207,6 +218,8 @@ def replay_draws(
     courses["n_steps"] = n_steps[plan_of]
     courses["first_point"], courses["n_points"] = np.cumsum(n_points) - n_points, n_points
     traces = np.zeros((n_channels, n_points.sum()))
-    (work, n_lanes), port = make_workspace(cell, physics), make_port(tolerance_v)
+    work, n_lanes = make_workspace(cell, physics)
+    port = make_port(tolerance_v, n_lanes, cell.design.heat)
+    port["reports_losses"] = n_channels == ALL_CHANNELS
     run_plans(draws, cell.tables, np.concatenate(plans), courses, work, port, n_lanes, traces)
     return Replayed(traces, courses["n_valid"])

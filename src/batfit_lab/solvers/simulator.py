@@ -1,16 +1,17 @@
 """A cell, a protocol and a model, ready to turn factors into curves on every core."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numba
 import numpy as np
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.base.errors import InputError
+from batfit_lab.base.errors import InputError, TrustWarning
 from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.factors import FACTORS, Values, check_factors
 from batfit_lab.cells.protocol import Limits, Protocol, Step, is_chain
@@ -40,6 +41,23 @@ def default_threads() -> int:
     return int(numba.config.NUMBA_NUM_THREADS)
 
 
+@dataclass(frozen=True)
+class _Inside:
+    """The two curves that come from one further solve."""
+
+    solve: Callable[[], Array]
+
+    @cached_property
+    def both(self) -> Array:
+        return self.solve()
+
+    def anode_v(self) -> Array:
+        return self.both[0]
+
+    def temperature_k(self) -> Array:
+        return self.both[1]
+
+
 @dataclass(frozen=True, eq=False)
 class Simulator:
     cell: Cell
@@ -56,6 +74,8 @@ class Simulator:
             raise InputError(
                 "This cell's file is for an SPM, and has no electrolyte. Use physics=spm."
             )
+        if self.solver.name == "ida" and cell.design.heat is not None:
+            raise InputError("IDA solves no energy balance, and this cell warms. Use solver=fast.")
         check_factors(names, cell, self.protocol, physics)
 
     def run(
@@ -100,31 +120,41 @@ class Simulator:
 
         self._in_blocks(solve_block, columns, n, threads)
         ends_s = t_end_s if grid_end_s is None else grid_end_s
-        anode_v = partial(self._anode_v, columns, ends_s, outcome, threads)
-        return Curves(t_end_s, voltage_v, outcome, current_a, anode_v)
+        inside = _Inside(partial(self._inside, columns, ends_s, outcome, threads))
+        return Curves(t_end_s, voltage_v, outcome, current_a, inside.anode_v, inside.temperature_k)
 
-    def run_draws(self, draws: Array, steps: Sequence[Step], temperature_k: float) -> Curves:
-        """Made draws, along a chain of their own. A step with no curve holds no set values."""
-        steps, no_grid = tuple(steps), np.full((len(draws), len(steps)), np.nan)
-        t_end_s, curves, outcome = self._solve_chain(draws, steps, no_grid, 2, temperature_k)
-        return Curves(t_end_s, curves[0], outcome, curves[1])
+    def run_draws(self, draws: Array, surroundings_k: float = 0.0) -> Curves:
+        """Made draws along the protocol, as one chain. A step with no curve is NaN."""
+        no_grid = np.full((len(draws), len(self.protocol)), np.nan)
+        t_end_s, curves, outcome = self._solve_chain(
+            draws, self.protocol, no_grid, 4, surroundings_k
+        )
+        for k, step in enumerate(self.protocol):
+            _finish(step, no_grid[:, k], t_end_s[:, k], curves[0, :, k], outcome[:, k])
+        curves[:, outcome > Outcome.TIME_LIMIT] = np.nan
+        return Curves(t_end_s, curves[0], outcome, *curves[1:])
 
-    def _anode_v(
-        self, columns: Values, ends_s: Array, outcome: Array, threads: int | None
-    ) -> Array:
-        """Few need it, so the draws are solved again for it, whichever kernel gave their curves."""
-        anode_v = np.empty((*outcome.shape, N_POINTS))
+    def _inside(self, columns: Values, ends_s: Array, outcome: Array, threads: int | None) -> Array:
+        """The anode's potential and the temperature, which few need, by solving the draws again."""
+        inside = np.empty((2, *outcome.shape, N_POINTS))
 
         def solve_block(part: Values, rows: slice) -> None:
             for steps in self._pieces():
                 size, own = rows.stop - rows.start, self.protocol[steps]
                 draws = make_draws(self.cell, part, size, self.protocol, own[0])
-                _, curves, ended = self._solve_chain(draws, own, ends_s[rows, steps], 3)
+                _, curves, ended = self._solve_chain(draws, own, ends_s[rows, steps], 4)
                 has_curve = np.maximum(ended, outcome[rows, steps]) <= Outcome.TIME_LIMIT
-                anode_v[rows, steps] = np.where(has_curve[..., None], curves[2], np.nan)
+                inside[:, rows, steps] = np.where(has_curve[..., None], curves[2:], np.nan)
 
         self._in_blocks(solve_block, dict(columns), len(outcome), threads)
-        return anode_v
+        if n_lost := (np.isnan(inside[0, ..., 0]) & (outcome <= Outcome.TIME_LIMIT)).any(1).sum():
+            warnings.warn(
+                f"{n_lost:,} draw(s) have a voltage, but could not be solved for the anode's "
+                "potential and the temperature, which are NaN. Lower solver.chain_tolerance_v.",
+                TrustWarning,
+                2,
+            )
+        return inside
 
     def replay(
         self, factors: Values, time_s: Array, current_a: Array, temperature_k: Array,
@@ -180,7 +210,9 @@ class Simulator:
         """End times and outcomes [n, steps], and [(voltage, current), n, steps, 256]."""
         physics, solver, cell = self.physics, self.solver, self.cell
         # One current from rest on plain materials has kernels of its own, which are faster.
+        is_isothermal = cell.design.heat is None
         is_simple = not is_chain(steps) and physics.name in ("spm", "p2d") and _is_plain(cell)
+        is_simple &= is_isothermal
         shape = (len(draws), len(steps))
         t_end_s, curves = np.empty(shape), np.empty((2 - is_simple, *shape, N_POINTS))
         outcome = np.full(shape, Outcome.SOLVER_FAILURE, np.int8)
@@ -191,7 +223,7 @@ class Simulator:
             )
         elif solver.name == "fast":
             t_end_s, curves, outcome = self._solve_chain(draws, steps, grid_end_s, 2)
-        if solver.name == "ida" or solver.ida_fallback:
+        if solver.name == "ida" or (solver.ida_fallback and is_isothermal):
             for row in np.flatnonzero((outcome == Outcome.SOLVER_FAILURE).any(axis=1)):
                 from batfit_lab.solvers import ida, ida_chain
 
@@ -213,7 +245,7 @@ class Simulator:
         steps: Protocol,
         grid_end_s: Array,
         n_channels: int,
-        temperature_k: float = 0.0,
+        surroundings_k: float = 0.0,
     ) -> tuple[Array, Array, Array]:
         shape, (work, n_lanes) = (len(draws), len(steps)), make_workspace(self.cell, self.physics)
         outcome = np.full(shape, Outcome.SOLVER_FAILURE, np.int8)
@@ -223,8 +255,8 @@ class Simulator:
             self.cell.design.rated_a,
             np.array(grid_end_s, float, order="C"),
         )
-        port, clocks = make_port(self.solver.chain_tolerance_v), chain.make_clocks(n_lanes)
-        port["temperature_k"] = temperature_k
+        port = make_port(self.solver.chain_tolerance_v, n_lanes, self.cell.design.heat)
+        port["surroundings_k"], clocks = surroundings_k, chain.make_clocks(n_lanes)
         chain.solve_chain(draws, self.cell.tables, *course, work, port, clocks, *results)
         return results
 

@@ -16,7 +16,14 @@ from batfit_lab.solvers.draws import MAX_MATERIALS
 from batfit_lab.solvers.electrolyte import Liquid, make_liquid
 from batfit_lab.solvers.lookup import kinetics_vanish, locate
 from batfit_lab.solvers.options import Physics
-from batfit_lab.solvers.particles import Particles, bdf2, make_mesh, make_particles, sweep
+from batfit_lab.solvers.particles import (
+    Particles,
+    bdf2,
+    find_means,
+    make_mesh,
+    make_particles,
+    sweep,
+)
 from batfit_lab.solvers.port import LANES, Port, warming
 from batfit_lab.solvers.reaction import Sites, make_sites, share_current, site_of
 
@@ -50,7 +57,7 @@ def begin(work: Workspace, draws: Array, tables: Tables, port: Port) -> None:
     for lane in range(LANES):
         draw = draws[min(lane, draws.size - 1)]  # spare lanes repeat the last draw
         electrolyte.fill_lane(e, draw, lane)
-        s.temperature_k[lane], port.ratio[lane] = draw.temperature_k, 0.0
+        port.ratio[lane] = 0.0
         for kind in range(2):
             s.activation_k[MAX_MATERIALS, kind, lane] = draw.activation_k[MAX_MATERIALS, kind]
             s.ce[kind, 0, lane] = draw.ce0_kmol_m3
@@ -92,10 +99,11 @@ def warm(work: Workspace, draws: Array, port: Port) -> None:
     s, e = work.sites, work.liquid
     thermal_v_k = draws[0].thermal_v / draws[0].temperature_k
     for lane in range(s.n_lanes):
-        own_k, logged_k = s.temperature_k[lane], port.temperature_k[lane]
-        temperature_k = logged_k if logged_k > 0.0 else own_k
-        inverse_k = s.inverse_k[lane] = 1.0 / own_k - 1.0 / temperature_k
+        temperature_k = port.temperature_k[lane]
+        inverse_k = s.inverse_k[lane] = 1.0 / port.own_k[lane] - 1.0 / temperature_k
         e.thermal_v[lane] = thermal_v_k * temperature_k
+        slower = warming(e.series_activation_k[lane], -inverse_k)
+        e.warm_series_ohm_m2[lane] = e.series_ohm_m2[lane] * slower
         e.faster_conduction[lane] = warming(s.activation_k[MAX_MATERIALS, 0, lane], inverse_k)
         e.faster_diffusion[lane] = warming(s.activation_k[MAX_MATERIALS, 1, lane], inverse_k)
     for m in range(s.n_materials):
@@ -212,6 +220,24 @@ def accept(work: Workspace, draws: Array, tables: Tables, port: Port) -> None:
     for k in range(e.n):
         _shift(e.now[k], e.before[k], e.ce[k], taken)
     _find_faults(s, e, tables, port)
+    if port.needs_losses:
+        _find_rest_power(s, p, tables, port)
+
+
+@inner
+def _find_rest_power(s: Sites, p: Particles, tables: Tables, port: Port) -> None:
+    """Midway between each material's branches, so that their gap is lost as heat."""
+    mean_x, table = p.carry[0], tables.surface  # the first is free between steps
+    find_means(p, mean_x)
+    for lane in range(s.n_lanes):
+        port.rest_power_w_m2[lane] = 0.0
+    for site in range(s.n_zones * s.n_materials):
+        rows, own_x = s.rows[site % s.n_materials], mean_x[site * LANES :]
+        for lane in range(s.n_lanes):
+            row, share = locate(own_x[lane], table.shape[1] - 1)
+            own = np.uint64(rows[lane])
+            low_v, high_v = table[own, row, 0], table[own, row + np.uint32(1), 0]
+            port.rest_power_w_m2[lane] -= s.current[site, lane] * (low_v + share * (high_v - low_v))
 
 
 @inner

@@ -14,6 +14,7 @@ from batfit_lab.data.any_task import AnyTask
 from batfit_lab.data.task import Task
 from batfit_lab.diagnosis.history.pieces import as_paths, gather_pieces
 from batfit_lab.solvers.curves import Curves
+from batfit_lab.solvers.paths import Paths
 
 
 def measured_curves(
@@ -26,5 +27,5 @@ def measured_curves(
         return task.as_observed(as_curves(cycles)), np.array([each.number for each in cycles])
     logs = read_logs(name_files(files), Reading.pick(config), task.cell_type.model.capacity_ah)
     lives = [gather_pieces(name, {name: log}, None, task.cell_type) for name, log in logs.items()]
-    pieces = [piece for life in lives for piece in life.cycles]
-    return as_paths(pieces, task.cell_type), np.array([each.number for each in pieces])
+    values = np.concatenate([as_paths(each, task.cell_type).values for each in lives])
+    return Paths(values), np.array([piece.number for life in lives for piece in life.cycles])

@@ -60,7 +60,7 @@ class PieceReader:
         findings.first_row(name, numbers, numbers, baseline.first_cycle)  # refused before the work
         self.n_read += len(numbers)
         self.options.check_size(self.n_read, len(self.cell_type.fresh))
-        paths = as_paths(history.cycles, self.cell_type)
+        paths = as_paths(history, self.cell_type)
         samples = self.estimator.draw(paths, self.options.n_samples, self.options.seed)
         pairs = zip(self.task.beyond_ranges(paths), history.cycles, strict=True)
         beyond = [reason or self._sparseness(cycle) for reason, cycle in pairs]

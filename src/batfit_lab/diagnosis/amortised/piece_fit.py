@@ -24,7 +24,6 @@ from batfit_lab.diagnosis.fit.priors import Prior, near_state
 from batfit_lab.diagnosis.fit.problem import Problem, Quadratic
 from batfit_lab.diagnosis.fit.settings import FitSettings, Stage
 from batfit_lab.diagnosis.fit.traces import Trace, as_traces
-from batfit_lab.diagnosis.fit.track import first_point_costs
 from batfit_lab.diagnosis.history.lead_in import led_in
 from batfit_lab.diagnosis.history.part import Part
 from batfit_lab.diagnosis.history.records import Batch, Record
@@ -169,11 +168,10 @@ def _best_of_starts(
     states, n_points = fit.values.states, np.diff(problem.batch.edges) / problem.errors.repeats
     of_prior = (problem.prior.linear.at(states).reshape(len(piece), -1) ** 2).sum(axis=1) / 2
     scores = np.log(fit.problem.errors.sizes_v(fit.residual_v)) + of_prior / n_points
-    settings = problem.settings.rivals
-    log_odds = np.log(odds) - settings.independent_errors * scores - first_point_costs(fit)
+    log_odds = np.log(odds) + weighing.log_odds_of_past(fit, scores)
     best, to_mean, covariances = [], [], []
     for own in (np.flatnonzero(piece == k) for k in range(len(drawn))):
-        weights = weighing.tapered(settings, log_odds[own])
+        weights = weighing.tapered(problem.settings.rivals, log_odds[own])
         best.append(own[weights.argmax()])
         mean = weights @ states[own]
         to_mean.append(mean - states[best[-1]])

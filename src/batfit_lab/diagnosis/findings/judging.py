@@ -15,7 +15,7 @@ from batfit_lab.diagnosis.fit.track import is_outlier
 from batfit_lab.diagnosis.history.history import History
 from batfit_lab.diagnosis.history.part import Part
 from batfit_lab.diagnosis.history.records import Points
-from batfit_lab.diagnosis.posterior import window
+from batfit_lab.diagnosis.posterior.window import Window
 from batfit_lab.solvers import replay
 
 MAX_FIT_MV = 18.0  # however slowly it grew: this much passes for several points of a loss
@@ -38,7 +38,8 @@ def judge(
     missed = [
         missed_capacity(r.points, t.fitted_v) for r, t in zip(history.records, traces, strict=True)
     ]
-    missed_from_full = np.array(missed) + window.short_of_full(cell_type, whole, states)
+    window = Window.of(fit.problem.settings.priors, cell_type, whole, states)
+    missed_from_full = np.array(missed) + window.short_of_full(cell_type, states)
     to_life = _objections_to_life(cell_type, fit)
     to_cycles = _objections_to_cycles(
         history, errors_mv, is_in_range, missed_from_full, states[:, at.LITHIUM]

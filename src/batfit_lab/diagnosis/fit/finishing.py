@@ -7,6 +7,7 @@ import numpy as np
 
 from batfit_lab.celltypes.model import ZONES
 from batfit_lab.celltypes.parameters import Values
+from batfit_lab.diagnosis.fit import heat
 from batfit_lab.diagnosis.fit.candidates import Candidate, after_stage, counting, going_on, ranked
 from batfit_lab.diagnosis.fit.optimiser import Ending, Fit, minimise
 from batfit_lab.diagnosis.fit.search import Electrodes, search
@@ -31,7 +32,7 @@ def best_fits(
         best, *others = search(settings, searched, given, settings.errors.least_repeats)
         pilot = _probed([best], searched, studied, probing)
         if (repeats := _repeats_for(pilot)) <= settings.errors.poor_repeats:
-            found = ranked(pilot + (others and _probed(others, searched, studied, probing)))
+            found = ranked(pilot + _probed(others, searched, studied, probing)) if others else pilot
             return _settled_if_they_count(found, _repeats_for(found))
     smooth = search(settings, searched, given, repeats)
     return _settled_if_they_count(_probed(smooth, searched, studied, funnelling), repeats)
@@ -80,4 +81,14 @@ def _in_full(candidate: Candidate, searched: Part, studied: Part) -> Candidate:
 
 def _settled_if_they_count(candidates: Sequence[Candidate], repeats: float) -> list[Candidate]:
     weighed = ranked([replace(each, fit=each.fit.with_repeats(repeats)) for each in candidates])
-    return settled(counting(going_on(weighed)))
+    return settled([_with_heat(each) for each in counting(going_on(weighed))])
+
+
+def _with_heat(candidate: Candidate) -> Candidate:
+    """As a logged temperature shows it. The entropy shifts the potentials, so the fit goes on."""
+    fit, problem = candidate.fit, candidate.fit.problem
+    given = problem.settings.heat, problem.model, fit.values, problem.batch.records
+    if (learnt := heat.learn(*given, with_entropy=True)) is None:
+        return candidate
+    problem = replace(problem, model=problem.model.with_heat(learnt.heat))
+    return replace(candidate, fit=Fit.at(problem, fit.values, fit.label))

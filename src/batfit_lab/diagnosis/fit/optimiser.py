@@ -52,6 +52,12 @@ class Fit:
         return cls(problem, values, problem.residual_v(values), label)
 
     @property
+    def still_to_move(self) -> Array:
+        """As `unsettled`. A fit that has not run may have any way to go."""
+        never_run = np.full((len(self.values.states), len(MAIN_INVENTORIES)), np.inf)
+        return never_run if self.unsettled is None else self.unsettled
+
+    @property
     def is_moving(self) -> Array:
         """[cycles]: whose losses had not settled. A cost may creep on long after they have."""
         if self.unsettled is None:

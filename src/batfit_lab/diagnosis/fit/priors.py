@@ -43,15 +43,20 @@ class Prior:
         return sum(each.cost(states) for each in self.near(states))
 
 
+def life_sds(settings: PriorSettings, model: Model) -> Array:
+    """[values]: of each one's change over a whole life."""
+    found = column(model.state_table, "life_sd")
+    found[at.CATHODE] *= settings.flat_cathode_share if model.has_flat_cathode else 1.0
+    return found
+
+
 def over_life(settings: PriorSettings, model: Model, part: Part, first: int = 0) -> Distances:
     """How one life's states change. Its cycles lie from `first` on among the problem's."""
     table, spans = model.state_table, part.spans[:, None]
     places = (first + np.arange(len(part.rows)))[:, None] * len(table) + np.arange(len(table))
-    life_sd, bend_sd = column(table, "life_sd"), column(table, "bend_sd")
-    gain_stiffness = np.nan_to_num(life_sd / column(table, "gain_sd"), nan=1.0)
+    life_sd, bend_sd = life_sds(settings, model), column(table, "bend_sd")
+    gain_stiffness = np.nan_to_num(column(table, "life_sd") / column(table, "gain_sd"), nan=1.0)
     life_sd[at.is_inventory(len(table))] *= part.lived_share
-    if model.has_flat_cathode:
-        life_sd[at.CATHODE] *= settings.flat_cathode_share
     per_change = 1 / (life_sd * np.sqrt(spans))
     walk = Distances.of(
         [places[1:], places[:-1]], [per_change, -per_change], settings.degrees, 0.0, gain_stiffness

@@ -175,13 +175,29 @@ class TrackSettings:
 
     guessing: Stage = Stage(6, 0.05, 0.005)  # each first guess starts gently
     settling: Stage = Stage(30, 0.05)
-    tolerance_cycles: int = 8  # the cost is a sum, so a longer life settles at a larger change
+    following: Stage = Stage(20, 0.2)  # of all of a life's cycles at once
+    held_share: float = 1e-3  # of each value's reach: how firmly a state that is known is held
     guessed_losses: tuple[float, ...] = (0.0, 0.08, 0.2)  # of lithium, that first guesses try
     mostly_pieces: float = 0.6  # of a life's cycles: with more, it is also tried with a past
     least_past: float = 0.02  # in capacities: pieces with room for less start from rest
     first_point_v: float = 0.003  # of error in a piece's first point, that costs 1 in its log odds
     outlier_ratio: float = 4.0  # a cell is not of the type if its error is this times the type's,
     outlier_v: float = 0.003  # and at least this
+
+
+@dataclass(frozen=True)
+class HeatSettings:
+    """Of learning from a logged temperature, in `heat.py`."""
+
+    probe_lag_s: float = 20.0  # of a thermocouple under tape,
+    probe_lag_sd: float = 1.0  # and the sd of its logarithm
+    entropy_sd_v_k: float = 1.5e-4  # of each electrode's dU/dT
+    entropy_widths: tuple[float, float] = (0.08, 0.2)  # in x: graphite's has steps, an oxide's few
+    least_error_k: float = 0.2  # a chamber holds no better,
+    error_share: float = 0.05  # and the balance misses this share of a cycle's rise
+    independent_errors: float = 8.0  # in each cycle
+    own_share: float = 0.3  # of that rise: the sd of a cycle's first rise, and of its surroundings
+    least_sd: float = 0.1  # of the heat capacity's and cooling's logarithms: neither is constant
 
 
 @dataclass
@@ -199,6 +215,7 @@ class FitTrace:
 class FitSettings:
     errors: ErrorSettings = ErrorSettings()
     priors: PriorSettings = PriorSettings()
+    heat: HeatSettings = HeatSettings()
     optimiser: OptimiserSettings = OptimiserSettings()
     search: SearchSettings = SearchSettings()
     rivals: RivalSettings = RivalSettings()

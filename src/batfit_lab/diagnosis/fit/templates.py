@@ -9,7 +9,7 @@ import numpy as np
 from batfit_lab.base.arrays import Array
 from batfit_lab.cells import chemistries, corrections
 from batfit_lab.cells.baking import retabulated
-from batfit_lab.cells.cell import ELECTRODES, Cell
+from batfit_lab.cells.cell import ELECTRODES, Cell, Heat
 from batfit_lab.cells.corrections import DIFFUSIVITY_STRIDE, Corrections, X
 from batfit_lab.cells.description import build_cell
 from batfit_lab.cells.families import FAMILIES, usual_graphite_v
@@ -21,6 +21,7 @@ CATHODES = chemistries.names("cathode")
 LAYERS = {"anode": {"bruggeman_liquid": 2.0}, "cathode": {}}  # graphite's flakes lie in the way
 PLATING_ROOM, PLATING_SLOPE_V = 0.06, 3.0  # of the anode's x, and per unit of it
 POTENTIAL_RANGE_V = (-0.5, 5.2)  # some sources run off to thousands of volts where none measured
+SERIES_ACTIVATION_J_MOL = 8e3  # between that of tabs and leads, which is none, and a film's
 SLOWER_TURNING = 0.4  # real cells change branch more slowly than a description's default
 
 
@@ -116,8 +117,16 @@ def _with_room_to_plate(cell: Cell) -> Cell:
     return replace(cell, tables=tables._replace(surface=surface, hysteresis_v=hysteresis_v))
 
 
+def _warming(cell: Cell) -> Cell:
+    """With the heat that its size suggests, if it was given none."""
+    design = cell.design
+    heat = design.heat or Heat.usual(design.capacity_ah, design.temperature_k)
+    changes = {"heat": heat, "series_activation_j_mol": SERIES_ACTIVATION_J_MOL}
+    return replace(cell, design=design.model_copy(update=changes))
+
+
 def _model(cell: Cell, built_in: tuple[bool, bool], relatives_v: Array | None = None) -> Model:
-    cell = _with_room_to_plate(cell)
+    cell = _with_room_to_plate(_warming(cell))
     potentials_v = np.asarray(cell.tables.surface[..., 0])
     uncertainties = [corrections.BUILT_IN if each else corrections.OWN_TABLE for each in built_in]
     anode = Corrections.of(potentials_v[0], uncertainties[0])

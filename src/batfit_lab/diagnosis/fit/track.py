@@ -1,5 +1,6 @@
 """From a type to the state of every cycle of a life, as one problem."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,6 @@ from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.celltypes.parameters import Values, column
 from batfit_lab.diagnosis.fit import first_guess, priors, starts, weighing
-from batfit_lab.diagnosis.fit.distances import Distances
 from batfit_lab.diagnosis.fit.first_guess import Balance
 from batfit_lab.diagnosis.fit.optimiser import Fit, minimise
 from batfit_lab.diagnosis.fit.problem import Problem
@@ -18,6 +18,8 @@ from batfit_lab.diagnosis.fit.study import carried_over, pose
 from batfit_lab.diagnosis.history.history import History
 from batfit_lab.diagnosis.history.lead_in import led_in
 from batfit_lab.diagnosis.history.part import Part
+
+N_HELD = 2  # cycles, which give the next ones both a state and a slope
 
 
 @dataclass(frozen=True)
@@ -34,11 +36,9 @@ def posed(settings: FitSettings, cell_type: CellType, part: Part) -> Problem:
     """The problem of a life's states alone, which begin near the type's fresh one."""
     model, facts = cell_type.model, cell_type.facts
     problem = pose(settings, model, [part])
-    sd = settings.priors.from_fresh * column(model.state_table, "life_sd")
-    if model.has_flat_cathode:
-        sd[at.CATHODE] *= settings.priors.flat_cathode_share
+    sd = settings.priors.from_fresh * priors.life_sds(settings.priors, model)
     near = priors.near_state(settings.priors, cell_type.fresh, sd)
-    prior = replace(problem.prior, linear=Distances.joined([problem.prior.linear, near]))
+    prior = problem.believing(near).prior
     if starts.are_cut_below(settings.priors, part, facts.voltage_range_v[1]):
         prior = replace(prior, like_starts=None)
     return replace(problem, prior=prior, is_type_fixed=True).with_errors(
@@ -103,20 +103,11 @@ def first_guide(settings: FitSettings, cell_type: CellType, history: History) ->
         return Guide(studied, rested.values.states)
     cut = from_scratch(settings, cell_type, with_past)
     with_past = cut_out(cut.values)  # the room for a past is now better known
-    log_odds = [
-        -settings.rivals.independent_errors * each.score - first_point_costs(each).mean()
-        for each in (rested, cut)
-    ]
+    log_odds = [weighing.log_odds_of_past(each, each.score).mean() for each in (rested, cut)]
     of_rest, of_cut = weighing.tapered(settings.rivals, np.array(log_odds))
     if of_cut > of_rest:
         return Guide(with_past, cut.values.states, (history, of_rest) if of_rest else None)
     return Guide(studied, rested.values.states, (with_past.history, of_cut) if of_cut else None)
-
-
-def first_point_costs(fit: Fit) -> Array:
-    """[cycles]: the fit all but ignores a piece's first point, but that is what shows its past."""
-    first_v = fit.residual_v[fit.problem.batch.edges[:-1]]
-    return np.abs(first_v) / fit.problem.settings.track.first_point_v
 
 
 def track(settings: FitSettings, cell_type: CellType, guide: Guide) -> tuple[Part, Fit]:
@@ -126,6 +117,35 @@ def track(settings: FitSettings, cell_type: CellType, guide: Guide) -> tuple[Par
     whole, values = known.whole, Values(guide.states, cell_type.shared)
     states = carried_over(settings, cell_type.model, known, values, whole)
     states[known.rows] = guide.states
-    fit = Fit.at(posed(settings, cell_type, whole), values._replace(states=states), history.name)
-    tolerance = own.settling.tolerance * max(len(whole.rows) / own.tolerance_cycles, 1.0)
-    return whole, minimise(fit, own.settling._replace(tolerance=tolerance))
+    n_typical = np.flatnonzero(history.is_typical)[-1] + 1
+
+    def fitted(rows: Array, n_held: int = 0) -> Fit:
+        problem = posed(settings, cell_type, replace(whole, rows=rows))
+        if n_held:
+            sd = own.held_share * column(cell_type.model.state_table, "reach")
+            problem = problem.believing(
+                priors.near_state(settings.priors, states[rows[:n_held]], sd)
+            )
+        begun = Fit.at(problem, values._replace(states=states[rows]), history.name)
+        return minimise(begun, own.following)
+
+    fit = fitted(whole.rows[:n_typical])
+    if n_typical == len(states):
+        return whole, fit
+    # A spent cell fails in ways that the model lacks, so its last cycles follow on from the others,
+    # and do not pull on them.
+    states[:n_typical], n_held = fit.values.states, min(N_HELD, n_typical)
+    spent = fitted(whole.rows[n_typical - n_held :], n_held)
+    return whole, _joined(posed(settings, cell_type, whole), fit, spent, n_held)
+
+
+def _joined(problem: Problem, first: Fit, later: Fit, n_shared_cycles: int) -> Fit:
+    """As one fit of the problem of both."""
+
+    def both(of_fit: Callable[[Fit], Array]) -> Array:
+        return np.concatenate([of_fit(first), of_fit(later)[n_shared_cycles:]])
+
+    problem = problem.with_errors(cycle_v=both(lambda each: each.problem.errors.cycle_v))
+    values = first.values._replace(states=both(lambda each: each.values.states))
+    unsettled = both(lambda each: each.still_to_move)
+    return replace(Fit.at(problem, values, first.label), ending=first.ending, unsettled=unsettled)

@@ -32,3 +32,13 @@ def log_odds_of(fits: Sequence[Fit], prior_odds: Sequence[float]) -> Array:
     # Of the fits near it, a far worse one takes nothing from it, and an equal one takes half.
     as_good = np.exp(np.nan_to_num(own - own[:, None]).clip(max=0))
     return own - np.log((nearness * as_good).sum(axis=1))
+
+
+def log_odds_of_past(fit: Fit, scores: Array | float) -> Array:
+    """[cycles]: of fits of pieces that differ in what came before them, from their scores.
+
+    A fit all but ignores a piece's first point, but that is what shows its past.
+    """
+    settings, first_v = fit.problem.settings, fit.residual_v[fit.problem.batch.edges[:-1]]
+    of_first_point = np.abs(first_v) / settings.track.first_point_v
+    return -settings.rivals.independent_errors * scores - of_first_point

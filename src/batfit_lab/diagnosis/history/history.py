@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from batfit_lab.base.arrays import Array, spread
 from batfit_lab.base.errors import InputError
 from batfit_lab.cyclers.cycles import TURN_SHARE, WholeCycle, find_whole_cycles, usual_swing_ah
 from batfit_lab.cyclers.log import Log, elapsed
+from batfit_lab.diagnosis.history.probe import with_chambers_told
 from batfit_lab.diagnosis.history.records import Record, prepare
 
 CELL_RANGE_V = (1.9, 5.2)  # of a full cell's highest voltage
@@ -34,6 +35,8 @@ SMOOTHED_SHARE = 0.05  # of a life's cycles
 ANCHORING_CYCLES = 2  # earlier ones of its protocol, against which a cycle shows its ageing
 LIFE_CYCLES, LIFE_FADE, LEAST_LIVED = 40, 0.08, 0.05  # either of the first two may be a whole life
 FRAGMENT_SHARE, N_NEIGHBOURS = 0.4, 5  # of the charge that so many cycles around it pass
+ODD_SHARE = 0.1  # likewise: a cycle that differs by more was cut short, or began elsewhere
+SPARE_CYCLES = 4  # times as many as are studied: a life with more can do without its odd ones
 WHOLE_SWING = 0.7  # of the wide cycles' swing in voltage
 
 
@@ -44,7 +47,7 @@ class History:
     records: list[Record]  # one for each cycle
     capacity_ah: float
     voltage_range_v: tuple[float, float]
-    temperature_k: float
+    temperature_k: float  # of its usual surroundings
     left_out: list[tuple[str, int]]  # the file and number of each cycle with too few rows
 
     @cached_property
@@ -114,17 +117,22 @@ class History:
                 for each in points
             ]
         )
-        is_at_end = np.logical_and.accumulate((is_spent | ~self.is_sound)[::-1])[::-1]
+        has_failed = _among_neighbours(is_spent | ~self.is_sound)
+        is_at_end = np.logical_and.accumulate(has_failed[::-1])[::-1]
         is_typical = self.is_sound & ~is_at_end
         return is_typical if is_typical.sum() >= MIN_STUDIED else self.is_sound
 
     @cached_property
     def is_instructive(self) -> Array:
         """[cycles]: typical, and no fragment, as where a log ends. Any state would fit that."""
-        passed = np.array([np.abs(np.diff(each.points.charge)).sum() for each in self.records])
-        usual = median_filter(passed, min(N_NEIGHBOURS, len(passed)), mode="mirror")
-        found = self.is_typical & (passed >= FRAGMENT_SHARE * usual)
+        found = self.is_typical & (self.passed_shares >= FRAGMENT_SHARE)
         return found if found.any() else self.is_typical
+
+    @cached_property
+    def passed_shares(self) -> Array:
+        """[cycles]: the charge that each passes, over that of the cycles around it."""
+        passed = np.array([np.abs(np.diff(each.points.charge)).sum() for each in self.records])
+        return passed / _among_neighbours(passed).clip(np.finfo(float).eps)
 
     @cached_property
     def follows_on(self) -> Array:
@@ -215,6 +223,10 @@ class History:
         n = int(np.clip(MAX_STUDIED_STEPS // n_steps, min(MIN_STUDIED, most), most))
         if len(sound) <= n:
             return sound
+        is_kept = (np.abs(self.passed_shares - 1) < ODD_SHARE)[sound] | self.is_slow[sound]
+        is_kept[0] = True  # which losses are measured from
+        if is_kept.sum() > SPARE_CYCLES * n:
+            sound = sound[is_kept]
         ages, rates = self.root_cycles[sound], self.c_rates[sound]
         wanted = ages[0] + np.ptp(ages) * np.linspace(0, 1, n) ** LATE_BIAS
         chosen = {*sound[np.abs(ages - wanted[:, None]).argmin(axis=1)], sound[0], sound[-1]}
@@ -224,6 +236,11 @@ class History:
             usual = sound[np.abs(rates / usual_rate - 1) < ALIKE_RATE]
             chosen |= {*slow, *usual[np.abs(usual - slow[[0, -1], None]).argmin(axis=1)]}
         return np.array(sorted(chosen))
+
+
+def _among_neighbours(values: Array) -> Array:
+    """[cycles]: the median over the cycles around each."""
+    return median_filter(values, min(N_NEIGHBOURS, len(values)), mode="mirror")
 
 
 def gather(
@@ -262,11 +279,13 @@ def gather(
     if all(each.fault for each in records):
         cause = f"{records[0].fault} in every cycle" if records else "too few rows in its cycles"
         raise InputError(f"{name} has {cause}. Export it with every row.")
+    by_file = groupby(records, key=lambda each: each.file)
+    records = [r for _, own in by_file for r in with_chambers_told(list(own), capacity_ah)]
     swings_v = np.ptp(spans_v, axis=1)
     whole = swings_v >= WHOLE_SWING * np.quantile(swings_v, 0.9)
     low_v, high_v = np.median(spans_v[whole], axis=0).round(3).tolist()
-    logged_k = np.concatenate([each.course.temperature_k for each in records])
-    temperature_k = float(np.median(logged_k[logged_k > 0])) if logged_k.any() else ROOM_K
+    logged_k = [each.course.surroundings_k for each in records if each.course.temperature_k.any()]
+    temperature_k = float(np.median(logged_k)) if logged_k else ROOM_K
     return History(name, cycles, records, capacity_ah, (low_v, high_v), temperature_k, left_out)
 
 

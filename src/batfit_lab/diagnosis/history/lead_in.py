@@ -39,6 +39,7 @@ def _led_in(record: Record, room: float, capacity_ah: float) -> Record:
         np.append(logged.current_a[0], logged.current_a),
         np.append(logged.temperature_k[0], logged.temperature_k),
         logged.points + 1,
+        logged.is_chambers,
     )
     plan, passed = course.plan(capacity_ah, PACE), c_rate * lead_s / 3600
     return replace(record, course=course, plan=plan, came_from=np.sign(c_rate), led_in=passed)

@@ -48,8 +48,10 @@ class Part:
     @cached_property
     def spans(self) -> Array:
         """[cycles - 1]: of age, from each to the next."""
-        by_fade = np.diff(self.history.lasting_fade[self.rows]) / FASTEST_USUAL_FADE
-        return np.maximum(np.diff(self.ages), self.follows_fade * by_fade).clip(LEAST_SPAN)
+        spans = np.diff(self.ages).clip(LEAST_SPAN)
+        if not self.follows_fade:
+            return spans
+        return np.maximum(spans, np.diff(self.history.lasting_fade[self.rows]) / FASTEST_USUAL_FADE)
 
     @property
     def lived_share(self) -> float:

@@ -1,6 +1,6 @@
 """Any log as pieces: each cycle, or each stretch of one between gaps."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise
 
@@ -44,13 +44,14 @@ def _between_gaps(cycle: WholeCycle) -> list[WholeCycle]:
     return [replace(cycle, rows=slice(rows.start, cuts[0])), *later] if later else [cycle]
 
 
-def as_paths(cycles: Sequence[WholeCycle], cell_type: CellType) -> Paths:
-    return Paths(np.array([_path(each, cell_type) for each in cycles]))
+def as_paths(history: History, cell_type: CellType) -> Paths:
+    pairs = zip(history.cycles, history.records, strict=True)
+    return Paths(np.array([_path(cycle, r.course.has_probe, cell_type) for cycle, r in pairs]))
 
 
-def _path(cycle: WholeCycle, cell_type: CellType) -> Array:
-    """A piece with no logged temperature is taken to be at its type's."""
-    capacity_ah, usual_k = cell_type.model.capacity_ah, cell_type.template.design.temperature_k
+def _path(cycle: WholeCycle, has_probe: bool, cell_type: CellType) -> Array:
+    """A piece with no logged temperature is taken to be in its type's surroundings."""
+    capacity_ah, design = cell_type.model.capacity_ah, cell_type.template.design
     time_s, c_rate, voltage_v, temperature_k = with_switches(cycle, capacity_ah)
     # A row without a voltage takes that of the neighbour whose current is more like its own.
     known, rows = np.flatnonzero(np.isfinite(voltage_v)), np.arange(len(time_s))
@@ -58,5 +59,7 @@ def _path(cycle: WholeCycle, cell_type: CellType) -> Array:
     before, after = known[(after - 1).clip(0)], known[after]
     is_earlier = np.abs(c_rate[before] - c_rate) < np.abs(c_rate[after] - c_rate)
     filled_v = voltage_v[np.where(is_earlier, before, after)]
-    mean_k = np.average(temperature_k, weights=np.abs(c_rate) * np.gradient(time_s) + 1e-12)
-    return paths.along(time_s, c_rate * capacity_ah, filled_v, mean_k or usual_k)
+    if not has_probe or design.heat is None:  # a network of isothermal cells reads one temperature
+        mean_k = np.average(temperature_k, weights=np.abs(c_rate) * np.gradient(time_s) + 1e-12)
+        temperature_k = np.full(len(time_s), mean_k or design.temperature_k)
+    return paths.along(time_s, c_rate * capacity_ah, filled_v, temperature_k)

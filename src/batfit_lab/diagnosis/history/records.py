@@ -51,12 +51,25 @@ class Course(NamedTuple):
     current_a: Array
     temperature_k: Array
     points: Array  # which of these rows are compared
+    is_chambers: bool = False  # whether the temperature is the surroundings', and not the cell's
+
+    @property
+    def has_probe(self) -> bool:
+        """Whether the cell's own temperature was logged."""
+        return bool(self.temperature_k.any()) and not self.is_chambers
+
+    @property
+    def surroundings_k(self) -> float:
+        """Roughly, before any fit: a cell comes nearest to them when it is coolest."""
+        return float(self.temperature_k.mean() if self.is_chambers else self.temperature_k.min())
 
     def plan(self, capacity_ah: float, pace: replay.Pace) -> Array:
         plan = replay.plan_steps(self.time_s, self.current_a, self.temperature_k, capacity_ah, pace)
         numbers = np.full(len(self.time_s) + 1, -1.0)  # the last stands for the steps between rows
         numbers[self.points] = np.arange(len(self.points))
         plan[:, replay.POINT] = numbers[plan[:, replay.POINT].astype(int)]
+        if self.is_chambers:
+            plan[:, replay.SURROUNDINGS_K], plan[:, replay.LOGGED_K] = plan[:, replay.LOGGED_K], 0.0
         return plan
 
 

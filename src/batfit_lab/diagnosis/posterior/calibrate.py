@@ -96,6 +96,7 @@ def _as_type(candidate: Candidate, parts: Sequence[Part], weight: float = 1.0) -
     pairs = zip(parts, np.split(states, firsts[1:]), strict=True)
     low_v, high_v = np.array([own_range_v(model, shared, *each) for each in pairs]).T
     temperatures_k = np.concatenate([each.history.temperatures_k for each in parts])
+    coolest_k = min(each.history.temperature_k for each in parts)
     usual_c_rate = float(np.median(np.concatenate([each.history.c_rates for each in parts])))
     facts = Facts(
         electrodes=template.names,
@@ -104,7 +105,7 @@ def _as_type(candidate: Candidate, parts: Sequence[Part], weight: float = 1.0) -
         voltage_range_v=(low_v.min(), high_v.max()),
         largest_c_rate=fit.problem.batch.top_c_rate,
         usual_c_rate=usual_c_rate,
-        temperature_range_k=(temperatures_k.min(), temperatures_k.max()),
+        temperature_range_k=(min(temperatures_k.min(), coolest_k), temperatures_k.max()),
         life_root_cycles=max(each.life_root_cycles for each in parts),
         error_v=fit.error_v,
         notes=model.template.notes,

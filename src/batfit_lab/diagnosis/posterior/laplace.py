@@ -44,6 +44,7 @@ class Source(IntEnum):
     BLEND = 6
     UNSEEN = 7
     FRESH_CELL = 8
+    RIG = 9  # from `rig.py`
 
 
 # The share of a direction's sd that is a cell's own. The rest moves all of its type's cells alike.
@@ -53,6 +54,7 @@ OWN_SHARES = {
     Source.UNKNOWN_AGEING: 0.5,
     Source.CELL_NOISE: 1.0,
     Source.FRESH_CELL: 1.0,
+    Source.RIG: 1.0,
 }
 
 

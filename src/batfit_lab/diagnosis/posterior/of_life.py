@@ -14,8 +14,10 @@ from batfit_lab.diagnosis.fit.settings import FitSettings
 from batfit_lab.diagnosis.history.history import History
 from batfit_lab.diagnosis.history.part import Part
 from batfit_lab.diagnosis.history.records import Batch
-from batfit_lab.diagnosis.posterior import laplace, unmodelled, window
+from batfit_lab.diagnosis.posterior import laplace, unmodelled
 from batfit_lab.diagnosis.posterior.posterior import Posterior, Rival
+from batfit_lab.diagnosis.posterior.rig import in_its_rig
+from batfit_lab.diagnosis.posterior.window import Window
 
 # Beyond what its type was calibrated on, a life's uncertainty doubles with each of these:
 BEYOND_V, BEYOND_C_RATE, BEYOND_K = 0.2, 1.0, 15.0
@@ -47,7 +49,7 @@ def life_posterior(
         among: [cycles], those that may be studied. By default all the sound ones.
         other_past: as a `Guide` has it.
     """
-    studied = replace(whole, rows=whole.history.studied(among=among))
+    studied = replace(whole, rows=whole.history.studied(among=among), follows_fade=False)
     pasts = [(studied, 1.0)]
     if other_past is not None:
         history, weight = other_past
@@ -59,9 +61,10 @@ def life_posterior(
     for (own, part, weight), its_states in zip(cases, own_states, strict=True):
         root, jacobian = _root(settings, own, replace(part, expects_little=False), its_states)
         root = root.scaled(novelty).preceded_by(unmodelled.unseen_root(own, len(its_states)))
-        range_v = window.range_v(own, part, its_states)
-        full_v_root = window.full_v_root(own, part, its_states, root)
-        rivals.append(Rival(own, weight, its_states, root, range_v, full_v_root))
+        rig, root = in_its_rig(settings.heat, own, part, its_states, root)
+        window = Window.of(settings.priors, own, part, its_states)
+        full_v_root = window.full_v_root(own, its_states, root)
+        rivals.append(Rival(own, weight, its_states, root, window.range_v, full_v_root, rig))
         anode_v.append(jacobian)
     posterior = Posterior(cell_type, states, whole.ages, studied.rows, tuple(rivals))
     return LifePosterior(posterior, studied, anode_v, novelty)

@@ -8,17 +8,29 @@ a draw, linearised about each rival. `draws.py` evaluates those.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from batfit_lab.base.arrays import Array, interpolated
 from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.celltypes.model import Jacobian
+from batfit_lab.celltypes.parameters import OF_HEAT
 from batfit_lab.diagnosis.posterior.laplace import CovarianceRoot
 
 FRESH = -1  # the row, after those of the cycles, that stands for the type's fresh cell
+
+
+class Rig(NamedTuple):
+    """Where a life's cell lay. By default, as its type's did."""
+
+    surroundings_k: float | None = None
+    # How far the shared values of these names are from the type's.
+    heat_capacity: float = 0.0
+    cooling: float = 0.0
+    error_k: float | None = None  # what they leave unexplained of a probe's readings, if it had one
 
 
 @dataclass(frozen=True)
@@ -32,6 +44,17 @@ class Rival:
     range_v: tuple[float, float]  # at which its cell rests when it is empty and full
     # [directions]: how the second moves along each. It is fitted, in a log of discharges alone.
     full_v_root: Array
+    rig: Rig = field(default_factory=Rig)
+
+    @cached_property
+    def type_in_rig(self) -> CellType:
+        move = np.zeros_like(self.cell_type.shared)
+        move[OF_HEAT] = self.rig.heat_capacity, self.rig.cooling
+        return self.cell_type.moved(move)
+
+    @property
+    def surroundings_k(self) -> float:
+        return self.rig.surroundings_k or self.cell_type.model.template.design.temperature_k
 
     @cached_property
     def with_fresh(self) -> Array:

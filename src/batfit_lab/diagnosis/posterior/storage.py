@@ -10,7 +10,7 @@ from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.celltypes.storage import Layout, value_names
 from batfit_lab.diagnosis.posterior import unmodelled
 from batfit_lab.diagnosis.posterior.laplace import CovarianceRoot, Source
-from batfit_lab.diagnosis.posterior.posterior import Posterior, Rival
+from batfit_lab.diagnosis.posterior.posterior import Posterior, Rig, Rival
 
 
 def describe_posterior(posterior: Posterior) -> dict[str, Any]:
@@ -18,6 +18,7 @@ def describe_posterior(posterior: Posterior) -> dict[str, Any]:
     fits = posterior.cell_type.fits
     rivals = [
         {"fit": fits.index(each.cell_type), "weight": each.weight, "range_v": each.range_v}
+        | {"rig": each.rig._asdict()}
         for each in posterior.rivals
     ]
     return {"names": value_names(), "are_apart": posterior.are_apart, "rivals": rivals}
@@ -56,7 +57,8 @@ def restore_posterior(
         of_states = layout.states(array("state_root"), axis=1)
         root = CovarianceRoot(of_states, shared, fresh, array("sources"))
         states = layout.states(array("states"))
-        return Rival(own, weight, states, root, (low_v, high_v), array("full_v_root"))
+        rig = Rig(**described.get("rig", {}))
+        return Rival(own, weight, states, root, (low_v, high_v), array("full_v_root"), rig)
 
     return Posterior(
         cell_type,

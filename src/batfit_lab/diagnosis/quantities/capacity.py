@@ -51,14 +51,12 @@ def discharges(
     draws = model.draws(cell, states, cell_type.shared, -np.ones(len(states)))
     blocks = np.array_split(draws, -(-len(draws) // BLOCK_DRAWS["zones"]))
     with ThreadPoolExecutor(model.threads) as pool:
-        parts = list(pool.map(lambda some: simulator.run_draws(some, protocol, 0.0), blocks))
+        parts = list(pool.map(simulator.run_draws, blocks))
     durations_s, voltage_v, outcome = (
         np.concatenate([getattr(each, name) for each in parts])
         for name in ("t_end_s", "voltage_v", "outcome")
     )
-    durations_s[outcome > Outcome.TIME_LIMIT] = np.nan
     durations_s[outcome == Outcome.STARTS_PAST_CUTOFF] = 0.0
-    voltage_v[outcome > Outcome.TIME_LIMIT] = np.nan
     capacity_ah = c_rate * model.capacity_ah * durations_s[:, 1] / 3600
     return Discharges(capacity_ah, voltage_v[:, 1], states[:, at.START], durations_s)
 

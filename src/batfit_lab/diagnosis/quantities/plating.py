@@ -86,7 +86,7 @@ def safe_c_rates(draws: Draws) -> Array:
 
 def _charges(rival: Rival) -> Jacobian:
     """The anode's potential at the start and at each of `CHARGES`, for each of `C_RATES`."""
-    cell_type, capacity_ah = rival.cell_type, rival.cell_type.model.capacity_ah
+    cell_type, capacity_ah = rival.type_in_rig, rival.cell_type.model.capacity_ah
     empty, full = cell_type.window(rival.states, rival.range_v)[:, 0]
     states = np.tile(rival.states[0], (len(C_RATES), 1))
     states[:, at.START], states[:, at.SLOWNESS] = empty, 0.0
@@ -95,6 +95,7 @@ def _charges(rival: Rival) -> Jacobian:
         time_s = 3600 * (full - empty) / c_rate * np.append(0.0, CHARGES)
         current_a = np.full(len(time_s), c_rate * capacity_ah)
         plans.append(replay.plan_steps(time_s, current_a, 0 * time_s, capacity_ah, PACE))
+        plans[-1][:, replay.SURROUNDINGS_K] = rival.surroundings_k
     values, came_from = Values(states, cell_type.shared), -np.ones(len(states))
     anode_v = cell_type.model.jacobian(values, plans, came_from, with_shared=True)[1]
     anode_v.by_state[:, at.START] = 0.0
