@@ -104,7 +104,12 @@ def usual_cell(settings: PriorSettings, model: Model, first: int = 0) -> Distanc
     )
 
 
-def near_state(settings: PriorSettings, states: Array, sd: Array) -> Distances:
-    """Of a problem's first cycles, which are known to lie within `sd` of these states."""
-    places = np.arange(states.size).reshape(states.shape)
+def like_fresh(settings: PriorSettings, model: Model, fresh: Array, first: int = 0) -> Distances:
+    """Of a cell's first cycle, which is near to the fresh state of its type."""
+    return near_state(settings, fresh, settings.from_fresh * life_sds(settings, model), first)
+
+
+def near_state(settings: PriorSettings, states: Array, sd: Array, first: int = 0) -> Distances:
+    """Of a problem's cycles from `first` on, which are known to lie within `sd` of these states."""
+    places = first * states.shape[-1] + np.arange(states.size).reshape(states.shape)
     return Distances.of([places], [1 / sd], settings.degrees, states / sd)

@@ -41,8 +41,8 @@ class Problem:
     def with_errors(self, **changes: Any) -> "Problem":
         return replace(self, errors=replace(self.errors, **changes))
 
-    def believing(self, more: Distances) -> "Problem":
-        linear = Distances.joined([self.prior.linear, more])
+    def believing(self, *more: Distances) -> "Problem":
+        linear = Distances.joined([self.prior.linear, *more])
         return replace(self, prior=replace(self.prior, linear=linear))
 
     def residual_v(self, values: Values) -> Array:

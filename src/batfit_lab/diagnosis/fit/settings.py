@@ -183,6 +183,7 @@ class TrackSettings:
     first_point_v: float = 0.003  # of error in a piece's first point, that costs 1 in its log odds
     outlier_ratio: float = 4.0  # a cell is not of the type if its error is this times the type's,
     outlier_v: float = 0.003  # and at least this
+    doubling_k: float = 10.0  # before it has joined the calibration, twice that when so much colder
 
 
 @dataclass(frozen=True)

@@ -36,9 +36,7 @@ def posed(settings: FitSettings, cell_type: CellType, part: Part) -> Problem:
     """The problem of a life's states alone, which begin near the type's fresh one."""
     model, facts = cell_type.model, cell_type.facts
     problem = pose(settings, model, [part])
-    sd = settings.priors.from_fresh * priors.life_sds(settings.priors, model)
-    near = priors.near_state(settings.priors, cell_type.fresh, sd)
-    prior = problem.believing(near).prior
+    prior = problem.believing(priors.like_fresh(settings.priors, model, cell_type.fresh)).prior
     if starts.are_cut_below(settings.priors, part, facts.voltage_range_v[1]):
         prior = replace(prior, like_starts=None)
     return replace(problem, prior=prior, is_type_fixed=True).with_errors(
@@ -48,10 +46,11 @@ def posed(settings: FitSettings, cell_type: CellType, part: Part) -> Problem:
     )
 
 
-def is_outlier(cell_type: CellType, fit: Fit) -> bool:
+def is_outlier(cell_type: CellType, fit: Fit, allowance: float = 1.0) -> bool:
     """Whether a cell that was fitted through this type is not of it."""
     own = fit.problem.settings.track
-    return not fit.error_v <= max(own.outlier_ratio * cell_type.facts.error_v, own.outlier_v)
+    most_v = max(own.outlier_ratio * cell_type.facts.error_v, own.outlier_v)
+    return not fit.error_v <= allowance * most_v
 
 
 def from_scratch(settings: FitSettings, cell_type: CellType, part: Part) -> Fit:
@@ -148,4 +147,5 @@ def _joined(problem: Problem, first: Fit, later: Fit, n_shared_cycles: int) -> F
     problem = problem.with_errors(cycle_v=both(lambda each: each.problem.errors.cycle_v))
     values = first.values._replace(states=both(lambda each: each.values.states))
     unsettled = both(lambda each: each.still_to_move)
-    return replace(Fit.at(problem, values, first.label), ending=first.ending, unsettled=unsettled)
+    joined = Fit.at(problem, values, first.label)
+    return replace(joined, ending=first.ending, unsettled=unsettled, jacobian=problem.jacobian(values))

@@ -10,7 +10,7 @@ import numpy as np
 
 from batfit_lab.base.arrays import Array, spread
 from batfit_lab.celltypes.cell_type import CellType, Facts
-from batfit_lab.diagnosis.fit import finishing, plausibility, track
+from batfit_lab.diagnosis.fit import finishing, plausibility, priors, track
 from batfit_lab.diagnosis.fit.candidates import Candidate, weights
 from batfit_lab.diagnosis.fit.first_guess import anchor_of
 from batfit_lab.diagnosis.fit.optimiser import Fit
@@ -73,7 +73,9 @@ def _with_others(
     for history in (others[k] for k in spread(len(others), settings.search.max_cells - 1)):
         part = Part.of(history, history.studied(settings.search.cycles_of_each))
         placed = track.from_scratch(settings, types[0], part)
-        if track.is_outlier(types[0], placed):
+        # One cell says little of the activation energies, so another temperature may fit far worse.
+        apart_k = abs(history.temperature_k - lead.history.temperature_k)
+        if track.is_outlier(types[0], placed, 1 + apart_k / settings.track.doubling_k):
             continue
         parts.append(part)
         states[0].append(placed.values.states)
@@ -84,7 +86,10 @@ def _with_others(
     def together(candidate: Candidate, own_states: list[Array]) -> Candidate:
         alone = candidate.fit
         values = alone.values._replace(states=np.concatenate(own_states))
-        fit = Fit.at(pose(settings, alone.problem.model, parts), values, alone.label)
+        # Cells of a type begin alike, so what a colder one lacks goes into the activation energies.
+        model, fresh = alone.problem.model, alone.values.states[0]
+        alike = [priors.like_fresh(settings.priors, model, fresh, k) for k in first_rows(parts)[1:]]
+        fit = Fit.at(pose(settings, model, parts).believing(*alike), values, alone.label)
         return replace(candidate, fit=fit.with_repeats(alone.problem.errors.repeats))
 
     return finishing.settled(list(map(together, candidates, states))), parts
