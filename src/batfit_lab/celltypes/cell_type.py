@@ -59,6 +59,7 @@ class CellType:
     noise_root: Array
     drift_root: Array
     rivals: tuple["CellType", ...] = ()
+    origin: "CellType | None" = None  # the type of which it is a copy, updated for one life
 
     def __str__(self) -> str:
         return " | ".join(self.facts.electrodes)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.cells.cell import Cell, Heat
+from batfit_lab.cells.cell import ELECTRODES, Cell, Heat
 from batfit_lab.cells.corrections import Corrections, MaterialTables, X, corrected, nudged
 from batfit_lab.cells.equilibrium import Equilibrium
 from batfit_lab.cells.factors import AMOUNT, quantities
@@ -71,6 +71,11 @@ class Model:
     def cathode_fall_v(self) -> float:
         """Over the middle of its range."""
         return float(np.ptp(self.template.tables.surface[1, MIDDLE, 0]))
+
+    @property
+    def warms(self) -> bool:
+        """A type may have been stored with no heat."""
+        return self.template.design.heat is not None
 
     @property
     def has_flat_cathode(self) -> bool:
@@ -183,12 +188,14 @@ class Model:
         """The power of each shared factor in each of a cell's `activation_j_mol`."""
         of_materials = np.append(np.ones(len(self.sides)), 0.0)[:, None]
         for_anode = np.append(0.5 - self.sides, 0.0)[:, None]
+        of_minor = of_materials * (np.arange(len(of_materials)) >= len(ELECTRODES))[:, None]
         kinetics, diffusion = np.eye(2)
         return {
             "kinetics_activation": of_materials * kinetics,
             "diffusion_activation": of_materials * diffusion,
             "anode_kinetics_activation": for_anode * kinetics,
             "anode_diffusion_activation": for_anode * diffusion,
+            "minor_activation": of_minor * np.ones(2),
             "electrolyte_activation": (1 - of_materials) * np.ones(2),
         }
 

@@ -63,6 +63,7 @@ SHARED_SD = {
     "anode_diffusion_activation": 0.7,
     "electrolyte_activation": 0.4,
     "series_activation": 0.8,
+    "minor_activation": 0.6,  # of a blend's minor materials, over their electrode's
     # A make may be as light as a pouch or as heavy as a can, and lie in still air or under a fan.
     "heat_capacity": 0.3,
     "cooling": 0.8,

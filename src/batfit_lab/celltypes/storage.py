@@ -70,7 +70,7 @@ def _placed(values: Array, places: Array, n_values: int, axis: int) -> Array:
 def type_name(cell_type: CellType) -> str:
     """Of its file."""
     digest = hashlib.sha256(cell_type.shared.tobytes() + cell_type.fresh.tobytes())
-    return f"type_{digest.hexdigest()[:12]}.safetensors"
+    return f"{'updated' if cell_type.origin else 'type'}_{digest.hexdigest()[:12]}.safetensors"
 
 
 def describe_type(cell_type: CellType) -> dict[str, Any]:

@@ -57,7 +57,7 @@ class AnyTask(Task):
     @property
     def warms(self) -> bool:
         """Whether its cells do. A network then reads their temperature along a piece."""
-        return self.cell_type.model.template.design.heat is not None
+        return self.cell_type.model.warms
 
     @cached_property
     def ranges(self) -> Ranges:

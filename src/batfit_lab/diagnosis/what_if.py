@@ -77,7 +77,9 @@ class WhatIf:
         moves[:, at.OF_HEAT] = 0.0
         types = [own.moved(SAMPLED_SHARE * each) for each in moves]
         triples = zip(types, states, fulls_v, strict=True)
-        moved = np.concatenate([self._draw(each, state, (empty_v, v)) for each, state, v in triples])
+        moved = np.concatenate(
+            [self._draw(each, state, (empty_v, v)) for each, state, v in triples]
+        )
         moved["table_rows"] += len(own.model.sides) * np.arange(1, n + 1)[:, None]
         both = np.append(np.repeat(self._draw(own, rival.states[0], rival.range_v), n), moved)
         both["heat_capacity_j_k"] *= np.tile(heat_factors[:, 0], 2)

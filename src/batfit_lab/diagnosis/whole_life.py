@@ -22,6 +22,7 @@ from batfit_lab.diagnosis.fit.track import Guide
 from batfit_lab.diagnosis.history.history import History
 from batfit_lab.diagnosis.history.part import Part
 from batfit_lab.diagnosis.history.records import Batch
+from batfit_lab.diagnosis.posterior import update
 from batfit_lab.diagnosis.posterior.calibrate import calibrate
 from batfit_lab.diagnosis.posterior.of_life import life_posterior
 from batfit_lab.diagnosis.quantities import plating
@@ -43,7 +44,7 @@ class Tracked:
 def through_type(settings: FitSettings, cell_type: CellType, history: History) -> Tracked:
     """Through a type that was learnt elsewhere."""
     return _up_to_any_event(
-        settings, history, lambda own: (cell_type, track.first_guide(settings, cell_type, own))
+        settings, history, lambda own: update.for_life(settings, cell_type, own)
     )
 
 

@@ -29,7 +29,7 @@ from batfit_lab.diagnosis.findings.results import LifeFit
 from batfit_lab.diagnosis.fit.search import Electrodes
 from batfit_lab.diagnosis.fit.settings import FitSettings
 from batfit_lab.diagnosis.history.history import History, gather_logs
-from batfit_lab.diagnosis.posterior.calibrate import calibrate
+from batfit_lab.diagnosis.posterior.calibrate import calibrate, teachers
 from batfit_lab.reports.report import MAX_TRACES
 from batfit_lab.solvers.simulator import default_threads
 from batfit_lab.studies import diagnosing
@@ -118,8 +118,9 @@ class Fitting:
         with FileLock(path.with_suffix(".lock")) if path else nullcontext(), threadpool_limits(1):
             if path and path.exists():
                 return read_type(path)
-            histories = _some_histories([groups[k] for k in spread(len(groups), MAX_CANDIDATES)])
             settings = FitSettings(threads=self.options.threads or default_threads())
+            some = [groups[k] for k in spread(len(groups), MAX_CANDIDATES)]
+            histories = _some_histories(settings, some)
             cell_type, _ = calibrate(settings, histories, self.given)
             if path:
                 write_type(cell_type, path)
@@ -133,7 +134,7 @@ def _leaves(value: Any) -> list[Any]:
     )
 
 
-def _some_histories(groups: Sequence[Group]) -> list[History]:
+def _some_histories(settings: FitSettings, groups: Sequence[Group]) -> list[History]:
     """Of one capacity, so that a C-rate means the same in all. Faults are told on reading each."""
     attempt = Attempts()
     with warnings.catch_warnings(action="ignore", category=TrustWarning):
@@ -142,7 +143,9 @@ def _some_histories(groups: Sequence[Group]) -> list[History]:
     alone = [history for each in cells for history in attempt(each[0], gather_logs, *each)]
     if not alone:
         raise InputError(next(iter(attempt.failed.values())))
-    capacity_ah = float(np.quantile([each.capacity_ah for each in alone], 0.5, method="higher"))
+    sizes_ah = {each.name: each.capacity_ah for each in teachers(settings, alone)}
+    capacity_ah = float(np.quantile([*sizes_ah.values()], 0.5, method="higher"))
+    cells = [each for each in cells if each[0] in sizes_ah]
     return [h for each in cells for h in attempt(each[0], gather_logs, *each, capacity_ah)]
 
 

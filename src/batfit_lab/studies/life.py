@@ -110,6 +110,12 @@ class Life:
     def _type_names(self) -> list[str]:
         return [type_name(fit.cell_type) for fit in self.fits]
 
+    @property
+    def cell_types(self) -> list[CellType]:
+        """Those that its cells were read through, before any was updated for a life's temperature."""
+        types = (fit.cell_type.origin or fit.cell_type for fit in self._fitted())
+        return list({type_name(each): each for each in types}.values())
+
     @cached_property
     def slow_curves(self) -> pd.DataFrame:
         """The C/20 discharge that each cycle's fitted cell would give."""
@@ -212,10 +218,11 @@ class Life:
         def write(fit: LifeFit, own: Path) -> str:
             return task_file.write_task(fit.cell_type, fit.task_state, fit.task, own, self.inputs)
 
-        if len(set(self._type_names)) == 1:
-            best = max(
-                self.fits, key=lambda fit: (task_file.merit(fit.task), len(fit.posterior.states))
-            )
+        def merit(fit: LifeFit) -> tuple[int, ...]:
+            return not fit.cell_type.origin, task_file.merit(fit.task), len(fit.posterior.states)
+
+        if len(self.cell_types) == 1:
+            best = max(self.fits, key=merit)
             return dict.fromkeys((cell.name for cell in self.cells), write(best, folder))
         return {
             fit.findings.name: write(fit, folder / "cells" / f"{k}_{identifier(fit.findings.name)}")
@@ -260,7 +267,7 @@ def load_life(source: str | os.PathLike[str]) -> Life:
 def load_cell_type(source: Any) -> CellType:
     """From a life or its folder, all of whose cells must be of one type."""
     if isinstance(source, Life):
-        types = list({type_name(f.cell_type): f.cell_type for f in source._fitted()}.values())
+        types = source.cell_types
     elif isinstance(source, str | os.PathLike):
         paths = sorted(_read_index(source)[0].glob("type_*.safetensors"))
         types = [read_type(each) for each in paths[:2]]

@@ -8,13 +8,13 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.diagnosis.findings.events import Event
+from batfit_lab.diagnosis.findings.missed import missed_capacities
 from batfit_lab.diagnosis.findings.verdicts import Objection, Verdict, judged
 from batfit_lab.diagnosis.fit.optimiser import Fit
 from batfit_lab.diagnosis.fit.traces import Trace, as_traces
 from batfit_lab.diagnosis.fit.track import is_outlier
 from batfit_lab.diagnosis.history.history import History
 from batfit_lab.diagnosis.history.part import Part
-from batfit_lab.diagnosis.history.records import Points
 from batfit_lab.diagnosis.posterior.window import Window
 from batfit_lab.solvers import replay
 
@@ -24,7 +24,6 @@ N_NEIGHBOURS = 5
 EMPTY_EARLY = 0.04  # of the capacity
 MAX_LEAP = 0.03  # of the lithium, from the cycles on both sides
 MAX_MISSED = 0.03  # of the fresh capacity, between the fitted cell's and the measured one
-STEEP_V = 0.5  # per capacity: only on such a slope does a voltage say where a step ends
 STILL_MOVING = Objection(Verdict.UNCONVERGED, "the fit had not settled when it was stopped")
 
 
@@ -35,11 +34,9 @@ def judge(
     history, states = whole.history, fit.values.states
     traces, is_in_range = _replayed(fit)
     errors_mv = np.array([each.mean_error_mv for each in traces])
-    missed = [
-        missed_capacity(r.points, t.fitted_v) for r, t in zip(history.records, traces, strict=True)
-    ]
+    missed = missed_capacities(fit, [each.fitted_v for each in traces])
     window = Window.of(fit.problem.settings.priors, cell_type, whole, states)
-    missed_from_full = np.array(missed) + window.short_of_full(cell_type, states)
+    missed_from_full = missed + window.short_of_full(cell_type, states)
     to_life = _objections_to_life(cell_type, fit)
     to_cycles = _objections_to_cycles(
         history, errors_mv, is_in_range, missed_from_full, states[:, at.LITHIUM]
@@ -52,35 +49,6 @@ def judge(
     verdicts, reasons = zip(*(judged(to_life + own) for own in to_cycles), strict=True)
     checks = {"voltage_mae_mv": errors_mv, "verdict": verdicts, "reason": reasons}
     return traces, pd.DataFrame(checks)
-
-
-def missed_capacity(points: Points, fitted_v: Array) -> float:
-    """How much more the fitted cell would pass than the measured one did, in capacities.
-
-    The fit replays the measured charge. Under the protocol itself, the cell would stop at the
-    voltages at which the measured one turned, and so sooner or later than that.
-    """
-    missed = 0.0
-    for direction in (1.0, -1.0):
-        charge = direction * points.charge
-        end = int((charge - np.minimum.accumulate(charge)).argmax())
-        rows = np.arange(charge[: end + 1].argmin(), end + 1)
-        rows = rows[direction * points.c_rate[rows] > 0]
-        if len(rows) > 1 and points.slope_v[rows[-1]] > STEEP_V:
-            measured, fitted = (direction * each[rows] for each in (points.voltage_v, fitted_v))
-            missed += _lag(charge[rows], measured, fitted, points.slope_v[rows[-1]])
-    return missed
-
-
-def _lag(charge: Array, measured_v: Array, fitted_v: Array, slope_v: float) -> float:
-    """How much later than the measured voltage the fitted one reaches its last. Both rise."""
-    level_v = min(measured_v[-1], fitted_v[-1])
-    measured, fitted = (
-        np.interp(level_v, np.maximum.accumulate(v), charge) for v in (measured_v, fitted_v)
-    )
-    # A hold's voltage is level, so there the slope of the step before it tells more.
-    by_slope = (measured_v[-1] - fitted_v[-1]) / slope_v
-    return float(min(fitted - measured, by_slope, key=abs))
 
 
 def _replayed(fit: Fit) -> tuple[list[Trace], Array]:

@@ -1,7 +1,7 @@
 """A life that was read through a cell type, as a file beside that type's."""
 
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,12 +28,14 @@ TRACE_ARRAYS = tuple(each.name for each in fields(Trace))[1:]
 
 def write_life(life: LifeFit, path: Path) -> None:
     """Its type goes beside it, unless it is there."""
-    found, type_file = life.findings, type_name(life.cell_type)
-    if not (path.parent / type_file).exists():
-        write_type(life.cell_type, path.parent / type_file)
+    found, origin = life.findings, life.cell_type.origin
+    for each in filter(None, (life.cell_type, origin)):
+        if not (path.parent / type_name(each)).exists():
+            write_type(each, path.parent / type_name(each))
     numbers = found.results.select_dtypes("number")
     description = {
-        "type": type_file,
+        "type": type_name(life.cell_type),
+        "origin": origin and type_name(origin),
         "posterior": describe_posterior(life.posterior),
         "task": life.task,
         "columns": list(found.results),
@@ -57,15 +59,18 @@ def _listed(window: Window, *names: str) -> dict[str, list[float]]:
 
 def read_life(path: Path, types: dict[str, CellType]) -> LifeFit:
     """`types` holds those that have been read, by their files' names, and gains this life's."""
+
+    def cell_type(file: str, origin: str | None = None) -> CellType:
+        if (name := Path(file).name) not in types:
+            own = read_type(path.parent / name)
+            types[name] = replace(own, origin=cell_type(origin)) if origin else own
+        return types[name]
+
     with LIFE.read(path) as (description, arrays):
-        type_file = Path(description["type"]).name
-        if type_file not in types:
-            types[type_file] = read_type(path.parent / type_file)
+        own = cell_type(description["type"], description.get("origin"))
         found = _findings(description, arrays)
         cycles = found.results["cycle"].to_numpy()
-        posterior = restore_posterior(
-            types[type_file], description.get("posterior"), arrays, cycles
-        )
+        posterior = restore_posterior(own, description.get("posterior"), arrays, cycles)
         return LifeFit(found, posterior, description["task"], arrays["slow_voltage_v"])
 
 

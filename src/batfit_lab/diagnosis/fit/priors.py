@@ -3,7 +3,7 @@
 With age running from 0 to 1 over a life, these are the distances of `distances.py`:
 
     a first cycle is like a usual cell     d = (value - usual) / usual_sd
-    a value walks                          d = Δvalue / (life_sd √Δage)
+    a value walks                          d = (Δvalue - its usual change) / (life_sd √Δage)
     and so does its slope                  d = Δslope / (bend_sd √Δage)
 
 None depends on how many cycles were logged. Their heavy tails keep a knee or a sudden loss, if
@@ -25,6 +25,8 @@ from batfit_lab.diagnosis.fit.distances import GAUSSIAN, Distances
 from batfit_lab.diagnosis.fit.settings import PriorSettings
 from batfit_lab.diagnosis.fit.starts import LikeStarts
 from batfit_lab.diagnosis.history.part import Part
+
+ONE_SIDED = 1e3
 
 
 @dataclass(frozen=True)
@@ -58,9 +60,14 @@ def over_life(settings: PriorSettings, model: Model, part: Part, first: int = 0)
     gain_stiffness = np.nan_to_num(column(table, "life_sd") / column(table, "gain_sd"), nan=1.0)
     life_sd[at.is_inventory(len(table))] *= part.lived_share
     per_change = 1 / (life_sd * np.sqrt(spans))
+    usual_change = -np.outer(spans / (spans.sum() or 1.0), _usual_losses(settings, model, part))
+    steps = [places[1:], places[:-1]]
     walk = Distances.of(
-        [places[1:], places[:-1]], [per_change, -per_change], settings.degrees, 0.0, gain_stiffness
+        steps, [per_change, -per_change], settings.degrees, usual_change * per_change
     )
+    # What more it costs to gain, as a distance that is all but free on its other side.
+    per_gain = per_change * np.sqrt(gain_stiffness**2 - 1) / ONE_SIDED
+    gains = Distances.of(steps, [per_gain, -per_gain], settings.degrees, 0.0, ONE_SIDED)
 
     is_lithium = np.arange(len(table)) == at.LITHIUM
     capacity_bends = np.diff(np.diff(part.history.log_fade[part.rows])[:, None] / spans, axis=0)
@@ -74,7 +81,15 @@ def over_life(settings: PriorSettings, model: Model, part: Part, first: int = 0)
         [later, -later - earlier, earlier],
         np.where(is_lithium, GAUSSIAN, settings.degrees),
     )
-    return Distances.joined([walk, bends])
+    return Distances.joined([walk, gains, bends])
+
+
+def _usual_losses(settings: PriorSettings, model: Model, part: Part) -> Array:
+    """[values]: the fall in each one's logarithm over these cycles, to go with their fade."""
+    found, fade = np.zeros(len(model.state_table)), np.ptp(part.history.lasting_fade[part.rows])
+    found[at.SIZES :] = settings.material_per_fade * fade
+    found[at.CATHODE] *= not model.has_flat_cathode
+    return found
 
 
 def each_cycle(settings: PriorSettings, model: Model, shares: Array) -> Distances:

@@ -33,10 +33,18 @@ class Problem:
     errors: Errors
     prior: Prior
     is_type_fixed: bool = False  # the shared values are not fitted, as through a known type
+    # The mean and the precision of the shared values' prior, where they are not standard normals.
+    known_type: tuple[Array, Array] | None = None
 
     @property
     def batch(self) -> Batch:
         return self.errors.batch
+
+    @cached_property
+    def shared_prior(self) -> tuple[Array, Array]:
+        """The mean and the precision of the shared values that are fitted."""
+        n_free = 0 if self.is_type_fixed else self.model.n_shared
+        return (n_free and self.known_type) or (np.zeros(n_free), np.eye(n_free))
 
     def with_errors(self, **changes: Any) -> "Problem":
         return replace(self, errors=replace(self.errors, **changes))
@@ -52,8 +60,9 @@ class Problem:
             return self._eased(voltage_v - self.batch.points.voltage_v)
 
     def prior_cost(self, values: Values) -> float:
-        of_shared = 0.0 if self.is_type_fixed else float(values.shared @ values.shared) / 2
-        return self.prior.cost(values.states) + of_shared
+        mean, precision = self.shared_prior
+        apart = values.shared[: len(mean)] - mean
+        return self.prior.cost(values.states) + float(apart @ precision @ apart) / 2
 
     def cycle_costs(self, residual_v: Array) -> Array:
         costs = self.errors.cycle_costs(self.errors.whiten(residual_v))
@@ -149,9 +158,10 @@ class Quadratic:
         for belief, own in zip(beliefs, weights, strict=True):
             band = band + belief.curvature(own, band.shape)
         band[0] += np.ravel(state_damping)
-        return Arrow(
-            band, self.border, self.corner + (1 + shared_damping) * np.eye(len(self.corner))
-        )
+        # A posterior is linearised by the shared values even of a type that was not fitted.
+        _, precision = replace(self.problem, is_type_fixed=not len(self.corner)).shared_prior
+        corner = self.corner + precision + shared_damping * np.eye(len(precision))
+        return Arrow(band, self.border, corner)
 
     def step(
         self, values: Values, residual_v: Array, state_damping: Array, shared_damping: float
@@ -160,7 +170,8 @@ class Quadratic:
         errors, states, n_free = self.problem.errors, values.states, len(self.corner)
         whitened, beliefs = errors.whiten(residual_v), self.problem.prior.near(states)
         on_states, on_shared = self.data_gradient(whitened, errors.weights(whitened))
-        on_shared = on_shared + values.shared[:n_free]
+        mean, precision = self.problem.shared_prior
+        on_shared = on_shared + precision @ (values.shared[:n_free] - mean)
         weights = [each.weights(states) for each in beliefs]
         step = Values(0 * states, 0 * values.shared)
         # The prior is stiff against gains alone, so which of its sides holds is found by trying.

@@ -54,6 +54,9 @@ class PriorSettings:
     # All of a cell's lithium came in its cathode. Formation and storage can only have taken some.
     most_lithium_sd: float = 0.03
     bend_per_capacity_bend: float = 1.0  # lithium may bend as sharply as the measured capacity
+    # An electrode is expected to lose this share of what the capacity does. Were it 0, a loss that
+    # the voltage hardly shows would sit at the very edge of its range, and leave it by a jump.
+    material_per_fade: float = 0.5
     # Of a flat cathode's usual change over life. No voltage shows its size, so left free it would
     # soak up whatever else the model lacks.
     flat_cathode_share: float = 0.2
@@ -153,6 +156,8 @@ class SearchSettings:
     built_in_offset_v: float = 0.03  # and of two built-in potentials'
     max_cells: int = 6  # that a shared type is learnt from
     cycles_of_each: int = 5  # but for the first cell
+    # The model lacks most below this, so such cells do not teach a type that has warmer ones.
+    cold_k: float = 286.0
 
 
 @dataclass(frozen=True)
@@ -183,7 +188,8 @@ class TrackSettings:
     first_point_v: float = 0.003  # of error in a piece's first point, that costs 1 in its log odds
     outlier_ratio: float = 4.0  # a cell is not of the type if its error is this times the type's,
     outlier_v: float = 0.003  # and at least this
-    doubling_k: float = 10.0  # before it has joined the calibration, twice that when so much colder
+    other_k: float = 10.0  # a life so far beyond its type's temperatures updates a copy of it
+    updating: tuple[Stage, ...] = (Stage(8, 0.1, data_weight=0.3), Stage(30, 0.03))
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,9 @@ LAYERS = {"anode": {"bruggeman_liquid": 2.0}, "cathode": {}}  # graphite's flake
 PLATING_ROOM, PLATING_SLOPE_V = 0.06, 3.0  # of the anode's x, and per unit of it
 POTENTIAL_RANGE_V = (-0.5, 5.2)  # some sources run off to thousands of volts where none measured
 SERIES_ACTIVATION_J_MOL = 8e3  # between that of tabs and leads, which is none, and a film's
+# Of a description's diffusivity. In the cold, a measured cell's silicon drops out long before
+# its graphite does, and a fit that begins with fast silicon never finds that.
+SLOWER_SILICON = 0.05
 SLOWER_TURNING = 0.4  # real cells change branch more slowly than a description's default
 
 
@@ -59,6 +62,7 @@ def from_electrodes(history: History, anode: Any, cathode: Any) -> Template:
         for m in range(2, len(cell.design.anode.particles) + 1):
             for table in (cell.tables.surface[m, :, 0], cell.tables.hysteresis_v[m]):
                 table[:] = corrections.blurred(table)
+            cell.tables.diffusivity_m2_s[m] *= SLOWER_SILICON
     if family and family.members:
         cell, relatives_v = _with_cathode(cell, family.mean_v), family.differences_v
     built_in = (is_built_in(anode, "anode"), is_built_in(cathode, "cathode"))

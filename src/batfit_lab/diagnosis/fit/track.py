@@ -46,11 +46,10 @@ def posed(settings: FitSettings, cell_type: CellType, part: Part) -> Problem:
     )
 
 
-def is_outlier(cell_type: CellType, fit: Fit, allowance: float = 1.0) -> bool:
+def is_outlier(cell_type: CellType, fit: Fit) -> bool:
     """Whether a cell that was fitted through this type is not of it."""
     own = fit.problem.settings.track
-    most_v = max(own.outlier_ratio * cell_type.facts.error_v, own.outlier_v)
-    return not fit.error_v <= allowance * most_v
+    return not fit.error_v <= max(own.outlier_ratio * cell_type.facts.error_v, own.outlier_v)
 
 
 def from_scratch(settings: FitSettings, cell_type: CellType, part: Part) -> Fit:
@@ -148,4 +147,6 @@ def _joined(problem: Problem, first: Fit, later: Fit, n_shared_cycles: int) -> F
     values = first.values._replace(states=both(lambda each: each.values.states))
     unsettled = both(lambda each: each.still_to_move)
     joined = Fit.at(problem, values, first.label)
-    return replace(joined, ending=first.ending, unsettled=unsettled, jacobian=problem.jacobian(values))
+    return replace(
+        joined, ending=first.ending, unsettled=unsettled, jacobian=problem.jacobian(values)
+    )

@@ -49,6 +49,12 @@ def calibrate(
     return replace(best, facts=facts, rivals=tuple(rivals)), Guide(parts[0], states)
 
 
+def teachers(settings: FitSettings, histories: Sequence[History]) -> list[History]:
+    """Those that a shared type is learnt from. `update.py` says how the cold ones are read."""
+    warm = [each for each in histories if each.temperature_k >= settings.search.cold_k]
+    return warm or list(histories)
+
+
 def signature_v(history: History) -> Array:
     """The voltages that a wide, early cycle spends equal shares of its charge below."""
     records = [history.records[k] for k in history.studied()]
@@ -73,9 +79,7 @@ def _with_others(
     for history in (others[k] for k in spread(len(others), settings.search.max_cells - 1)):
         part = Part.of(history, history.studied(settings.search.cycles_of_each))
         placed = track.from_scratch(settings, types[0], part)
-        # One cell says little of the activation energies, so another temperature may fit far worse.
-        apart_k = abs(history.temperature_k - lead.history.temperature_k)
-        if track.is_outlier(types[0], placed, 1 + apart_k / settings.track.doubling_k):
+        if track.is_outlier(types[0], placed):
             continue
         parts.append(part)
         states[0].append(placed.values.states)
@@ -86,7 +90,7 @@ def _with_others(
     def together(candidate: Candidate, own_states: list[Array]) -> Candidate:
         alone = candidate.fit
         values = alone.values._replace(states=np.concatenate(own_states))
-        # Cells of a type begin alike, so what a colder one lacks goes into the activation energies.
+        # Cells of a type begin alike, so what a warmer one gains goes into the activation energies.
         model, fresh = alone.problem.model, alone.values.states[0]
         alike = [priors.like_fresh(settings.priors, model, fresh, k) for k in first_rows(parts)[1:]]
         fit = Fit.at(pose(settings, model, parts).believing(*alike), values, alone.label)

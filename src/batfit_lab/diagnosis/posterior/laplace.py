@@ -102,7 +102,7 @@ def type_roots(fit: Fit, conditions: Array, firsts: Array) -> tuple[Array, Array
         firsts: the rows of its cells' first cycles, whose mean is its fresh state.
     """
     arrow, on_states, on_shared = _linearised(fit, fit.problem.jacobian(fit.values), conditions)
-    by_noise = linalg.solve_triangular(linalg.cholesky(arrow.reduced), np.eye(len(arrow.reduced)))
+    by_noise = _root_of_inverse(arrow.reduced)
     drifted, by_drift = arrow.solve(on_states, on_shared)
 
     def with_fresh(shared: Array, states: Array) -> Array:
@@ -110,6 +110,16 @@ def type_roots(fit: Fit, conditions: Array, firsts: Array) -> tuple[Array, Array
         return np.vstack([shared, fresh])
 
     return with_fresh(by_noise, arrow.following @ by_noise), with_fresh(by_drift, drifted)
+
+
+def shared_root(fit: Fit) -> Array:
+    """Of the shared values' covariance from the data's noise, when the states follow them."""
+    no_drift = np.zeros((len(fit.values.states), 1))
+    return _root_of_inverse(_linearised(fit, fit.problem.jacobian(fit.values), no_drift)[0].reduced)
+
+
+def _root_of_inverse(curvature: Array) -> Array:
+    return linalg.solve_triangular(linalg.cholesky(curvature), np.eye(len(curvature)))
 
 
 def state_covariance_root(
