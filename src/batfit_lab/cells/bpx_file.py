@@ -18,7 +18,7 @@ from batfit_lab.base.settings import NonNegative, Positive, Settings
 from batfit_lab.base.textfile import read_text
 from batfit_lab.cells.balance import SEPARATOR
 from batfit_lab.cells.bpx_sections import Section
-from batfit_lab.cells.cell import HYSTERESIS_RATE, Cell, Design, Temperature
+from batfit_lab.cells.cell import HYSTERESIS_RATE, Cell, Design, Heat, Temperature
 from batfit_lab.cells.chemistries import typical_electrolyte
 from batfit_lab.cells.constants import FARADAY_C_KMOL
 from batfit_lab.cells.electrodes import PARTICLE_KEYS, identifier
@@ -45,6 +45,8 @@ class Overrides(Settings):
     temperature_k: Temperature | None = None
     one_c_a: Positive | None = None
     series_resistance_ohm: NonNegative | None = None
+    series_activation_j_mol: NonNegative | None = None
+    heat: Heat | None = None
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,9 @@ def cell_from_bpx(content: Any, path: Path, given: Overrides) -> Cell:
         "area_m2": whole.number("Electrode area [m2]") * pairs,
         "temperature_k": conditions.temperature_k,
         "electrolyte_kmol_m3": conditions.electrolyte_mol_m3 / 1e3,
-        "series_resistance_ohm": own.number(CONTACT, 0.0),
+        "series_resistance_ohm": float(
+            own.function(CONTACT, 0.0)(np.array(conditions.temperature_k))
+        ),
         "separator": _layer(parameters.section("Separator")) if has_electrolyte else SEPARATOR,
     }
     materials = []
@@ -113,7 +117,14 @@ def _name_what_is_not_applied(root: Section, user_defined: list[str]) -> None:
             2,
         )
     start = state.section("Initial conditions", {}).values
-    ignored = [key for key in start if key.startswith("Initial hysteresis") and start[key]]
+    ignored = [
+        key
+        for title, charged in zip(ELECTRODES.values(), (-1, 1), strict=True)
+        if (branch := start.get(key := f"Initial hysteresis state: {title}"))
+        and any(
+            each != charged for each in (branch.values() if isinstance(branch, dict) else [branch])
+        )
+    ]
     ignored += [key for key in ("Initial state-of-charge",) if start.get(key) not in (None, 1)]
     if ignored:
         warnings.warn(

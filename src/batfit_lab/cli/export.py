@@ -24,4 +24,4 @@ def main(words: Sequence[str]) -> None:
             "Give one folder that diagnose wrote, as in: export outputs/life cycle=400"
         )
     exported = load_life(folders[0]).cell(options.cycle, options.file).to_bpx(options.out)
-    console.say(f"{exported}\nWrote {exported.path}")
+    console.say(f"Wrote {exported.path}. {exported}")

@@ -9,17 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError, TrustWarning
 from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.protocol import Protocol, build_protocol
 from batfit_lab.cells.stored import at_temperature
-from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.cell_type import CellType
-from batfit_lab.diagnosis.export import Exported, Measured, write_bpx
+from batfit_lab.diagnosis.export import Exported, write_bpx
 from batfit_lab.diagnosis.findings.results import LifeFit
 from batfit_lab.diagnosis.posterior.draws import Draws, check_draws
-from batfit_lab.diagnosis.posterior.posterior import Posterior, Rival
+from batfit_lab.diagnosis.posterior.posterior import Posterior
 from batfit_lab.diagnosis.what_if import Profile, WhatIf
 from batfit_lab.solvers.compiled import N_POINTS, Outcome
 from batfit_lab.solvers.curves import Curves, count_outcomes
@@ -43,7 +41,6 @@ class AgedCell:
 
     posterior: Posterior  # of that one cycle
     cycle: int
-    measured: Measured  # the nearest cycle whose curve was kept
 
     @classmethod
     def of(cls, life: LifeFit, cycle: int | None, file: str | None = None) -> "AgedCell":
@@ -60,8 +57,7 @@ class AgedCell:
         row = results.iloc[rows[0]]
         if row["lli_status"] == "untrusted":
             warnings.warn(f"Cycle {cycle} cannot be trusted: {row['reason']}.", TrustWarning, 3)
-        posterior, measured = life.posterior.at_cycle(rows[0]), _nearest_measured(life, rows[0])
-        return cls(posterior, int(row["cycle"]), measured)
+        return cls(life.posterior.at_cycle(rows[0]), int(row["cycle"]))
 
     def __repr__(self) -> str:
         return f"AgedCell({self.cell_type}, cycle {self.cycle})"
@@ -73,7 +69,10 @@ class AgedCell:
     @cached_property
     def cell(self) -> Cell:
         """The best fit, in the life's own surroundings."""
-        return _cell_of(self.posterior.rivals[0], self.posterior.states[0])
+        best = self.posterior.rivals[0]
+        return at_temperature(
+            best.type_in_rig.cell(best.states[0], best.range_v), best.surroundings_k
+        )
 
     def simulate(
         self,
@@ -139,13 +138,14 @@ class AgedCell:
         return Profile(time_s, current_a)
 
     def to_bpx(self, path: str | os.PathLike[str]) -> Exported:
-        """Write it as BPX, which PyBaMM's DFN runs with no options.
+        """Write it as BPX, with its resistance, its materials, their hysteresis and its heat.
 
         Args:
             path: of a JSON file.
 
         Returns:
-            How far that cell is from the measured cycle, and what BPX could not hold.
+            The options that PyBaMM needs for those, and how far the file is from this cell with
+            and without them. Printed, it gives the lines that run it.
 
         Example:
             >>> print(life.cell(400).to_bpx("aged.json"))
@@ -157,7 +157,8 @@ class AgedCell:
             f"Fitted by batfit-lab as {self.cell_type}, in cycle {self.cycle}. Its dimensions are "
             "typical ones, not measured, so only its behaviour as a whole is this cell's."
         )
-        return write_bpx(self.cell, self.posterior.range_v, self.measured, about, path)
+        physics, c_rate = self.cell_type.model.physics, self.cell_type.facts.largest_c_rate
+        return write_bpx(self.cell, physics, self.posterior.range_v, c_rate, about, path)
 
     def warn_if_far(self, use: Protocol | Profile, temperature_k: float | None) -> None:
         facts, far = self.cell_type.facts, []
@@ -178,10 +179,6 @@ class AgedCell:
             warnings.warn(message, TrustWarning, 3)
 
 
-def _cell_of(rival: Rival, state: Array) -> Cell:
-    return at_temperature(rival.type_in_rig.cell(state, rival.range_v), rival.surroundings_k)
-
-
 def _warn_of_failures(curves: Curves) -> None:
     counts = count_outcomes(np.asarray(curves.outcome))
     failed = [
@@ -192,12 +189,3 @@ def _warn_of_failures(curves: Curves) -> None:
     if failed:
         message = f"Of {len(curves):,} draw(s), {' and '.join(failed)}. Their `ok` is false."
         warnings.warn(message, TrustWarning, 3)
-
-
-def _nearest_measured(life: LifeFit, row: int) -> Measured:
-    """A long life keeps only some of its curves."""
-    trace = min(life.findings.traces, key=lambda each: abs(each.row - row))
-    state, model = life.posterior.states[trace.row], life.cell_type.model
-    start = state[at.START] * model.capacity_ah / model.lithium_ah(state)
-    cycle = int(life.findings.results["cycle"].iloc[trace.row])
-    return Measured(cycle, trace, _cell_of(life.posterior.rivals[0], state), float(start))
