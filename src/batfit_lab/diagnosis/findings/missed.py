@@ -16,6 +16,7 @@ from batfit_lab.diagnosis.history.records import PACE, Course, Points, Record
 
 STEEP_V = 0.5  # per capacity: only on such a slope does a voltage say where a step ends
 FARTHER = np.linspace(0, 0.1, 11)  # in capacities
+LEAST_LOAD = 0.1  # of the usual current: a sensor reads a trickle in the rest that follows
 CHARGE, DISCHARGE = 1.0, -1.0
 
 
@@ -44,7 +45,8 @@ def _up_to_a_steep_end(points: Points, direction: float) -> Array:
     charge = direction * points.charge
     end = int((charge - np.minimum.accumulate(charge)).argmax())
     rows = np.arange(charge[: end + 1].argmin(), end + 1)
-    rows = rows[direction * points.c_rate[rows] > 0]
+    c_rates = direction * points.c_rate[rows]
+    rows = rows[c_rates > max(LEAST_LOAD * np.median(c_rates), 0.0)]
     return rows if len(rows) > 1 and points.slope_v[rows[-1]] > STEEP_V else rows[:0]
 
 

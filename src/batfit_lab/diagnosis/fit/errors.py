@@ -16,6 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from batfit_lab.base.arrays import Array
+from batfit_lab.diagnosis.fit.residuals import Residuals
 from batfit_lab.diagnosis.fit.settings import ErrorSettings
 from batfit_lab.diagnosis.history.records import Batch
 
@@ -39,6 +40,10 @@ class Errors:
         """Before any residual has been seen."""
         cycle_v = np.full(len(batch), settings.first_error_v)
         return cls(settings, batch, shares, cycle_v, settings.least_error_v, settings.least_repeats)
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        return Residuals.of(self.settings, self.batch)
 
     @cached_property
     def relative(self) -> Array:

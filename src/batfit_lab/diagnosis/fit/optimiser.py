@@ -129,6 +129,7 @@ def minimise(fit: Fit, stage: Stage) -> Fit:
         moved = np.ptp((fit.values.states - recent[0].states)[:, MAIN_INVENTORIES], axis=0).max()
         is_still = len(recent) == recent.maxlen and moved < settings.still_loss
         is_small = gain < tolerance * (settings.still_tolerance if is_still else 1.0)
+        is_small &= is_still or not stage.until_still
         n_small = n_small + 1 if is_small and abs(shrinking) < settings.settled_error else 0
         _note(fit, gain=gain, damping=damping)
         if n_small == 2:

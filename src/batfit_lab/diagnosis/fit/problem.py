@@ -18,6 +18,7 @@ from batfit_lab.celltypes.parameters import Values
 from batfit_lab.diagnosis.fit.distances import Distances
 from batfit_lab.diagnosis.fit.errors import Errors
 from batfit_lab.diagnosis.fit.priors import Prior
+from batfit_lab.diagnosis.fit.residuals import Residuals
 from batfit_lab.diagnosis.fit.settings import FitSettings
 from batfit_lab.diagnosis.history.records import Batch
 
@@ -40,6 +41,10 @@ class Problem:
     def batch(self) -> Batch:
         return self.errors.batch
 
+    @property
+    def residuals(self) -> Residuals:
+        return self.errors.residuals
+
     @cached_property
     def shared_prior(self) -> tuple[Array, Array]:
         """The mean and the precision of the shared values that are fitted."""
@@ -57,7 +62,7 @@ class Problem:
         """[points]: the model less the measurement."""
         with np.errstate(all="ignore"):  # a wild step gives NaN, which is refused by its cost
             voltage_v = self.model.replay(values, *self.batch.courses).traces[0]
-            return self._eased(voltage_v - self.batch.points.voltage_v)
+            return self.residuals.at(voltage_v)[0]
 
     def prior_cost(self, values: Values) -> float:
         mean, precision = self.shared_prior
@@ -80,15 +85,8 @@ class Problem:
 
     def as_residuals(self, voltage_v: Jacobian) -> Jacobian:
         """From the Jacobian of the model's voltage to that of the residuals."""
-        residual_v = voltage_v.value - self.batch.points.voltage_v
-        easing = 1 / np.hypot(1, residual_v / self.errors.settings.eased_from_v)[:, None]
-        by_state, by_shared = easing * voltage_v.by_state, easing * voltage_v.by_shared
-        return Jacobian(self._eased(residual_v), by_state, by_shared)
-
-    def _eased(self, residual_v: Array) -> Array:
-        """Near an electrode's end the voltage runs away exponentially. Its logarithm does not."""
-        knee_v = self.errors.settings.eased_from_v
-        return knee_v * np.arcsinh(residual_v / knee_v)
+        residual_v, by_voltage = self.residuals.at(voltage_v.value)
+        return Jacobian(residual_v, *(by_voltage[:, None] * each for each in voltage_v[1:]))
 
 
 @dataclass(frozen=True)

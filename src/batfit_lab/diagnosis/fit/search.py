@@ -63,6 +63,7 @@ def search(settings: FitSettings, part: Part, given: Electrodes, repeats: float)
     else:
         families = [template("graphite", name) for name in FAMILIES]
         plain = plausible(settings, part, families)[: own.max_families]
+    plain = [_sized(settings, part, each) for each in plain]
     is_smooth = repeats > settings.errors.least_repeats  # and so needs no annealing
     starts = [each for each in own.starts if not (is_smooth and each.is_annealed)]
     entrants = [(plain[0], start) for start in starts]
@@ -72,6 +73,7 @@ def search(settings: FitSettings, part: Part, given: Electrodes, repeats: float)
     )
     if not (given.anode or given.cell):
         blend = template("graphite_silicon", candidates[0].template.names[1])
+        blend = templates.resized(blend, _cathode_ah(candidates[0].template) / _cathode_ah(blend))
         blended = [
             _blended(part, candidates[0], blend),
             _begin(settings, part, blend, own.starts[0], repeats),
@@ -85,7 +87,6 @@ def search(settings: FitSettings, part: Part, given: Electrodes, repeats: float)
 def _blended(part: Part, plain: Candidate, blend: Template) -> Candidate:
     """Where a fit of graphite alone has got to, with silicon in place of its anode's bends."""
     problem, (states, shared) = plain.fit.problem, plain.fit.values
-    blend = templates.resized(blend, _cathode_ah(plain.template) / _cathode_ah(blend))
     old, new = problem.model, replace(blend.model, physics=EVEN, threads=problem.model.threads)
     grown = np.column_stack([states, states[:, at.ANODE]])
     grown[:, at.LITHIUM] += np.log(old.lithium_ah(states) / new.lithium_ah(grown))
@@ -96,6 +97,18 @@ def _blended(part: Part, plain: Candidate, blend: Template) -> Candidate:
     label = f"{plain.fit.label}, with silicon"
     fit = Fit.at(pose(problem.settings, new, [part]), Values(grown, shared), label)
     return Candidate(blend, fit.with_repeats(problem.errors.repeats))
+
+
+def _sized(settings: FitSettings, part: Part, template: Template) -> Template:
+    """With the area that a first guess suggests, which all of its starts then share.
+
+    The priors are around the template. Starts of different areas would be different problems, and
+    whichever came through would decide the answer.
+    """
+    points = part.records[first_guess.anchor_of(part.records)].points
+    _, guess = usual_balance(settings, template).search(points)
+    guessed_ah = template.model.capacity_ah * np.exp(guess[first_guess.CATHODE_SIZE])
+    return templates.resized(template, float(guessed_ah / _cathode_ah(template)))
 
 
 def _cathode_ah(template: Template) -> float:
@@ -136,8 +149,6 @@ def _begin(
         firmness=start.firmness,
     )
     _, anchored = balance.search(part.records[first_guess.anchor_of(part.records)].points)
-    guessed_ah = model.capacity_ah * np.exp(anchored[first_guess.CATHODE_SIZE])
-    template = templates.resized(template, float(guessed_ah / _cathode_ah(template)))
     model = replace(template.model, physics=EVEN, threads=settings.threads)
     states = first_guess.guess_states(model, balance, part.records, anchored)
     states[:, [at.I0_A, at.I0_C]] = start.kinetics, -start.kinetics

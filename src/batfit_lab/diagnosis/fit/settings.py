@@ -31,6 +31,10 @@ class ErrorSettings:
     # In sd. Heavier tails would let the fit give up on steep ends, and multiply its false minima.
     tails_from: float = 1.5
     eased_from_v: float = 0.1  # beyond this, a residual has run up an electrode's wall
+    # Of `residuals.py`: a discharge's knee is this share of it before its end, and so many V wide.
+    knee_share: float = 0.08
+    knee_width_v: float = 0.06
+    least_load: float = 0.1  # of a cycle's mean current: a sensor reads a trickle in a rest
     first_error_v: float = 0.01  # before any residual has been seen
     least_error_v: float = 5e-4  # the solver and the tables are no better than this
     scored_from_v: float = 2e-4  # no logger tells smaller errors apart
@@ -88,7 +92,7 @@ class OptimiserSettings:
     settling_iterations: int = 3  # over which that change is taken
     # A cost creeps on long after the losses stand still. They do if they change by less than the
     # first over those iterations, and the tolerance is then larger by the second.
-    still_loss: float = 1e-3
+    still_loss: float = 7e-4
     still_tolerance: float = 2.0
     stalled_gain: float = 30.0  # times the tolerance: a promised gain that is worth having
 
@@ -100,6 +104,9 @@ class Stage(NamedTuple):
     tolerance: float  # in the cost, for data that count in full
     least_error_v: float = 0.0  # errors are taken to be at least this large
     data_weight: float = 1.0  # below 1 the problem is smoother, and nearer to its prior
+    # Whether the losses must stand still too. In a flat valley a fit may gain next to nothing for a
+    # few iterations, and then move on by five points.
+    until_still: bool = False
 
 
 class Start(NamedTuple):
@@ -143,7 +150,7 @@ class SearchSettings:
         Stage(6, 0.1, data_weight=0.55),
         Stage(6, 0.3),
     )
-    settling: Stage = Stage(10, 0.015)
+    settling: Stage = Stage(12, 0.015, until_still=True)
     settling_rounds: int = 8  # after each, fits that have met go on as one
     hopeless_score: float = 0.6  # a start so far behind the best does not catch up
     same_loss: float = 0.01  # two starts have met if no loss differs by more,

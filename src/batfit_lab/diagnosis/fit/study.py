@@ -17,6 +17,8 @@ from batfit_lab.diagnosis.fit.settings import ErrorSettings, FitSettings
 from batfit_lab.diagnosis.history.part import Part
 from batfit_lab.diagnosis.history.records import Batch
 
+LITHIUM_PER_FADE = 0.5
+
 
 def pose(settings: FitSettings, model: Model, parts: Sequence[Part]) -> Problem:
     """The problem of these lives' states, end to end, and of the values that they share."""
@@ -62,6 +64,9 @@ def carried_over(
     """
     states = known.interpolated(values.states, wanted.ages)
     states[:, at.SLOWNESS] = 0.0
+    # Beyond the known cycles, the lithium is taken to go with the capacity.
+    fade = known.history.lasting_fade
+    states[:, at.LITHIUM] -= LITHIUM_PER_FADE * (fade[wanted.rows] - fade[known.rows[-1]]).clip(0)
     balance = Balance.of(model, values.states[0], values.shared)
     placed = placed_starts(model, balance, wanted.records, states)
     misplaced = values.states[:, at.START] - placed_starts(

@@ -132,6 +132,8 @@ def track(settings: FitSettings, cell_type: CellType, guide: Guide) -> tuple[Par
         return whole, fit
     # A spent cell fails in ways that the model lacks, so its last cycles follow on from the others,
     # and do not pull on them.
+    moved = fit.values.states[-1] - states[n_typical - 1]
+    states[n_typical:, at.START + 1 :] += moved[at.START + 1 :]
     states[:n_typical], n_held = fit.values.states, min(N_HELD, n_typical)
     spent = fitted(whole.rows[n_typical - n_held :], n_held)
     return whole, _joined(posed(settings, cell_type, whole), fit, spent, n_held)

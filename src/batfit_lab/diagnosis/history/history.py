@@ -37,6 +37,7 @@ LIFE_CYCLES, LIFE_FADE, LEAST_LIVED = 40, 0.08, 0.05  # either of the first two 
 FRAGMENT_SHARE, N_NEIGHBOURS = 0.4, 5  # of the charge that so many cycles around it pass
 ODD_SHARE = 0.1  # likewise: a cycle that differs by more was cut short, or began elsewhere
 SPARE_CYCLES = 4  # times as many as are studied: a life with more can do without its odd ones
+KNEE_FADE = 1.5  # in the capacity's logarithm, for each unit of age
 WHOLE_SWING = 0.7  # of the wide cycles' swing in voltage
 
 
@@ -170,6 +171,16 @@ class History:
         return uniform_filter1d(lasting, n_smoothed, mode="nearest")
 
     @cached_property
+    def knee_row(self) -> int:
+        """The first cycle of the life's later half from which it fades far faster than is usual."""
+        if len(self.records) < SPARE_CYCLES * N_STUDIED:
+            return len(self.records)
+        ages = self.root_cycles / self.root_cycles[-1]
+        # Of the fade that a usual pace would not have reached, the most is still to come there.
+        ahead = self.lasting_fade - KNEE_FADE * ages
+        return int(max(ahead.argmin() + 1, len(ahead) // 2))
+
+    @cached_property
     def is_slow(self) -> Array:
         """[cycles]: a check-up among faster cycles."""
         return self.c_rates < SLOW_SHARE * np.quantile(self.c_rates, 0.5, method="lower")
@@ -217,13 +228,17 @@ class History:
         )
 
     def studied(self, most: int = N_STUDIED, among: Array | None = None) -> Array:
-        """A few cycles across the life, with some of the slow ones if it has any."""
+        """A few cycles across the life, with some of the slow ones if it has any.
+
+        A type is learnt before any knee, where the model still holds. `among` lifts that.
+        """
         sound = np.flatnonzero(self.is_instructive if among is None else among)
         n_steps = np.median([len(self.records[k].plan) for k in sound])
         n = int(np.clip(MAX_STUDIED_STEPS // n_steps, min(MIN_STUDIED, most), most))
         if len(sound) <= n:
             return sound
         is_kept = (np.abs(self.passed_shares - 1) < ODD_SHARE)[sound] | self.is_slow[sound]
+        is_kept &= (sound < self.knee_row) | (among is not None)
         is_kept[0] = True  # which losses are measured from
         if is_kept.sum() > SPARE_CYCLES * n:
             sound = sound[is_kept]

@@ -49,7 +49,7 @@ def life_posterior(
         among: [cycles], those that may be studied. By default all the sound ones.
         other_past: as a `Guide` has it.
     """
-    studied = replace(whole, rows=whole.history.studied(among=among), follows_fade=False)
+    studied = replace(whole, rows=whole.history.studied(among=among))
     pasts = [(studied, 1.0)]
     if other_past is not None:
         history, weight = other_past
