@@ -106,12 +106,11 @@ def pieces() -> dict[str, object]:
 
 
 def aged() -> dict[str, object]:
-    """The last cycle's cell: exported, and predicting a slow discharge that the fit never saw."""
+    """The last cycle's cell, predicting a slow discharge that the fit never saw."""
     found = {}
     for name in ("nmc532", "nmc811_silicon", "lfp"):
         folder = measured_file(f"virtual/{name}")
         cell = bl.diagnose(folder / "cycles.csv.gz", **own_tables(name)).cell()
-        exported = cell.to_bpx(RUNS / f"{name}.json")
         slow = bl.read_cycler(folder / "checkups.csv.gz").query("cycle == cycle.max()")
         rows = slow[slow["current_a"] < 0].loc[slow["voltage_v"].idxmax() :]
         share = ((rows["time_s"] - rows["time_s"].iloc[0]) / np.ptp(rows["time_s"])).to_numpy()
@@ -123,8 +122,6 @@ def aged() -> dict[str, object]:
             np.linspace(0, 1, 256), share, rows["voltage_v"]
         )
         found[name] = {
-            "fitted_mv": exported.fitted_error_mv,
-            "exported_mv": exported.error_mv,
             "slow_mv": 1e3 * np.abs(error_v).mean(),
             "slow_capacity_percent": 100 * (curves.t_end_s[0, 1] / np.ptp(rows["time_s"]) - 1),
         }

@@ -25,12 +25,12 @@ from batfit_lab.cells.factors import capacity_ah, quantities
 from batfit_lab.cells.potential_table import HalfCell
 from batfit_lab.cells.protocol import starting
 from batfit_lab.cells.stored import at_temperature
-from batfit_lab.diagnosis.export import P2D
 from batfit_lab.diagnosis.simulated_life import simulate_life
 
 CYCLES = np.array([1, 10, 30, 60, 100, 150, 200, 260, 320, 380, 440, 500])
 CATHODES = ("nmc111", "nmc532", "nmc622", "nmc811", "nca", "lco", "lfp", "lco")
 PROTOCOLS = ("cccv", "no hold", "shallow", "two steps", "cccv")
+P2D = {"name": "p2d", "n_shells": 14, "n_electrode": 12, "n_separator": 6, "graded_shells": True}
 FINE_ZONES = {"name": "zones", "n_shells": 14, "n_electrode": 6, "n_separator": 3}
 BLEND_EVERY, CHANGE_EVERY = 6, 7  # lives; these share no factor with the protocols' number
 X = (1 - np.cos(np.linspace(0.02, np.pi - 0.02, 500))) / 2
@@ -159,9 +159,7 @@ def write_life(seed: int, rng: np.random.Generator, folder: Path) -> None:
         steps[row:] = [_steps(rng, protocol, *range_v)] * len(steps[row:])
         cells[row:] = [at_temperature(each, later_k) for each in cells[row:]]
     with warnings.catch_warnings(action="ignore"):  # of a cycle that has no curve
-        life = simulate_life(
-            factors, seed, FINE_ZONES if is_blend else P2D.model_dump(), CYCLES, cells, steps
-        )
+        life = simulate_life(factors, seed, FINE_ZONES if is_blend else P2D, CYCLES, cells, steps)
     if life.truth.isna().any(axis=None) or life.log["cycle"].nunique() < len(CYCLES):
         return
     log = life.log.assign(

@@ -1,6 +1,7 @@
 """The fitted cell at one age: why it fades, what-ifs, and its export."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import batfit_lab as bl
 from batfit_lab.diagnosis.simulated_life import CELL, CYCLE, ageing, simulate_life
 
 DISCHARGE = ["Discharge at 0.5C until 3.2 V"]
+FAST = ["Discharge at 2C until 3.0 V"]
 CAUSES = ("lithium", "cathode", "anode", "rates")
 
 
@@ -69,31 +71,51 @@ def test_use_far_from_what_was_measured_is_warned_of(first_life, steps, options)
         first_life.cell(12).simulate(steps, **options)
 
 
-def test_an_exported_cell_is_valid_and_runs_alike_here_and_in_pybamm(two_lives, tmp_path, capsys):
-    import bpx
+def gap_mv(curves, solution):
+    time_s = np.linspace(0.01, 0.97, 100) * min(solution.t[-1], curves.t_end_s[0, 0])
+    own_v = np.interp(time_s, curves.time_s[0, 0], curves.voltage_v[0, 0])
+    return 1e3 * np.abs(solution["Voltage [V]"](time_s) - own_v).mean()
+
+
+def in_pybamm(path, options, steps):
     import pybamm
+
+    return pybamm.Simulation(
+        pybamm.lithium_ion.DFN(options),
+        parameter_values=pybamm.ParameterValues.create_from_bpx(path),
+        experiment=pybamm.Experiment(steps, "10 seconds"),
+    ).solve()
+
+
+def test_an_exported_cell_runs_alike_here_and_with_no_options_loses_what_it_says(
+    two_lives, tmp_path, capsys
+):
+    import bpx
 
     path, aged = tmp_path / "aged.json", bl.load_life(two_lives).cell(12, "=one.csv")
     assert cli("export", two_lives, "cycle=12", "file='=one.csv'", f"out={path}") == 0
-    assert "from the measured cycle 12" in " ".join(capsys.readouterr().out.split())
-    bpx.parse_bpx_obj(json.loads(path.read_text()))
-    fitted = aged.simulate(DISCHARGE)
-    read_back = bl.simulate(cell={"bpx": path}, protocol=DISCHARGE, physics="p2d")
-    assert np.abs(read_back.voltage_v - fitted.voltage_v).mean() < 0.008
-    solution = pybamm.Simulation(
-        pybamm.lithium_ion.DFN(),
-        parameter_values=pybamm.ParameterValues.create_from_bpx(path),
-        experiment=pybamm.Experiment(DISCHARGE),
-    ).solve()
-    assert solution.t[-1] == pytest.approx(fitted.t_end_s[0, 0], rel=0.01)
-    time_s = np.linspace(0, solution.t[-1], fitted.voltage_v.shape[-1])
-    assert np.abs(solution["Voltage [V]"](time_s) - fitted.voltage_v[0, 0]).mean() < 0.015
+    printed, content = capsys.readouterr().out, json.loads(path.read_text())
+    assert "pybamm.lithium_ion.DFN({'contact resistance': 'true'" in printed
+    assert "With no options PyBaMM silently drops" in content["Header"]["Description"]
+    bpx.parse_bpx_obj(content)
+    read_back = bl.simulate(cell={"bpx": path}, protocol=DISCHARGE, physics="zones")
+    fitted = aged.simulate(DISCHARGE, isothermal=True)
+    assert np.abs(read_back.voltage_v - fitted.voltage_v).mean() < 0.003
+    said_mv = float(re.findall(r"([\d.]+) mV at 2C off", printed)[0])
+    with pytest.warns(bl.TrustWarning, match="far outside"):
+        fast = aged.simulate(FAST)
+    assert gap_mv(fast, in_pybamm(path, {}, FAST)) == pytest.approx(said_mv, rel=0.3)
 
 
-def test_a_blend_is_exported_as_one_material_and_that_is_said(blend_life, tmp_path):
-    exported = blend_life.cell().to_bpx(tmp_path / "blend.json")
-    assert "blend" in str(exported)
-    assert exported.fitted_error_mv < exported.error_mv < 20
+@pytest.mark.filterwarnings("ignore:This is far outside")
+def test_an_exported_blend_is_within_5_mv_in_pybamm_at_2c(blend_life, tmp_path):
+    aged = blend_life.cell()
+    exported, fast = aged.to_bpx(tmp_path / "blend.json"), aged.simulate(FAST)
+    solution = in_pybamm(exported.path, exported.options, FAST)
+    assert exported.options["particle phases"] == ("2", "1")
+    assert "does not run it, since it has a blend" in str(exported)
+    assert max(gap_mv(fast, solution), *exported.errors_mv.values()) < 5
+    assert solution.t[-1] == pytest.approx(fast.t_end_s[0, 0], rel=0.01)
 
 
 @pytest.mark.parametrize(

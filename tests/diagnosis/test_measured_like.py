@@ -9,8 +9,16 @@ from scipy.signal import lfilter
 
 import batfit_lab as bl
 from batfit_lab.cells.inventories import MAIN_MODES
+from batfit_lab.celltypes import parameters as at
+from batfit_lab.celltypes.parameters import Values
+from batfit_lab.cyclers.reader import from_table
 from batfit_lab.diagnosis.findings import judging
-from batfit_lab.diagnosis.history.records import Points
+from batfit_lab.diagnosis.findings.missed import missed_capacities
+from batfit_lab.diagnosis.fit import track
+from batfit_lab.diagnosis.fit.optimiser import Fit
+from batfit_lab.diagnosis.fit.settings import FitSettings
+from batfit_lab.diagnosis.history.history import gather_logs
+from batfit_lab.diagnosis.history.part import Part
 from batfit_lab.diagnosis.quantities import capacity, fade
 from batfit_lab.diagnosis.simulated_life import INTERVAL_S
 
@@ -62,17 +70,37 @@ def test_from_discharges_alone_the_fitted_cell_gives_the_measured_capacity(disch
     assert (results["soh"] - measured).abs().max() < 0.025
 
 
-@pytest.mark.parametrize("late", [-0.05, 0.05])
-def test_a_fitted_discharge_that_ends_early_or_late_misses_that_much_capacity(late):
-    passed = np.linspace(0, 1, 400)
+@pytest.fixture(scope="module")
+def fitted_cycle(first_life, lives):
+    """The last one, with a sensor's trickle in its rests."""
+    log = lives[0].log.query("cycle == 12").replace({"current_a": {0.0: -1e-3}})
+    history, fit = gather_logs("cell", {"cell": from_table(log, "cell")}), first_life.fits[0]
+    problem = track.posed(FitSettings(), fit.cell_type, Part.of(history, np.array([0])))
+    return Fit.at(problem, Values(fit.posterior.states[-1:], fit.cell_type.shared))
 
-    def voltage_v(end):
-        return 4.0 - 0.5 * passed - 0.5 * np.exp((passed - end) / 0.08)
 
-    slope_v = -np.gradient(voltage_v(1), passed)
-    points = Points(3600 * passed, -np.ones(400), voltage_v(1), -passed, passed, slope_v)
-    missed = judging.missed_capacity(points, voltage_v(1 + late))
-    assert missed == pytest.approx(late, rel=0.35)
+def with_more_charge(fit, share):
+    """With that share of a capacity more lithium, all of which its anode starts with."""
+    states, model = fit.values.states.copy(), fit.problem.model
+    states[:, at.LITHIUM] += np.log1p(share * model.capacity_ah / model.lithium_ah(states))
+    states[:, at.START] += share
+    return Fit.at(fit.problem, fit.values._replace(states=states))
+
+
+@pytest.mark.parametrize("late", [-0.02, 0.0, 0.07])
+def test_a_fitted_discharge_that_ends_early_or_late_misses_that_much_capacity(fitted_cycle, late):
+    fit = with_more_charge(fitted_cycle, late)
+    voltage_v = fit.problem.model.replay(fit.values, *fit.problem.batch.courses).traces[0]
+    assert missed_capacities(fit, [voltage_v])[0] == pytest.approx(late, abs=0.012)
+
+
+def test_a_steep_ends_residual_is_about_as_large_early_as_late(fitted_cycle):
+    points = fitted_cycle.problem.batch.points
+    end = points.voltage_v.argmin()
+    early_v, late_v = (
+        with_more_charge(fitted_cycle, each).residual_v[end] for each in (-0.01, 0.01)
+    )
+    assert 0.6 < -early_v / late_v < 1.6
 
 
 def test_a_capacity_that_cannot_be_simulated_says_so(first_life, lives):

@@ -67,7 +67,7 @@ class Phase:
     @property
     def exchange_current_a_m2(self) -> float:
         """At x = 0.5 and 1 kmol/m³, of BPX's shape that is nearest to its own over its window."""
-        x = np.linspace(*self.window, 22)[1:-1]
+        x = self.window[0] + np.ptp(self.window) * np.linspace(0.05, 0.95, 19)
         own = [np.sqrt(_along(self.cell.tables.surface[m, :, 1], x)) for m in self.rows]
         ratios = np.average(own, 0, self.surfaces_per_m) / symmetric(x)
         return float(np.exp(np.log(ratios).mean()))

@@ -97,7 +97,6 @@ class Heat(Settings):
     anode_entropy_v_k: Entropy = (0.0,)
     cathode_entropy_v_k: Entropy = (0.0,)
     reference_k: Temperature = 298.15  # at which the potentials were tabulated
-    is_isothermal: bool = added(False)  # held at the surroundings' temperature after all
 
     @classmethod
     def usual(cls, capacity_ah: float, reference_k: float) -> Self:

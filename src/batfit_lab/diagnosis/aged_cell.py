@@ -21,7 +21,7 @@ from batfit_lab.diagnosis.posterior.posterior import Posterior
 from batfit_lab.diagnosis.what_if import Profile, WhatIf
 from batfit_lab.solvers.compiled import N_POINTS, Outcome
 from batfit_lab.solvers.curves import Curves, count_outcomes
-from batfit_lab.solvers.profiles import checked_profile, state_of_charge
+from batfit_lab.solvers.profiles import check_kelvin, checked_profile, state_of_charge
 
 MAX_POINTS = 50_000_000  # of all the draws' curves, which is under 2 GB
 FAILURES = {
@@ -107,7 +107,7 @@ class AgedCell:
         """
         best, use = self.posterior.rivals[0], self._use(protocol)
         surroundings_k = best.surroundings_k if temperature_k is None else temperature_k
-        at_temperature(self.cell, surroundings_k)  # which refuses one that is not in kelvin
+        check_kelvin(surroundings_k)
         what_if = WhatIf(use, float(surroundings_k), state_of_charge(start), bool(isothermal))
         if n_samples is not None:
             check_draws(n_samples, "n_samples", seed)

@@ -54,14 +54,17 @@ def simulate_life(
     cells: Sequence[Cell] = (),
     protocols: Sequence[Sequence[str]] = (),
 ) -> SimulatedLife:
-    """A cycle for each entry of the factors' arrays, and of `cells` and `protocols` if given."""
+    """A cycle for each entry of the factors' arrays, and of `cells` and `protocols` if given.
+
+    Cells that warm have their temperature logged.
+    """
     n = len(factors["lithium"])
     numbers, cells = (
         np.arange(1, n + 1) if numbers is None else numbers,
         cells or [build_cell(CELL)] * n,
     )
     mesh = Physics.parse({"name": physics} if isinstance(physics, str) else physics)
-    pieces, truths = [], []
+    pieces, truths, warms = [], [], cells[0].design.heat is not None
     cycles = zip(numbers, cells, protocols or [CYCLE] * n, strict=True)
     for row, (number, cell, steps) in enumerate(cycles):
         # Each cycle is run after one of its own, which is not logged.
@@ -78,7 +81,8 @@ def simulate_life(
         truths.append(
             held | {"lowest_anode_v": np.nanmin(np.asarray(curves.anode_v)[0, len(steps) :])}
         )
-    log = pd.concat(pieces, ignore_index=True)[["cycle", "time_s", "current_a", "voltage_v"]]
+    log = pd.concat(pieces, ignore_index=True)
+    log = log[["cycle", "time_s", "current_a", "voltage_v", *["temperature_k"] * warms]]
     log["time_s"] = log["time_s"].diff().clip(lower=0).fillna(0).cumsum()
     log["voltage_v"] += np.random.default_rng(seed).normal(0, NOISE_V, len(log))
     truth, modes = pd.DataFrame(truths), list(held)
@@ -88,12 +92,11 @@ def simulate_life(
 
 def _logged(curves: Curves, step: int) -> pd.DataFrame:
     """Against the step's own clock. One that had no curve has no rows."""
-    assert curves.current_a is not None
     end_s = curves.t_end_s[0, step]
     time_s = (
         np.append(np.arange(0, end_s, INTERVAL_S), end_s) if np.isfinite(end_s) else np.zeros(0)
     )
-    columns = {"current_a": curves.current_a, "voltage_v": curves.voltage_v}
+    columns = {name: getattr(curves, name) for name in ("current_a", "voltage_v", "temperature_k")}
     logged = {
         name: np.interp(time_s, curves.time_s[0, step], each[0, step])
         for name, each in columns.items()

@@ -100,7 +100,7 @@ def make_draws(
     draws["temperature_k"] = cell.design.temperature_k
     draws["thermal_v"] = 2 * GAS_J_KMOL_K * cell.design.temperature_k / FARADAY_C_KMOL
     draws["series_activation_k"] = 1e3 * cell.design.series_activation_j_mol / GAS_J_KMOL_K
-    if (heat := cell.design.heat) is not None and not heat.is_isothermal:
+    if (heat := cell.design.heat) is not None:
         draws["heat_capacity_j_k"], draws["cooling_w_k"] = heat.capacity_j_k, heat.cooling_w_k
     draws["horizon_s"] = horizon_s
     draws["grid_end_s"] = np.nan

@@ -1,4 +1,4 @@
-"""A current profile and its start, as a user gives them."""
+"""A current profile and its start and its temperature, as a user gives them."""
 
 from numbers import Real
 from typing import Any
@@ -21,6 +21,11 @@ def state_of_charge(start: Any) -> float | None:
     return None if start is None else float(start)
 
 
+def check_kelvin(*temperatures_k: Any) -> None:
+    if not all(isinstance(each, Real) and 220 <= float(each) <= 400 for each in temperatures_k):
+        raise InputError("temperature_k must lie between 220 and 400. Add 273.15 to °C.")
+
+
 def checked_profile(
     time_s: Any, current_a: Any, temperature_k: Any, cell: Cell
 ) -> tuple[Array, Array, Array]:
@@ -41,8 +46,8 @@ def checked_profile(
         ) from None
     if (np.diff(time_s) < 0).any():
         raise InputError("time_s runs backwards. Give the test's own clock, as read_cycler does.")
-    if temperature_k is not None and not 220 <= warmth.min() <= warmth.max() <= 400:
-        raise InputError("temperature_k must lie between 220 and 400. Add 273.15 to °C.")
+    if temperature_k is not None:
+        check_kelvin(warmth.min(), warmth.max())
     capacities = np.abs(current_a[1:]) @ np.diff(time_s) / 3600 / cell.design.rated_a
     if capacities > MAX_REPLAYED_CAPACITIES or len(time_s) > MAX_REPLAYED_POINTS:
         raise InputError(

@@ -112,7 +112,7 @@ class Life:
 
     @property
     def cell_types(self) -> list[CellType]:
-        """Those that its cells were read through, before any was updated for a life's temperature."""
+        """Those that its cells were read through, before any was updated for one life."""
         types = (fit.cell_type.origin or fit.cell_type for fit in self._fitted())
         return list({type_name(each): each for each in types}.values())
 

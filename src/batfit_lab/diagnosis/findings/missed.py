@@ -88,7 +88,7 @@ def _run_on(fit: Fit, last_points: dict[int, int]) -> Array:
 
 
 def _carried_on(record: Record, point: int) -> Course:
-    """Its course up to that point, and then at the same current, with a point at each of FARTHER."""
+    """Its course up to that point, and on at the same current, with a point at each of FARTHER."""
     course, row = record.course, record.course.points[point]
     later_s = course.time_s[row] + 3600 * FARTHER / abs(record.points.c_rate[point])
     rows = np.minimum(np.arange(row + len(FARTHER)), row)

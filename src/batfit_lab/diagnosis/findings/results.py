@@ -153,6 +153,29 @@ def _windows(posterior: Posterior, history: History, row: int) -> list[Window]:
     )
 
 
+def _heat_in_words(posterior: Posterior, history: History) -> list[str]:
+    best, celsius = posterior.rivals[0], posterior.rivals[0].surroundings_k - 273.15
+    if (heat := best.type_in_rig.template.design.heat) is None:
+        return ["Its type was stored without heat, so it is taken to stay at one temperature."]
+    values = (
+        f"a heat capacity of {heat.capacity_j_k:,.1f} J/K and cooling of {heat.cooling_w_k:.2g} W/K"
+    )
+    if best.rig.error_k is not None:
+        return [
+            f"The temperature logged on the cell gives {values}, to surroundings at "
+            f"{celsius:.1f} °C. They explain it within {best.rig.error_k:.1f} K."
+        ]
+    courses = [each.course for each in history.records]
+    if any(each.has_probe for each in courses):  # pieces, which are too short to learn from
+        return [f"What-ifs take its type's heat: {values}."]
+    why = (
+        "The logged temperature does not follow the load, so it is taken as the chamber's"
+        if any(each.is_chambers for each in courses)
+        else f"No temperature was logged, so its surroundings are taken as {celsius:.0f} °C"
+    )
+    return [f"{why}. Its warming rests on {values}, which a probe on the cell would pin down."]
+
+
 def _notes(posterior: Posterior, history: History, lithium_ah: float) -> list[str]:
     facts, (low_v, high_v) = posterior.cell_type.facts, posterior.range_v
     counted = (
@@ -173,6 +196,7 @@ def _notes(posterior: Posterior, history: History, lithium_ah: float) -> list[st
         notes.append(f"To save time, the fade is split for about {fade.MAX_SIMULATED} pieces only.")
     return [
         *notes,
+        *_heat_in_words(posterior, history),
         f"LLI is a share of {lithium_ah:.4g} Ah of lithium, {counted}. lli_total counts all of it.",
         f"The slow capacity is from {high_v:g} to {low_v:g} V at {history.capacity_ah / 20:.3g} A. "
         "The resistance is over 10 s at 1C, half charged.",

@@ -28,6 +28,7 @@ from batfit_lab.solvers import replay
 from batfit_lab.solvers.heat import lagged
 
 ENTROPY_X = np.linspace(0, 1, 26)
+N_RESIZINGS = 2
 MOST_SD = 8.0  # which only keeps the search finite
 
 
@@ -92,9 +93,14 @@ def learn(
         )
 
     found = searched(np.zeros(len(sd)))
-    # A chamber that swings, or a probe that came loose, leaves more than the errors expected.
-    if (excess := np.sqrt(2 * found.cost / (settings.independent_errors * len(cycles)))) > 1:
-        cycles = [replace(each, per_sd_k=each.per_sd_k / excess) for each in cycles]
+    # A steady rig leaves far less than the errors first expected, and a loose probe far more.
+    scale, n_rows = 1.0, sum(len(each.per_sd_k) for each in cycles)
+    for _ in range(N_RESIZINGS):
+        left = np.linalg.norm(found.fun[:n_rows]) / np.sqrt(
+            settings.independent_errors * len(cycles)
+        )
+        factor = max(settings.error_margin * left, settings.least_scale / scale)
+        scale, cycles = scale * factor, [replace(c, per_sd_k=c.per_sd_k / factor) for c in cycles]
         found = searched(found.x)
     (capacity, cooling, _), (linear, residuals) = np.exp(sd * found.x), solved(found.x)
     entropy_v_k = usual.entropy_v_k(ENTROPY_X) + np.tensordot(
@@ -113,7 +119,7 @@ def learn(
         found.x[:2],
         np.linalg.cholesky(covariance + settings.least_sd**2 * np.eye(2)),
         lowest_k + linear[len(shapes_v_k) :: 2],
-        float(np.abs(residuals[: len(per_sd_k)]).sum() / per_sd_k.sum()),
+        float(np.abs(residuals[:n_rows]).sum() / per_sd_k.sum()),
     )
 
 

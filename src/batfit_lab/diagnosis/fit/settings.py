@@ -210,7 +210,9 @@ class HeatSettings:
     least_error_k: float = 0.2  # a chamber holds no better,
     error_share: float = 0.05  # and the balance misses this share of a cycle's rise
     independent_errors: float = 8.0  # in each cycle
-    own_share: float = 0.3  # of that rise: the sd of a cycle's first rise, and of its surroundings
+    error_margin: float = 1.5  # then they are this times what is left, since the fit hides some,
+    least_scale: float = 0.1  # and at least this share of the first guess
+    own_share: float = 0.5  # of that rise: the sd of a cycle's first rise, and of its surroundings
     least_sd: float = 0.1  # of the heat capacity's and cooling's logarithms: neither is constant
 
 

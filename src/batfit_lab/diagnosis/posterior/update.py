@@ -1,4 +1,4 @@
-"""A type, updated by one life that was cycled far colder or warmer than any that it was learnt from.
+"""A type, updated by one life that was cycled far colder or warmer than those it was learnt from.
 
 Such a life shows what the others could not: how each rate depends on temperature, and what the
 model lacks there. So it is read through a copy of the type, whose posterior is the prior of a fit
@@ -67,7 +67,8 @@ def _updated(own: CellType, fit: Fit, history: History) -> CellType:
         "error_v": max(own.facts.error_v, fit.error_v),
         "notes": (
             *own.facts.notes,
-            f"Its type was updated by its own cycles, at {history.temperature_k - 273.15:.0f} °C. That moves no other cell.",
+            f"Its type was updated by its own cycles, at {history.temperature_k - 273.15:.0f} °C. "
+            "That moves no other cell.",
         ),
     }
     return replace(
