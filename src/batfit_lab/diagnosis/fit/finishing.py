@@ -9,6 +9,7 @@ from batfit_lab.celltypes.model import ZONES
 from batfit_lab.celltypes.parameters import Values
 from batfit_lab.diagnosis.fit import heat
 from batfit_lab.diagnosis.fit.candidates import Candidate, after_stage, counting, going_on, ranked
+from batfit_lab.diagnosis.fit.hopping import deepened
 from batfit_lab.diagnosis.fit.optimiser import Ending, Fit, minimise
 from batfit_lab.diagnosis.fit.search import Electrodes, search
 from batfit_lab.diagnosis.fit.settings import FitSettings, Stage
@@ -27,7 +28,9 @@ def best_fits(
     """
     probing, funnelling = settings.search.probing, settings.search.funnelling
     if studied.history.is_one_way and not given.has_potentials:
-        repeats = settings.errors.most_repeats  # the potentials would bend to hide any misfit
+        # The potentials would bend to hide any misfit, so what is left says little of it.
+        errors = replace(settings.errors, least_error_v=settings.errors.one_way_error_v)
+        settings, repeats = replace(settings, errors=errors), errors.most_repeats
     else:
         best, *others = search(settings, searched, given, settings.errors.least_repeats)
         pilot = _probed([best], searched, studied, probing)
@@ -35,7 +38,10 @@ def best_fits(
             found = ranked(pilot + _probed(others, searched, studied, probing)) if others else pilot
             return _settled_if_they_count(found, _repeats_for(found))
     smooth = search(settings, searched, given, repeats)
-    return _settled_if_they_count(_probed(smooth, searched, studied, funnelling), repeats)
+    best, *others = _settled_if_they_count(_probed(smooth, searched, studied, funnelling), repeats)
+    if len(studied.rows) > 1:
+        best = replace(best, fit=deepened(best.fit))
+    return going_on([best, *others])
 
 
 def settled(candidates: Sequence[Candidate]) -> list[Candidate]:

@@ -37,6 +37,7 @@ class ErrorSettings:
     least_load: float = 0.1  # of a cycle's mean current: a sensor reads a trickle in a rest
     first_error_v: float = 0.01  # before any residual has been seen
     least_error_v: float = 5e-4  # the solver and the tables are no better than this
+    one_way_error_v: float = 1e-3  # in its place, for charges or discharges alone
     scored_from_v: float = 2e-4  # no logger tells smaller errors apart
     odd_cycle: float = 2.0  # times the usual error: past this, a cycle counts for less and less
     # The same model error comes back in every cycle, so this many points tell as much as one.
@@ -152,6 +153,12 @@ class SearchSettings:
     )
     settling: Stage = Stage(12, 0.015, until_still=True)
     settling_rounds: int = 8  # after each, fits that have met go on as one
+    # Of `hopping.py`, for the best fit of a life with a large misfit.
+    hop_sd: float = 0.8
+    hopping: Stage = Stage(8, 0.05)
+    after_hop: Stage = Stage(60, 0.015, until_still=True)
+    deeper: float = 0.002  # in the score
+    max_hops: int = 4
     hopeless_score: float = 0.6  # a start so far behind the best does not catch up
     same_loss: float = 0.01  # two starts have met if no loss differs by more,
     same_inventory: float = 0.05  # no inventory's logarithm,
