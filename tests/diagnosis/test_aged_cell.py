@@ -47,7 +47,7 @@ def test_an_aged_cell_runs_a_new_protocol_as_the_true_one_does(first_life, cycle
     in_amperes = [each.replace("C/20", "0.15 A").replace("C/2", "1.5 A") for each in steps]
     factors = {name: each[cycle - 1] for name, each in ageing(12, 0.15, 0.07, 0.12).items()}
     true = bl.simulate(factors, physics="p2d", cell=CELL, protocol=in_amperes)
-    fitted = first_life.cell(cycle).simulate(in_amperes)
+    fitted = first_life.cell(cycle).simulate(in_amperes, isothermal=True)  # as the true one is
     assert fitted.t_end_s[0, -1] == pytest.approx(true.t_end_s[0, -1], rel=0.005)
     assert np.abs(fitted.voltage_v - true.voltage_v)[0, -1].mean() < 0.004
 

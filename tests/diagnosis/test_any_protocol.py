@@ -63,7 +63,10 @@ def test_draws_keep_to_their_ranges_and_count_the_charge_that_they_pass(words):
     np.testing.assert_array_equal(legs.values, task.simulate(theta, threads=1).values)
     assert legs.ok.mean() > 0.9
     time_s, current_a, _, charge_ah, kelvin = np.moveaxis(legs[legs.ok].values, 1, 0)
-    assert 280 <= kelvin.min() < kelvin.max() <= 290
+    is_probed = np.ptp(kelvin, axis=1) > 0  # the others show their surroundings' temperature
+    assert 280 <= kelvin[~is_probed].min() < kelvin[~is_probed].max() <= 290
+    assert 0.5 < is_probed.mean() < 0.9
+    assert 279 < kelvin.min() < 295 < kelvin.max()
     assert np.quantile(np.abs(current_a), 0.999) < 1.05 * task.cell_type.model.capacity_ah
     missed_ah = np.trapezoid(current_a, time_s) / 3600 - charge_ah[:, -1]
     assert np.median(np.abs(missed_ah)) < 0.01 * CELL["capacity_ah"]

@@ -84,18 +84,23 @@ def describe_type(cell_type: CellType) -> dict[str, Any]:
     return described | ({"rivals": rivals} if rivals else {})
 
 
-def type_arrays(cell_type: CellType) -> dict[str, Array]:
-    model = cell_type.model
+def type_arrays(cell_type: CellType, as_fitted: bool = False) -> dict[str, Array]:
+    """`as_fitted` leaves out the shared values that a later release added, so that keys hold."""
+    model, kept = cell_type.model, np.ones(len(cell_type.noise_root), bool)
+    if as_fitted:
+        kept[: model.n_shared] = cell_type.noise_root[: model.n_shared].any(axis=1)
     arrays = stored.all_arrays(model.template) | {
-        "shared": cell_type.shared,
+        "shared": cell_type.shared[kept[: model.n_shared]],
         "fresh": cell_type.fresh,
-        "noise_moves": cell_type.noise_root,
-        "drift_moves": cell_type.drift_root,
+        "noise_moves": cell_type.noise_root[kept],
+        "drift_moves": cell_type.drift_root[kept],
     }
     for m, each in enumerate(model.corrections):
         arrays |= {f"shapes_{m}": each.shapes, f"kinds_{m}": each.kinds}
     for k, rival in enumerate(cell_type.rivals):
-        arrays |= {f"rival_{k}_{name}": each for name, each in type_arrays(rival).items()}
+        arrays |= {
+            f"rival_{k}_{name}": each for name, each in type_arrays(rival, as_fitted).items()
+        }
     return arrays
 
 

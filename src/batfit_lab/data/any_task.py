@@ -206,6 +206,9 @@ class AnyTask(Task):
         del described["cell_type"]["names"]  # which only say how its arrays are laid out
         return described
 
+    def simulated_tables(self) -> Mapping[str, Array]:
+        return type_arrays(self.cell_type, as_fitted=True)
+
     def tables(self) -> Mapping[str, Array]:
         return type_arrays(self.cell_type)
 

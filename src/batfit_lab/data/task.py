@@ -97,10 +97,14 @@ class Task:
         del described["noise"], described["cell"]["name"]
         return described
 
+    def simulated_tables(self) -> Mapping[str, Array]:
+        """Likewise, of its tables."""
+        return self.tables()
+
     def simulation_key(self, *more: Any) -> str:
         """A digest of all that determines noise-free curves, and of `more`."""
         digest = hashlib.sha256(json.dumps([SOLVER_REVISION, self.simulated_part(), more]).encode())
-        for table in self.tables().values():
+        for table in self.simulated_tables().values():
             digest.update(table.astype(np.float32).tobytes())  # last bits differ between CPUs
         return digest.hexdigest()[:16]
 
