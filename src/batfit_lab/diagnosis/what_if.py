@@ -28,6 +28,7 @@ from batfit_lab.solvers.simulator import Simulator
 
 SAMPLED_SHARE = 0.02
 PRECISE = Solver(chain_tolerance_v=2e-5)  # since the solver's own error is scaled up too
+MOST_LONGER = 2.5  # in the logarithm of a step's duration
 DRAWS_AT_ONCE = 128  # each of which has tables of its own
 
 
@@ -151,6 +152,10 @@ def _with_all_tables(types: Sequence[CellType]) -> Cell:
 
 def _scaled_up(own: Solved, moved: Solved) -> Solved:
     """The whole draws. One fails if either of its runs does."""
-    t_end_s = own.t_end_s * (moved.t_end_s / own.t_end_s) ** (1 / SAMPLED_SHARE)
-    curves = own.curves + (moved.curves - own.curves) / SAMPLED_SHARE
+    with np.errstate(all="ignore"):
+        longer = np.nan_to_num(np.log(moved.t_end_s / own.t_end_s))
+    # A step that a little move ends far sooner or later has met another cut-off. That is no slope.
+    scale = np.where(np.abs(longer) > MOST_LONGER * SAMPLED_SHARE, 1.0, 1 / SAMPLED_SHARE)
+    t_end_s = np.where(np.isnan(moved.t_end_s), np.nan, own.t_end_s * np.exp(scale * longer))
+    curves = own.curves + scale[:, None, :, None] * (moved.curves - own.curves)
     return Solved(np.maximum(own.outcome, moved.outcome), t_end_s, curves)

@@ -12,11 +12,11 @@ thus its skin's: a warmer core goes into the activation energies.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.optimize import OptimizeResult, least_squares
+from scipy.optimize import least_squares
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.cells.cell import Heat
@@ -70,57 +70,66 @@ def learn(
         values: with a state for each record.
         with_entropy: whether that is learnt too. Otherwise it stays the model's.
     """
-    usual, rows = (
-        model.template.design.heat,
-        [k for k, r in enumerate(records) if r.course.has_probe],
-    )
+    usual = model.template.design.heat
+    rows = [k for k, each in enumerate(records) if each.course.has_probe]
     if usual is None or not rows:
         return None
     shapes_v_k = _entropy_shapes_v_k(settings)[: None if with_entropy else 0]
     probed = Values(values.states[rows], values.shared), [records[k] for k in rows]
     cycles = _cycles(settings, model, usual, shapes_v_k, *probed)
-    sd = np.append(HEAT_SD, settings.probe_lag_sd)
-
-    def solved(normals: Array) -> tuple[Array, Array]:
-        capacity, cooling, lag = np.exp(sd * normals)
-        return _linear_part(
-            settings, cycles, usual.scaled(capacity, cooling), settings.probe_lag_s * lag
-        )
-
-    def searched(first: Array) -> OptimizeResult:
-        return least_squares(
-            lambda z: np.append(solved(z)[1], z), first, bounds=(-MOST_SD, MOST_SD)
-        )
-
-    found = searched(np.zeros(len(sd)))
+    found, scale = _searched(settings, cycles, usual, np.zeros(len(HEAT_SD) + 1)), 1.0
     # A steady rig leaves far less than the errors first expected, and a loose probe far more.
-    scale, n_rows = 1.0, sum(len(each.per_sd_k) for each in cycles)
     for _ in range(N_RESIZINGS):
-        left = np.linalg.norm(found.fun[:n_rows]) / np.sqrt(
-            settings.independent_errors * len(cycles)
-        )
+        left = np.linalg.norm(found.errors) / np.sqrt(settings.independent_errors * len(cycles))
         factor = max(settings.error_margin * left, settings.least_scale / scale)
         scale, cycles = scale * factor, [replace(c, per_sd_k=c.per_sd_k / factor) for c in cycles]
-        found = searched(found.x)
-    (capacity, cooling, _), (linear, residuals) = np.exp(sd * found.x), solved(found.x)
-    entropy_v_k = usual.entropy_v_k(ENTROPY_X) + np.tensordot(
-        linear[: len(shapes_v_k)], shapes_v_k, 1
-    )
-    anode_v_k, cathode_v_k = map(tuple, entropy_v_k.round(7).tolist())
-    entropies: dict[str, Any] = {"anode_entropy_v_k": anode_v_k, "cathode_entropy_v_k": cathode_v_k}
-    # The potentials were fitted at the logged temperatures, so there the entropy shifts them least.
-    entropies["reference_k"] = float(np.mean([c.course.temperature_k.mean() for c in cycles]))
-    heat = usual.scaled(capacity, cooling).model_copy(update=entropies if with_entropy else {})
-    covariance = (np.outer(sd, sd) * np.linalg.inv(found.jac.T @ found.jac))[:2, :2]
-    per_sd_k = np.concatenate([each.per_sd_k for each in cycles])
-    lowest_k = np.array([each.course.temperature_k.min() for each in cycles])
+        found = _searched(settings, cycles, usual, found.normals)
+    of_entropy, of_cycles = np.split(found.linear, [len(shapes_v_k)])
+    heat = found.heat
+    if with_entropy:
+        heat = _with_entropy(heat, np.tensordot(of_entropy, shapes_v_k, 1), cycles)
     return Learnt(
         heat,
-        found.x[:2],
-        np.linalg.cholesky(covariance + settings.least_sd**2 * np.eye(2)),
-        lowest_k + linear[len(shapes_v_k) :: 2],
-        float(np.abs(residuals[:n_rows]).sum() / per_sd_k.sum()),
+        found.normals[: len(HEAT_SD)],
+        np.linalg.cholesky(found.covariance + settings.least_sd**2 * np.eye(len(HEAT_SD))),
+        np.array([each.course.temperature_k.min() for each in cycles]) + of_cycles[::2],
+        float(np.abs(found.errors).sum() / sum(each.per_sd_k.sum() for each in cycles)),
     )
+
+
+class _Found(NamedTuple):
+    heat: Heat
+    normals: Array  # of the heat capacity, the cooling and the probe's lag
+    covariance: Array  # of the first two's logarithms
+    linear: Array  # as `_linear_part` gives them
+    errors: Array  # [rows], in sd
+
+
+def _searched(
+    settings: HeatSettings, cycles: Sequence[_Cycle], usual: Heat, first: Array
+) -> _Found:
+    sd = np.append(HEAT_SD, settings.probe_lag_sd)
+
+    def solved(normals: Array) -> tuple[Heat, Array, Array]:
+        capacity, cooling, lag = np.exp(sd * normals)
+        heat = usual.scaled(capacity, cooling)
+        return heat, *_linear_part(settings, cycles, heat, settings.probe_lag_s * lag)
+
+    best = least_squares(lambda z: np.append(solved(z)[2], z), first, bounds=(-MOST_SD, MOST_SD))
+    heat, linear, residuals = solved(best.x)
+    covariance = np.outer(sd, sd) * np.linalg.inv(best.jac.T @ best.jac)
+    return _Found(heat, best.x, covariance[:-1, :-1], linear, residuals[: -len(linear)])
+
+
+def _with_entropy(heat: Heat, more_v_k: Array, cycles: Sequence[_Cycle]) -> Heat:
+    """The potentials were fitted at the logged temperatures, so there it must shift them least."""
+    anode_v_k, cathode_v_k = (heat.entropy_v_k(ENTROPY_X) + more_v_k).round(7).tolist()
+    changes = {
+        "anode_entropy_v_k": tuple(anode_v_k),
+        "cathode_entropy_v_k": tuple(cathode_v_k),
+        "reference_k": float(np.mean([each.course.temperature_k.mean() for each in cycles])),
+    }
+    return heat.model_copy(update=changes)
 
 
 def _linear_part(
@@ -157,9 +166,8 @@ def _cycles(
     traces = model.replay(values, plans, came_from, led_in, replay.ALL_CHANNELS).traces
     ends = np.cumsum([len(each.time_s) for each in courses])
     entropies_v_k, found = [usual.entropy_v_k(ENTROPY_X), *shapes_v_k], []
-    for course, own in zip(
-        courses, np.split(np.nan_to_num(traces), ends[:-1], axis=1), strict=True
-    ):
+    by_cycle = np.split(np.nan_to_num(traces), ends[:-1], axis=1)
+    for course, own in zip(courses, by_cycle, strict=True):
         cell_v_k = [
             np.interp(own[replay.CATHODE_X], ENTROPY_X, cathode)
             - np.interp(own[replay.ANODE_X], ENTROPY_X, anode)
