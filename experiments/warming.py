@@ -158,18 +158,33 @@ def sisters() -> dict[str, object]:
     return found
 
 
+def _logged_steps(rows: pd.DataFrame, charged: int) -> list[str]:
+    """A CC-CV charge up to that row, and then each steady current of a drive cycle."""
+    charge, drive = rows.loc[:charged], rows.loc[charged:]
+    top_v = round(charge["voltage_v"].max(), 2)
+    steps = [
+        f"Charge at {charge['current_a'].max()} A until {top_v} V",
+        f"Hold at {top_v} V until {charge['current_a'].iloc[-1]} A",
+    ]
+    ends = drive[drive["current_a"].diff(-1) != 0]
+    for current_a, span_s in zip(ends["current_a"][1:], np.diff(ends["time_s"]), strict=True):
+        verb = "Charge" if current_a > 0 else "Discharge"
+        steps += [f"{verb} at {abs(current_a):.6f} A for {span_s:.3f} seconds"] * bool(
+            span_s > 0.01
+        )
+    return steps
+
+
 def _own_cycle(cell: AgedCell, steps: list[str] | None, rows: pd.DataFrame) -> dict[str, float]:
     """From the end of its charge on, since a simulated life's state jumps between its cycles."""
-    if steps is None:  # a drive cycle, which is run as it was logged
-        curves, measured = cell.simulate(rows, temperature_k=CHAMBER_K), rows
-        own_v = curves.voltage_v[0, 0]
-    else:
-        curves = cell.simulate(steps, temperature_k=CHAMBER_K)
-        measured = rows.loc[rows.index[rows["current_a"] > 0][-1] :]
-        begun_s = np.cumsum(curves.t_end_s[0, 2:]) - curves.t_end_s[0, 2:]
-        own_s = (begun_s[:, None] + curves.time_s[0, 2:]).ravel()
-        time_s = measured["time_s"] - measured["time_s"].iloc[0]
-        own_v = np.interp(time_s, own_s, curves.voltage_v[0, 2:].ravel())
+    is_charging = rows["current_a"] > 0
+    charged = (is_charging & ~is_charging.shift(-1, fill_value=False)).idxmax()
+    curves = cell.simulate(steps or _logged_steps(rows, charged), temperature_k=CHAMBER_K)
+    measured = rows.loc[charged:]
+    begun_s = np.cumsum(curves.t_end_s[0, 2:]) - curves.t_end_s[0, 2:]
+    own_s = (begun_s[:, None] + curves.time_s[0, 2:]).ravel()
+    time_s = measured["time_s"] - measured["time_s"].iloc[0]
+    own_v = np.interp(time_s, own_s, curves.voltage_v[0, 2:].ravel())
     error_v = np.abs(own_v - measured["voltage_v"])
     return {
         "mean_mv": 1e3 * np.average(error_v, weights=np.gradient(measured["time_s"])),
