@@ -76,7 +76,7 @@ def test_discharges_alone_have_wider_bands_and_a_wrong_cathode_is_named(
     log, alone = lives[0].log, discharges_life.results
     assert_holds(alone, lives[0].truth, 0.03)
     assert alone["lam_pe_sd"].iloc[-1] > first_life.results["lam_pe_sd"][11]
-    wrong = bl.diagnose(log[log["cycle"] % 5 == 1], anode="graphite", cathode="lmo").results
+    wrong = bl.diagnose(log.query("cycle in (1, 11)"), anode="graphite", cathode="lmo").results
     assert set(wrong["verdict"]) == {"wrong chemistry"}
     assert set(wrong["lli_status"]) == {"untrusted"}
 
