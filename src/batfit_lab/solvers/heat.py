@@ -6,10 +6,10 @@ With I positive on discharge, T the cell's temperature and T∞ that of its surr
     losses = the power that the particles would give at rest, at their mean contents, - I V
     entropic heat = -I T dU/dT
 
-as in Bernardi, Pawlikowski and Newman (1985). The losses are those of the reactions, the liquid,
-the solid, the series resistance, any hysteresis, and diffusion in the particles. That heat of
-mixing is counted as a gradient builds, which is a little before it is released. Each electrode's
-dU/dT is taken at its mean surface stoichiometry, and also shifts its potential.
+The losses are those of the reactions, the liquid, the solid, the series resistance, any hysteresis,
+and diffusion in the particles. That heat of mixing is counted as a gradient builds, which is a
+little before it is released. Each electrode's dU/dT is taken at its mean surface stoichiometry, and
+also shifts its potential.
 
 A step is taken at the temperature that the last step's heat would give, and then corrected.
 """
