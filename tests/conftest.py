@@ -1,10 +1,12 @@
 import os
 import tempfile
+from itertools import product
 
 # Two test processes share two cores; numba keeps both, for the tests of threads.
 for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 
+import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 from filelock import FileLock  # noqa: E402
 from helpers import SHARED_DATA, TINY, cli, without_panels  # noqa: E402
@@ -27,6 +29,12 @@ def pytest_collection_modifyitems(items):
 def no_panels():
     with without_panels():
         yield
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """A diagnosis's take a second for each cell."""
+    monkeypatch.setattr("batfit_lab.reports.figures.write", lambda *_: None)
 
 
 @pytest.fixture(scope="session")
@@ -120,6 +128,30 @@ def stored_life(common_folder):
 @pytest.fixture(scope="session")
 def first_life(stored_life, lives):
     return stored_life("first_life", lambda: lives[0].log, anode="graphite", cathode="nmc811")
+
+
+@pytest.fixture(scope="session")
+def matrix_folder(common_folder, first_life):
+    """Three conditions of two cells, of which two are the same. Each log stops in a charge."""
+    from batfit_lab.diagnosis.simulated_life import ageing, simulate_life
+
+    logs, out = common_folder / "matrix_logs", common_folder / "matrix"
+    losses = {"cool": (0.06, 0.061), "also cool": (0.061, 0.059), "hot": (0.16, 0.162)}
+    with FileLock(common_folder / "matrix.lock"):
+        if not (out / "report.html").exists():
+            logs.mkdir(exist_ok=True)
+            rows = ["file,name,condition,T"]
+            for k, (name, n) in enumerate(product(losses, (0, 1))):
+                factors = ageing(3, losses[name][n], 0.03, 0.03)
+                factors = {factor: each[[0, 1, 2, 2]] for factor, each in factors.items()}
+                log = simulate_life(factors, k, "zones", np.array([1, 150, 300, 301])).log
+                log = log[: (log["cycle"] == 301).argmax() + 150]
+                log.to_csv(logs / f"cell_0.{k}C.csv", index=False)
+                rows.append(f"cell_0.{k}C,{name} {n + 1},{name},{45 if name == 'hot' else 25}")
+            (logs / "cells.csv").write_text("\n".join(rows))
+            words = (f"cell_type={common_folder / 'first_life'}", "threads=1", f"out={out}")
+            assert cli("diagnose", logs, *words) == 0
+    return out
 
 
 @pytest.fixture(scope="session")

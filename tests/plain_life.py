@@ -10,7 +10,7 @@ import batfit_lab as bl
 from batfit_lab.cyclers.finding import name_files
 from batfit_lab.cyclers.header import Reading
 from batfit_lab.diagnosis.history.history import gather_logs
-from batfit_lab.studies.diagnosing import Group
+from batfit_lab.studies.sources import Group
 
 LIVES = FAULTS / "lives"
 PLAIN = pd.read_csv(LIVES / "plain_reference.csv")

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 from batfit_lab.base.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from batfit_lab.api import diagnose, infer, replay, simulate
+    from batfit_lab.api import diagnose, infer, replay, simulate, summarise
     from batfit_lab.base.errors import InputError, TrustWarning
     from batfit_lab.cli.train import train
     from batfit_lab.cyclers.reader import read_cycler
     from batfit_lab.inference.storage import load
     from batfit_lab.solvers.compiled import Outcome
     from batfit_lab.solvers.curves import Curves
-    from batfit_lab.studies.life import load_life
+    from batfit_lab.studies.loading import load_life
 
 __all__ = [
     "Curves",
@@ -31,6 +31,7 @@ __all__ = [
     "read_cycler",
     "replay",
     "simulate",
+    "summarise",
     "train",
 ]
 
@@ -42,10 +43,11 @@ _HOMES = {
     "diagnose": "api",
     "infer": "api",
     "load": "inference.storage",
-    "load_life": "studies.life",
+    "load_life": "studies.loading",
     "read_cycler": "cyclers.reader",
     "replay": "api",
     "simulate": "api",
+    "summarise": "api",
     "train": "cli.train",
 }
 

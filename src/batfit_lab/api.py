@@ -25,6 +25,8 @@ from batfit_lab.solvers.profiles import checked_profile, state_of_charge
 from batfit_lab.solvers.simulator import Simulator
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from batfit_lab.studies.life import Life
 
 Option = str | os.PathLike[str] | Mapping[str, Any]
@@ -115,6 +117,9 @@ def diagnose(
     cycles: Sequence[int] | None = None,
     first_cycle: int | None = None,
     cells: str | os.PathLike[str] | None = None,
+    compare_at: str = "throughput",
+    end_of_life: float = 0.8,
+    capacity_ah: float | None = None,
     reference: str | os.PathLike[str] | None = None,
     seed: int = 0,
     threads: int | None = None,
@@ -133,7 +138,10 @@ def diagnose(
         baseline: "type" measures losses from the type's fresh cell, "first_cycle" from the cell's.
         cycles: the sources are one cell's check-ups, at these ages.
         first_cycle: that losses are measured from; by default the first that can be trusted.
-        cells: a CSV with the columns file, name and condition.
+        cells: a CSV with the columns file, name and condition, and any more to group the cells by.
+        compare_at: cells are compared at equal "cycles", "throughput", "time" or "health".
+        end_of_life: the health whose cycle, throughput and time are given.
+        capacity_ah: the nominal capacity, which C-rates and the measured health then refer to.
         reference: a CSV of modes to draw beside the estimates.
         seed: has no effect, since the fit draws nothing at random.
         threads: by default every core.
@@ -151,6 +159,24 @@ def diagnose(
     with tempfile.TemporaryDirectory() as folder:
         given |= {side: _tables_as_files(given[side], Path(folder), side) for side in ELECTRODES}
         return fitting.diagnose(_named(sources), _reading(reading), fitting.Options.parse(given))
+
+
+def summarise(
+    sources: Any, *, capacity_ah: float | None = None, same_cell: bool = False, **reading: Any
+) -> "pd.DataFrame":
+    """A row for each cycle, with no fit: its charge, energy, efficiency, rates and temperature.
+
+    Args:
+        sources, capacity_ah, same_cell, reading: as for `diagnose`.
+
+    Example:
+        >>> bl.summarise("cell.csv").plot("cycle", "coulombic_efficiency")
+    """
+    from batfit_lab.studies import summarising
+    from batfit_lab.studies.sources import Options
+
+    options = Options.parse({"capacity_ah": capacity_ah, "same_cell": same_cell})
+    return summarising.summarise(_named(sources), _reading(reading), options)
 
 
 def _tables_as_files(electrode: Any, folder: Path, name: str) -> Any:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from helpers import FAULTS, steps_table
+from helpers import FAULTS, cli, steps_table
 
 import batfit_lab as bl
 from batfit_lab.base.presets import read_option
@@ -268,3 +268,14 @@ def test_a_bpx_potential_whose_x_runs_to_100_is_refused(tmp_path):
     content["Parameterisation"]["Positive electrode"]["OCP [V]"] = table
     with pytest.raises(bl.InputError, match="divide it by 100"):
         simulate_bpx(tmp_path, content)
+
+
+def test_a_cells_file_cannot_read_the_environment(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("SECRET", "hunter2")
+    (tmp_path / "cell.yaml").write_text(
+        "name: ${oc.env:SECRET}\nanode: graphite\ncathode: nca\ncapacity_ah: 1"
+    )
+    assert cli("simulate", f"cell={tmp_path / 'cell.yaml'}") == 2
+    said = capsys.readouterr().err
+    assert "only describes" in said
+    assert "hunter2" not in said

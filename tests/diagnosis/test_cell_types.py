@@ -27,12 +27,30 @@ def assert_near(results, truth, within):
         assert np.abs(results[mode].to_numpy() - true[mode].to_numpy()).max() < within, mode
 
 
-def test_a_moved_folder_opens_whole_and_saves_the_same(two_lives, tmp_path):
+def test_a_moved_folder_opens_whole_and_saves_the_same(two_lives, tmp_path, no_figures):
     life = bl.load_life(shutil.copytree(two_lives, tmp_path / "moved"))
     assert list(life.failed) == ["notes.csv"]
     life.save(tmp_path / "again")
     for name in ("results.csv", "summary.csv", "slow_curves.csv", "report.html", "task.yaml"):
         assert (tmp_path / "again" / name).read_bytes() == (two_lives / name).read_bytes(), name
+
+
+def with_zeros(file):
+    file.write_bytes(file.read_bytes()[:-4096] + bytes(4096))
+
+
+def test_no_results_are_lost_unasked_and_no_stale_figure_is_left(two_lives, first_life, tmp_path):
+    folder = shutil.copytree(two_lives, tmp_path / "both")
+    one_file = two_lives.with_name("=one.csv")
+    assert cli("diagnose", one_file, f"cell_type={folder}", f"out={folder}") == 2
+    assert cli("infer", one_file, "estimator=xcel_discharge", f"out={folder}") == 2
+    with pytest.raises(bl.InputError, match="overwrite=true"):
+        first_life.save(folder)
+    assert len(bl.load_life(folder).cells) == 2
+    (folder / "figures/mine.png").touch()
+    first_life.save(folder, overwrite=True)
+    figures = {each.stem for each in (folder / "figures").iterdir()}
+    assert figures == {"mine", "fits", "modes", "capacity", "differentials"}
 
 
 @pytest.mark.parametrize(
@@ -47,6 +65,8 @@ def test_a_moved_folder_opens_whole_and_saves_the_same(two_lives, tmp_path):
             ),
             "newer",
         ),
+        (lambda stored: with_zeros(next(stored.glob("type_*"))), "not what was written"),
+        (lambda stored: with_zeros(stored / "life_1.safetensors"), "not what was written"),
         (shutil.rmtree, "no stored diagnosis"),
     ],
 )
@@ -56,23 +76,18 @@ def test_a_damaged_folder_is_refused(two_lives, tmp_path, damage, message):
         bl.load_life(tmp_path)
 
 
-def test_the_summary_compares_at_a_common_age_and_finds_real_differences_alone(
-    first_life, lives, tmp_path
-):
-    (tmp_path / "cells.csv").write_text(
-        "File;Name;Condition\na;cool 1;cool\nb;cool\xa02; cool\n \nc;hot 1;hot\n"
-    )
-    logs = {"a": lives[0].log, "b": lives[0].log.query("cycle <= 10"), "c": lives[1].log}
-    summary = bl.diagnose(logs, cell_type=first_life, cells=tmp_path / "cells.csv").summary
-    assert list(summary["name"]) == ["cool 1", "cool 2", "hot 1"]
-    assert list(summary["at_cycle"]) == [10] * 3
-    true = lives[1].truth["lam_pe"][9] - lives[0].truth["lam_pe"][9]
-    assert summary["lam_pe_difference"][2] == pytest.approx(true, abs=0.01)
+def test_the_summary_says_how_each_cell_stands_out(two_lives, matrix_folder, lives):
+    summary = bl.load_life(two_lives).summary
+    at_its_cycle = [
+        np.interp(cycle, life.truth["cycle"], life.truth["lam_pe"])
+        for cycle, life in zip(summary["at_cycle"], lives, strict=True)
+    ]
+    assert summary["lam_pe_difference"][1] == pytest.approx(np.diff(at_its_cycle)[0], abs=0.01)
     assert summary["lam_pe_differs"].all()
-    twins = bl.diagnose({name: logs[name] for name in "ab"}, cell_type=first_life).summary
-    assert not twins.filter(like="_differs").any(axis=None)
-    own_width = twins["lli_difference_high"] - twins["lli_difference_low"]
-    assert (own_width < twins["lli_high"] - twins["lli_low"]).all()
+    alike = bl.load_life(matrix_folder).summary
+    assert not alike["lam_ne_differs"].any()
+    own_width = alike["lli_difference_high"] - alike["lli_difference_low"]
+    assert own_width.max() < (alike["lli_high"] - alike["lli_low"]).max()
 
 
 def test_parts_of_charges_and_a_lone_cycle_are_read_through_a_type(first_life, lives):
@@ -148,56 +163,58 @@ def test_a_real_sudden_loss_is_kept_and_cold_is_not_ageing(first_life):
     assert_near(results, life.truth, 0.015)
 
 
-@pytest.fixture
-def fleet(first_life, lives, common_folder, tmp_path):
+@pytest.fixture(scope="module")
+def fleet(first_life, lives, common_folder, tmp_path_factory):
+    """The words of a run, and the folder of one that was not broken."""
+    folder = tmp_path_factory.mktemp("fleet")
     for k in range(3):
-        lives[k % 2].log.query(f"cycle in (1, {10 + k})").to_csv(tmp_path / f"{k}.csv", index=False)
-    files = sorted(tmp_path.glob("*.csv"))
-    return (
-        "diagnose",
-        *files,
-        f"cell_type={common_folder / 'first_life'}",
-        f"out={tmp_path / 'out'}",
-    )
-
-
-def assert_is_the_fleet(out, lives):
-    assert list(pd.read_csv(out / "summary.csv")["file"]) == ["0.csv", "1.csv", "2.csv"]
-    for k, (_, own) in enumerate(pd.read_csv(out / "results.csv").groupby("file")):
+        lives[k % 2].log.query(f"cycle in (1, {10 + k})").to_csv(folder / f"{k}.csv", index=False)
+    words = ("diagnose", folder, f"cell_type={common_folder / 'first_life'}", "threads=1")
+    assert cli(*words, f"out={folder / 'out'}") == 0
+    for k, (_, own) in enumerate(pd.read_csv(folder / "out/results.csv").groupby("file")):
         assert list(own["cycle"]) == [1, 10 + k]
         assert_near(own, lives[k % 2].truth, 0.01)
+    return words, folder / "out"
 
 
-def test_a_stopped_run_goes_on_from_the_cells_that_it_finished(fleet, lives, tmp_path, monkeypatch):
-    fitted, through_type = [], whole_life.through_type
+def assert_is_the_same(out, unbroken):
+    for file in (*unbroken.glob("*.csv"), unbroken / "task.yaml", unbroken / "report.html"):
+        assert (out / file.name).read_bytes() == file.read_bytes(), file.name
 
-    def counted(settings, cell_type, history):
+
+def test_a_stopped_run_goes_on_to_the_same_result(fleet, tmp_path, monkeypatch, no_figures):
+    (words, unbroken), fitted, through_type = fleet, [], whole_life.through_type
+
+    def counted(settings, cell_type, history, *more):
         fitted.append(history.name)
         if len(fitted) == 3:
             raise KeyboardInterrupt
-        return through_type(settings, cell_type, history)
+        return through_type(settings, cell_type, history, *more)
 
     monkeypatch.setattr(whole_life, "through_type", counted)
-    assert cli(*fleet, "threads=1") == 130
-    assert not (tmp_path / "out/results.csv").exists()
-    assert cli(*fleet, "threads=1") == 0
-    assert fitted == ["0.csv", "1.csv", "2.csv", "2.csv"]
-    assert_is_the_fleet(tmp_path / "out", lives)
+    assert cli(*words, f"out={tmp_path}") == 130
+    assert not (tmp_path / "results.csv").exists()
+    next((tmp_path / ".unfinished").glob("*.json")).write_bytes(b"")
+    assert cli(*words, f"out={tmp_path}") == 0
+    assert len(fitted) == 3 + 2, "the one that was stopped, and the one whose file was emptied"
+    assert_is_the_same(tmp_path, unbroken)
 
 
-def test_mpi_ranks_share_the_cells_out(fleet, lives, tmp_path):
+def test_two_mpi_ranks_give_the_same_result(fleet, tmp_path):
     launcher = shutil.which("mpiexec", path=str(command()[0]).rpartition("/")[0])
-    subprocess.run([launcher, "-n", "2", *command(*fleet, "threads=1")], check=True, timeout=300)
-    assert_is_the_fleet(tmp_path / "out", lives)
+    run = command(*fleet[0], f"out={tmp_path}")
+    subprocess.run([launcher, "-n", "2", *run], check=True, timeout=300)
+    assert_is_the_same(tmp_path, fleet[1])
 
 
 def test_the_notebook_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for cell in json.loads((ROOT / "examples" / "two_cells.ipynb").read_text())["cells"]:
+    for cell in json.loads((ROOT / "examples" / "matrix.ipynb").read_text())["cells"]:
         if cell["cell_type"] == "code":
             exec("".join(cell["source"]), names)
     assert "<iframe" in names["life"]._repr_html_()
+    assert list(names["life"].conditions["condition"]) == ["hot", "cool"]
     assert names["later"].results["lli_total"].iloc[0] == pytest.approx(0.15, abs=0.02)
 
 

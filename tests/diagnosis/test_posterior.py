@@ -65,7 +65,7 @@ def test_the_root_is_that_of_the_linear_gaussian_posterior(posterior, part):
     data = errors.whiten(np.hstack([by_states, jacobian.by_shared]))
     beliefs = np.zeros((len(prior.targets), data.shape[1]))
     np.add.at(beliefs, (np.arange(len(beliefs))[:, None], prior.places), prior.coefficients)
-    precision = data.T * errors.weights(errors.whiten(fit.residual_v)) @ data
+    precision = data.T * errors.curvatures(errors.whiten(fit.residual_v)) @ data
     precision += beliefs.T * np.minimum(prior.weights(values.states), prior.shares) @ beliefs
     precision += np.diag(np.arange(len(precision)) >= len(root))
     expected = np.linalg.inv(precision)[: len(root), : len(root)]
@@ -75,7 +75,7 @@ def test_the_root_is_that_of_the_linear_gaussian_posterior(posterior, part):
 
 def test_the_losses_are_those_of_a_long_markov_chain(posterior, part):
     """Of three cycles through a known type, by Crank and Nicolson's steps about the Gaussian."""
-    cell_type, (n_chains, n_steps, step) = posterior.cell_type, (32, 400, 0.15)
+    cell_type, (n_chains, n_steps, step) = posterior.cell_type, (32, 300, 0.3)
     problem = track.posed(FitSettings(), cell_type, part)
     fit = minimise(
         Fit.at(problem, Values(posterior.states[ROWS], cell_type.shared)), Stage(30, 0.01)

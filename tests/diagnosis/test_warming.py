@@ -11,7 +11,7 @@ from batfit_lab.diagnosis.fit.settings import FitSettings
 from batfit_lab.diagnosis.history.history import gather_logs
 from batfit_lab.diagnosis.posterior.calibrate import teachers
 from batfit_lab.diagnosis.simulated_life import CELL, CYCLE, ageing, simulate_life
-from batfit_lab.studies.life import load_cell_type
+from batfit_lab.studies.loading import load_cell_type
 
 pytestmark = pytest.mark.filterwarnings("ignore:This is far outside")
 HEAT = {"capacity_j_k": 45.0, "cooling_w_k": 0.025, "cathode_entropy_v_k": [0.0, -2e-4]}

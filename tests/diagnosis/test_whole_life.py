@@ -41,7 +41,7 @@ def test_two_p2d_lives_are_read_and_a_bad_file_stops_neither(two_lives, lives):
         true_v = life.truth["lowest_anode_v"].to_numpy()
         assert (own["lowest_anode_v_low"].lt(true_v) & own["lowest_anode_v_high"].gt(true_v)).all()
     assert list(pd.read_csv(two_lives / "failed.csv")["file"]) == ["notes.csv"]
-    assert (two_lives / "figures/modes_2.png").stat().st_size > 10_000
+    assert (two_lives / "figures/modes_one.png").stat().st_size > 10_000
 
 
 def test_the_slow_capacity_and_curve_are_those_of_the_true_cell(two_lives):

@@ -1,5 +1,6 @@
 """A file of named arrays with a description in JSON. Reading one unpickles and runs nothing."""
 
+import hashlib
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -18,6 +19,13 @@ from batfit_lab.base.files import atomic
 MAX_BYTES = 2 * 2**30
 
 
+def _digest(text: str, arrays: Mapping[str, Array]) -> str:
+    found = hashlib.sha256(text.encode())
+    for name in sorted(arrays):
+        found.update(arrays[name].tobytes())
+    return found.hexdigest()
+
+
 @dataclass(frozen=True)
 class Format:
     name: str
@@ -28,7 +36,9 @@ class Format:
     ) -> None:
         whole = {"format": self.name, "format_version": self.version, **description}
         contiguous = {name: np.ascontiguousarray(each) for name, each in arrays.items()}
-        content = safetensors.numpy.save(contiguous, {"description": json.dumps(whole)})
+        text = json.dumps(whole)
+        notes = {"description": text, "sha256": _digest(text, contiguous)}
+        content = safetensors.numpy.save(contiguous, notes)
         with atomic(path) as scratch:
             scratch.write_bytes(content)
 
@@ -41,8 +51,12 @@ class Format:
             if path.stat().st_size > MAX_BYTES:
                 raise ValueError(f"it is over the limit of {MAX_BYTES >> 30} GiB")
             with safetensors.safe_open(path, "np") as file:
-                description = json.loads(file.metadata()["description"])
+                notes = file.metadata()
                 arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            description = json.loads(notes["description"])
+            # The first files were written with none.
+            if "sha256" in notes and notes["sha256"] != _digest(notes["description"], arrays):
+                raise ValueError("its content is not what was written")
             if description["format"] != self.name:
                 raise ValueError(f"it is no {self.name}")
             if description["format_version"] <= self.version:

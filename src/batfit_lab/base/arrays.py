@@ -10,7 +10,12 @@ Array = NDArray[Any]
 
 def spread(n: int, most: int) -> Array:
     """Up to `most` of n places, evenly, with the first and the last."""
-    return np.unique(np.linspace(0, n - 1, most).round().astype(int))
+    return np.unique(np.linspace(0, n - 1, most if n else 0).round().astype(int))
+
+
+def weighted_median(values: Array, weights: Array) -> float:
+    order = values.argsort()
+    return float(values[order[np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]])
 
 
 def interpolated(wanted: Array, known: Array, values: Array) -> Array:

@@ -42,6 +42,8 @@ def _refuse_code(value: Any, path: Path) -> None:
     for key in ("_target_", "defaults") if isinstance(value, dict) else ():
         if key in value:
             raise InputError(f"{path} has '{key}', but such a file only describes. Remove it.")
+    if isinstance(value, str) and "${" in value:  # which could read the environment
+        raise InputError(f"{path} has '{value:.40}', but such a file only describes. Give a value.")
     if isinstance(value, dict | list):
         for each in value.values() if isinstance(value, dict) else value:
             _refuse_code(each, path)

@@ -10,7 +10,7 @@ Whatever c is, U never rises with x and passes any cut-off before the material i
 and the other three are positive.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -55,19 +55,26 @@ class MaterialTables(NamedTuple):
 class Uncertainty:
     """How far a potential may be from the cell's."""
 
-    level_v: float  # the sd of its longest wave
+    level_v: float  # the sd of its level
+    wave_v: float  # that of its waves, before the shorter ones shrink
     n_waves: int
     warp: float  # the sd of logit x, halfway
     n_warps: int
-    blur: float  # the sd of the share by which its steps are smeared
+    blurs: tuple[float, ...]  # the sd of the share by which its steps are smeared, by BLUR_WIDTHS
+    plateau_share: float = 1.0  # of the waves' size, beyond PLATEAUS_FROM_X
 
 
 # A half-cell of the same electrode differs by its own overpotential, and by being another sample.
-OWN_TABLE = Uncertainty(level_v=0.004, n_waves=10, warp=0.02, n_warps=5, blur=0.15)
-BUILT_IN = Uncertainty(level_v=0.02, n_waves=16, warp=0.18, n_warps=9, blur=0.5)
-MINOR_MATERIAL = Uncertainty(level_v=0.015, n_waves=3, warp=0.15, n_warps=2, blur=0.0)
+OWN_TABLE = Uncertainty(0.004, wave_v=0.004, n_waves=10, warp=0.02, n_warps=5, blurs=(0.15,))
+BUILT_IN = Uncertainty(0.028, wave_v=0.02, n_waves=16, warp=0.18, n_warps=9, blurs=(0.5,))
+# Graphites differ in where their steps lie, and in their steep end, but hardly in their plateaus.
+# A cell may show no steps at all. A fit that must keep them finds a minimum wherever one of them
+# meets a ripple of its misfit.
+BUILT_IN_GRAPHITE = replace(BUILT_IN, level_v=0.006, plateau_share=0.35, blurs=(0.5, 0.5))
+PLATEAUS_FROM_X = 0.2
+MINOR_MATERIAL = Uncertainty(0.015, wave_v=0.015, n_waves=3, warp=0.15, n_warps=2, blurs=())
 WAVES_AT_FULL_SIZE = 3.0  # shorter waves shrink as 1 / (1 + order / this)
-BLUR_WIDTH = 0.2  # in logit x
+BLUR_WIDTHS = (0.2, 0.6)  # in logit x
 END_WARP = 4.0  # the ends may be stretched this many times as much as the middle
 END_LOGIT = 6.0  # where the ends are
 STEEP_SLOPE_V = 1.0  # waves are closer together, and larger, where U is steeper than this
@@ -78,6 +85,9 @@ SHAPE_SD = {
     Kind.DIFFUSION: (0.0, 0.7, 0.6, 0.5, 0.4),
 }
 MINOR_SHAPE_SD = {Kind.HYSTERESIS: (0.3, 0.2), Kind.KINETICS: (1.0,), Kind.DIFFUSION: (1.5,)}
+# The built-in silicon empties gradually, as the little that most cells have does. An anode that is
+# rich in silicon may have any kind, and some end abruptly. Its shapes are larger by these factors.
+RICH_SILICON = {Kind.POTENTIAL: 4.0, Kind.WARP: 4.0, Kind.HYSTERESIS: 2.0}
 
 
 @dataclass(frozen=True)
@@ -96,9 +106,8 @@ class Corrections:
             Kind.POTENTIAL: [
                 *_waves_v(potential_v, uncertainty),
                 *(
-                    [uncertainty.blur * (blurred(potential_v) - potential_v)]
-                    if uncertainty.blur
-                    else []
+                    sd * (blurred(potential_v, width) - potential_v)
+                    for sd, width in zip(uncertainty.blurs, BLUR_WIDTHS, strict=False)
                 ),
                 *([] if relatives_v is None else relatives_v),
             ],
@@ -205,8 +214,10 @@ def _waves_v(potential_v: Array, uncertainty: Uncertainty) -> Array:
     stretch = np.sqrt(1 + steepness)
     along = np.cumsum(stretch) / stretch.sum()
     waves = np.cos(np.pi * np.outer(np.arange(uncertainty.n_waves), along))
-    waves[1:] *= stretch
-    return uncertainty.level_v * _sizes(uncertainty.n_waves)[:, None] * waves
+    on_plateaus = 1 - 1 / (1 + (X / PLATEAUS_FROM_X) ** 4)
+    waves *= uncertainty.wave_v * stretch * (1 - (1 - uncertainty.plateau_share) * on_plateaus)
+    waves[0] = uncertainty.level_v
+    return _sizes(uncertainty.n_waves)[:, None] * waves
 
 
 def _warps(uncertainty: Uncertainty) -> Array:
@@ -220,7 +231,7 @@ def _warps(uncertainty: Uncertainty) -> Array:
     )
 
 
-def blurred(potential_v: Array, width: float = BLUR_WIDTH) -> Array:
+def blurred(potential_v: Array, width: float = BLUR_WIDTHS[0]) -> Array:
     """As if an electrode's particles were not all equally full. The width is in logit x."""
     shifts = np.linspace(-3, 3, 49)
     weights = np.exp(-(shifts**2) / 2)

@@ -18,7 +18,7 @@ from batfit_lab.cells.factors import AMOUNT
 from batfit_lab.cells.inventories import inventories
 from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.model import Model
-from batfit_lab.celltypes.scales import SCALED_REPEATS, WITH_TABLES, WITHOUT_TABLES, Scales
+from batfit_lab.celltypes.scales import Scales, scales_for
 
 RESISTANCE = "r_series_ohm_cm2"
 LAYERED_V = 0.3  # a cathode that falls by more over the middle of its range is a layered oxide
@@ -44,6 +44,7 @@ class Facts(Settings):
     notes: tuple[str, ...] = ()
     weight: float = added(1.0)  # among its type's fits
     repeats: float = added(3.0)  # as in `fit/errors.py`
+    widening: float = added(1.0)  # of its bands, where it failed a check on its own life
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,15 +74,17 @@ class CellType:
     def scales(self) -> Scales:
         """A blend's tables do not say how it changes branch, so it counts as having none."""
         is_blend = len(self.model.sides) > 2
-        scales = WITHOUT_TABLES if is_blend or any(self.facts.is_built_in) else WITH_TABLES
-        # Data that count for little have widened the fit already, so that is not done again.
-        still_needed = min(np.sqrt(SCALED_REPEATS / self.facts.repeats), 1.0)
-        return scales._replace(noise=max(float(scales.noise * still_needed), 1.0))
+        return scales_for(not (is_blend or any(self.facts.is_built_in)), self.facts.repeats)
 
     @property
     def covariance_root(self) -> Array:
         """[shared and state values, directions]: of this fit, as wide as a life's bands take it."""
-        return np.hstack([self.scales.noise * self.noise_root, self.scales.drift * self.drift_root])
+        roots = self.scales.noise * self.noise_root, self.scales.drift * self.drift_root
+        return self.facts.widening * np.hstack(roots)
+
+    def widened(self, widening: float) -> "CellType":
+        facts = self.facts.model_copy(update={"widening": widening})
+        return replace(self, facts=facts, rivals=tuple(r.widened(widening) for r in self.rivals))
 
     def on(self, threads: int) -> "CellType":
         rivals = tuple(each.on(threads) for each in self.rivals)

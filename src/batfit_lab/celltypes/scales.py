@@ -5,6 +5,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+# The `repeats` of a fit that leaves about a mV, and of one that leaves what measured cells do.
+GOOD_REPEATS, POOR_REPEATS = 2.5, 20.0
+
 
 class Scales(NamedTuple):
     noise: float  # of the fit's own curvature
@@ -12,16 +17,62 @@ class Scales(NamedTuple):
     # Of all that a cell has lost: the sd by which one mode may pass for another.
     lithium_share: float
     material_share: float
-    least: float  # the sd of unknown ageing over a whole life, even where nothing seems lost
+    felt_share: float  # of that, and of a blend's: how much shows in what the cell does
     # The sd of a level that both electrodes' potentials share. No voltage of the cell shows it, but
     # the margin to plating hangs on it.
     level_v: float
+    # Of both reactions' overpotentials: the sd of the share that is put in the wrong electrode.
+    other_electrode: float
+    rates: float  # the sd of the logarithm of all rates, as a pulse would show them
+    size: float  # and of the whole cell's, as a slow cycle would show it, where none was run
 
 
-WITH_TABLES = Scales(1.0, 3.32, 0.008, 0.025, 0.0005, level_v=0.007)
-WITHOUT_TABLES = Scales(1.92, 3.85, 0.114, 0.221, 0.0006, level_v=0.022)
-# As `least`, for each material of a blend. They share one potential, so the loss of one passes for
-# the other's. The random lives change branch just as the model does, and so cannot show this. It is
-# set on a life from PyBaMM, whose silicon changes branch at once.
+WITH_TABLES = Scales(
+    noise=1.0,
+    drift=1.44,
+    lithium_share=0.0308,
+    material_share=0.169,
+    felt_share=0.127,
+    level_v=0.00486,
+    other_electrode=0.147,
+    rates=0.263,
+    size=0.00908,
+)
+WITHOUT_TABLES = Scales(
+    noise=1.0,
+    drift=1.47,
+    lithium_share=0.228,
+    material_share=0.434,
+    felt_share=0.127,
+    level_v=0.0244,
+    other_electrode=0.147,
+    rates=0.263,
+    size=0.00908,
+)
+# Those are for a good fit. The data count for little in a poor one, which has widened it already.
+# Its scales are multiplied by these.
+POORLY = Scales(
+    noise=0.518,
+    drift=1.0,
+    lithium_share=0.89,
+    material_share=0.89,
+    felt_share=1.0,
+    level_v=1.0,
+    other_electrode=1.0,
+    rates=1.0,
+    size=4.41,
+)
+# The sd of unknown ageing over a life, in each material of a blend. They share one potential, so
+# the loss of one passes for the other's. The random lives change branch just as the model does, and
+# so cannot show this. It is set on a life from PyBaMM, whose silicon changes branch at once.
 BLEND_SD = 0.03
-SCALED_REPEATS = 5.0  # nearly all of those lives are fitted with fewer `repeats`
+
+
+def poorness(repeats: float) -> float:
+    """From 0 for a good fit to 1 for a poor one."""
+    return float(np.interp(np.log(repeats), np.log([GOOD_REPEATS, POOR_REPEATS]), [0.0, 1.0]))
+
+
+def scales_for(has_tables: bool, repeats: float) -> Scales:
+    good = np.array(WITH_TABLES if has_tables else WITHOUT_TABLES)
+    return Scales(*(good * np.array(POORLY) ** poorness(repeats)).tolist())

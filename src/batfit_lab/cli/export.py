@@ -7,7 +7,7 @@ from batfit_lab.base import console
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.settings import Settings
 from batfit_lab.studies.config import load_config_and_files
-from batfit_lab.studies.life import load_life
+from batfit_lab.studies.loading import load_life
 
 
 class Options(Settings):

@@ -9,15 +9,17 @@ from batfit_lab.cyclers.finding import name_files
 from batfit_lab.cyclers.header import Reading
 from batfit_lab.studies.config import load_config_and_files
 from batfit_lab.studies.inferring import Options, infer
-from batfit_lab.studies.life import WRITES
+from batfit_lab.studies.replacing import WRITES, refuse_to_lose_results
 
 
 def main(words: Sequence[str]) -> None:
     config, files = load_config_and_files("infer", words)
-    options = Options.pick(config)
-    out = output_folder(config, WRITES, [*files, *filter(None, [options.reference])])
-    life = infer(name_files(files), Reading.pick(config), options)
-    life.save(out)
+    sources, options = name_files(files), Options.pick(config)
+    out = output_folder(config, WRITES, [*sources.values(), *filter(None, [options.reference])])
+    if not options.overwrite:
+        refuse_to_lose_results(out, sources, is_infer=True)
+    life = infer(sources, Reading.pick(config), options)
+    life.save(out, options.overwrite)
     if len(life.results) == 1:
         factors = life.remarks.posteriors[0]["factors"]
         rows = [(each["name"], f"{each['mean']:.4g}", f"{each['sd']:.2g}") for each in factors]

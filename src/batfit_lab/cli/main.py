@@ -16,6 +16,7 @@ from batfit_lab.base.version import __version__
 
 COMMANDS = {
     "diagnose": ("FILE... [anode=X cathode=X]", "fit a cell's whole life: LLI and both LAMs"),
+    "summarise": ("FILE...", "a row for each cycle: charge, energy, efficiency; with no fit"),
     "train": ("[-m] [OPTION...]", "simulate what is not cached, train a network and test it"),
     "infer": ("FILE... estimator=X", "read each cycle or piece on its own, with an estimator"),
     "export": ("FOLDER [cycle=N]", "write a diagnosed cycle's cell as BPX, for PyBaMM"),

@@ -47,7 +47,7 @@ def with_gaps(log: Log, counted_ah: Array | None) -> Log:
             lost_s = np.where(stood, steps_s - by_step_s, lost_s)
     paused_s[1:] = np.where(lost_s > least_s, lost_s, 0.0)
     suspect = np.isnan(counted_s) & (paused_s[1:] == 0) & (steps_s > least_s)
-    gaps[1:] = suspect & _voltage_doubts(log, run, least_s)
+    gaps[1:] = suspect & _voltage_shows_gaps(log, run, least_s)
     resumes = np.append(False, suspect & _begins_a_session(log, gaps[1:]))
     gaps &= ~resumes
     _warn(
@@ -86,13 +86,13 @@ def _counted_s(counted_ah: Array | None, mean_a: Array, steps_s: Array, loaded: 
     return np.where(is_blind | (seconds > 1.2 * steps_s), np.nan, seconds)
 
 
-def _voltage_doubts(log: Log, run: Array, least_s: Array) -> Array:
+def _voltage_shows_gaps(log: Log, run: Array, least_s: Array) -> Array:
     """Intervals far longer than those around them, over which the voltage did not carry on."""
     steps_s = np.diff(log.time_s)
     moved_v = np.diff(log.voltage_v) * np.sign(log.current_a[1:])
     same_run = (neighbours(run, REACH) == run) & (neighbours(steps_s, REACH) > 0)
     longest_s = np.where(same_run, neighbours(steps_s, REACH), 0).max(axis=0)
-    doubts = np.zeros(len(steps_s), bool)
+    is_gap = np.zeros(len(steps_s), bool)
     long = (steps_s > LONG * longest_s) & (steps_s - longest_s > least_s)
     for row in np.flatnonzero(long & (same_run.sum(axis=0) >= REACH)):
         around = row + np.delete(np.arange(-REACH, REACH + 1), REACH)[same_run[:, row]]
@@ -106,8 +106,8 @@ def _voltage_doubts(log: Log, run: Array, least_s: Array) -> Array:
         by_voltage = usual_v > NOISE_V and moved_v[row] > 0.5 * usual_v
         is_plateau = steps_s[around].max() > VERY_LONG * steps_s[around].min() or len(sides) == 1
         is_very_long = steps_s[row] > VERY_LONG * longest_s[row]
-        doubts[row] = by_clock or (is_very_long and not (by_voltage and is_plateau))
-    return doubts
+        is_gap[row] = by_clock or (is_very_long and not (by_voltage and is_plateau))
+    return is_gap
 
 
 def _warn(log: Log, rows: Array, what: str) -> None:

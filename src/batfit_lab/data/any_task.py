@@ -32,7 +32,7 @@ from batfit_lab.solvers.simulator import default_threads
 MOVED_SHARE = 0.07  # of the way out. Any less, and the solver's own error would be scaled up too.
 DRAWS_OF_A_TYPE = 4 * LANES  # which share its tables. The draws in the solver's lanes share a use.
 PROBED_CHANCE = 0.7  # the others show the temperature of their surroundings alone
-USUAL_RISE_K = 10.0
+USUAL_RISE_K = 10.0  # by which the cells of a training set warm at their faster rates
 LEAST_PASSED = 0.05  # of the capacity, in each leg
 MOST_PASSED, RANGE_SLACK, SLACK_V, SLACK_K = 3.5, 1.15, 0.03, 1.0  # what still counts as inside
 # A current is judged by the charge that it passes, since a lone pulse or a hold's tail says little.

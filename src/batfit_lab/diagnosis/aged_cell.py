@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -41,9 +41,12 @@ class AgedCell:
 
     posterior: Posterior  # of that one cycle
     cycle: int
+    one_c_a: float | None = None  # by default what its widest cycles passed, in an hour
 
     @classmethod
-    def of(cls, life: LifeFit, cycle: int | None, file: str | None = None) -> "AgedCell":
+    def of(
+        cls, life: LifeFit, cycle: int | None, file: str | None, one_c_a: float | None
+    ) -> "AgedCell":
         results = life.findings.results
         if cycle is None:
             cycle, file = results[["cycle", "file"]].iloc[life.findings.ends[1]]
@@ -57,7 +60,7 @@ class AgedCell:
         row = results.iloc[rows[0]]
         if row["lli_status"] == "untrusted":
             warnings.warn(f"Cycle {cycle} cannot be trusted: {row['reason']}.", TrustWarning, 3)
-        return cls(life.posterior.at_cycle(rows[0]), int(row["cycle"]))
+        return cls(life.posterior.at_cycle(rows[0]), int(row["cycle"]), one_c_a)
 
     def __repr__(self) -> str:
         return f"AgedCell({self.cell_type}, cycle {self.cycle})"
@@ -70,9 +73,9 @@ class AgedCell:
     def cell(self) -> Cell:
         """The best fit, in the life's own surroundings."""
         best = self.posterior.rivals[0]
-        return at_temperature(
-            best.type_in_rig.cell(best.states[0], best.range_v), best.surroundings_k
-        )
+        cell = best.type_in_rig.cell(best.states[0], best.range_v)
+        design = cell.design.model_copy(update={"one_c_a": self.one_c_a or cell.design.one_c_a})
+        return at_temperature(replace(cell, design=design), best.surroundings_k)
 
     def simulate(
         self,
@@ -88,8 +91,8 @@ class AgedCell:
 
         Args:
             protocol: sentences, such as "Charge at 2C until 4.2 V" or "Discharge at 5 W until
-                3 V", where 1C is the fresh capacity. Or a current profile: a table with the
-                columns time_s and current_a, positive on charge, whose points the curves then have.
+                3 V", where 1C is the nominal or fresh capacity. Or a current profile: a table
+                of time_s and current_a, positive on charge, whose points the curves then have.
             temperature_k: of the surroundings, and of the cell at first. By default the life's.
             start: a state of charge from 0 to 1, "charged" or "discharged". By default it is
                 charged if the first current is a discharge.

@@ -71,9 +71,9 @@ class WhatIf:
 
     def _of_rival(self, rival: Rival, normals: Array) -> Solved:
         own, (empty_v, full_v), n = rival.type_in_rig, rival.range_v, normals.shape[1]
-        states = rival.states[0] + SAMPLED_SHARE * (rival.root.states[0] @ normals).T
+        states = rival.states[0] + SAMPLED_SHARE * (rival.felt_root.states[0] @ normals).T
         fulls_v = full_v + SAMPLED_SHARE * rival.full_v_root @ normals
-        moves = (rival.root.shared @ normals).T
+        moves = (rival.felt_root.shared @ normals).T
         heat_factors = np.exp(at.HEAT_SD * moves[:, at.OF_HEAT])
         moves[:, at.OF_HEAT] = 0.0
         types = [own.moved(SAMPLED_SHARE * each) for each in moves]

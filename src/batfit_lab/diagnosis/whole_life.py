@@ -1,7 +1,8 @@
 """One cell's whole life through its type: its states, posterior, verdicts and task."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,18 +10,17 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.diagnosis.amortised import task_file
 from batfit_lab.diagnosis.findings import advice
+from batfit_lab.diagnosis.findings.checks import Checks, check
 from batfit_lab.diagnosis.findings.events import Event, find_event
 from batfit_lab.diagnosis.findings.findings import Baseline
 from batfit_lab.diagnosis.findings.judging import judge
 from batfit_lab.diagnosis.findings.results import Evidence, LifeFit, assemble
 from batfit_lab.diagnosis.findings.verdicts import Verdict
 from batfit_lab.diagnosis.fit import track
-from batfit_lab.diagnosis.fit.optimiser import Fit
 from batfit_lab.diagnosis.fit.search import Electrodes
 from batfit_lab.diagnosis.fit.settings import FitSettings
-from batfit_lab.diagnosis.fit.track import Guide
+from batfit_lab.diagnosis.fit.track import Tracked
 from batfit_lab.diagnosis.history.history import History
-from batfit_lab.diagnosis.history.part import Part
 from batfit_lab.diagnosis.history.records import Batch
 from batfit_lab.diagnosis.posterior import update
 from batfit_lab.diagnosis.posterior.calibrate import calibrate
@@ -30,60 +30,64 @@ from batfit_lab.diagnosis.quantities import plating
 NOTED_NOVELTY = 1.2  # a widening of the bands that is worth a note
 
 
-@dataclass(frozen=True)
-class Tracked:
-    """Every cycle of a life, fitted through the best fit of its type."""
-
-    cell_type: CellType
-    guide: Guide
-    whole: Part
-    fit: Fit
-    event: Event | None = None
+class Followed(NamedTuple):
+    tracked: Tracked
+    event: Event | None  # a change in the test itself, after which no cycle is believed
 
 
-def through_type(settings: FitSettings, cell_type: CellType, history: History) -> Tracked:
-    """Through a type that was learnt elsewhere."""
-    return _up_to_any_event(
-        settings, history, lambda own: update.for_life(settings, cell_type, own)
-    )
-
-
-def alone(settings: FitSettings, history: History, given: Electrodes) -> Tracked:
-    """Through a type of its own."""
-    return _up_to_any_event(settings, history, lambda own: calibrate(settings, [own], given))
-
-
-def _up_to_any_event(
-    settings: FitSettings, history: History, begin: Callable[[History], tuple[CellType, Guide]]
-) -> Tracked:
-    """If the test itself changed on the way, all is done again without what came after."""
+def through_type(
+    settings: FitSettings, cell_type: CellType, history: History, may_have_taught: bool = False
+) -> Followed:
+    """Through a type that was learnt elsewhere, or from several cells of which this may be one."""
 
     def tracked(own: History) -> Tracked:
-        cell_type, guide = begin(own)
-        return Tracked(cell_type, guide, *track.track(settings, cell_type, guide))
+        own_type, guide = update.for_life(settings, cell_type, own)
+        found = Tracked(own_type, guide, *track.track(settings, own_type, guide))
+        if not may_have_taught and own_type is cell_type:
+            return found
+        taught_rows = np.union1d(own.studied(), own.studied(settings.search.cycles_of_each))
+        return replace(found, taught_rows=taught_rows)
 
+    return _up_to_any_event(history, tracked)
+
+
+def alone(settings: FitSettings, history: History, given: Electrodes) -> Followed:
+    """Through a type of its own."""
+
+    def tracked(own: History) -> Tracked:
+        cell_type, guide = calibrate(settings, [own], given)
+        whole, fit = track.track(settings, cell_type, guide)
+        return Tracked(cell_type, guide, whole, fit, has_own_type=True)
+
+    return _up_to_any_event(history, tracked)
+
+
+def _up_to_any_event(history: History, tracked: Callable[[History], Tracked]) -> Followed:
+    """If the test itself changed on the way, all is done again without what came after."""
     found = tracked(history)
     if event := find_event(found.cell_type, found.whole, found.fit):
-        return replace(tracked(history.doubting(event.row, event.objection.reason)), event=event)
-    return found
+        found = tracked(history.disbelieving(event.row, event.objection.reason))
+    return Followed(found, event)
 
 
-def read_life(tracked: Tracked, baseline: Baseline) -> LifeFit:
+def read_life(followed: Followed, baseline: Baseline) -> LifeFit:
     """All that is reported and kept of it."""
+    tracked, event = followed
     cell_type, whole, fit = tracked.cell_type, tracked.whole, tracked.fit
     history, states = whole.history, fit.values.states
-    traces, checks = judge(cell_type, whole, fit, tracked.event)
-    usable = (checks["verdict"] == Verdict.OK).to_numpy()
-    among = usable if usable.any() else None
-    found = life_posterior(
-        fit.problem.settings, cell_type, whole, states, among, tracked.guide.other_past
-    )
+    traces, verdicts = judge(cell_type, whole, fit, event)
+    usable = (verdicts["verdict"] == Verdict.OK).to_numpy()
+    among, checks = (usable, check(tracked)) if usable.any() else (None, Checks.none())
+    if tracked.has_own_type:  # so that its other cells, and its networks, are as unsure
+        cell_type = cell_type.widened(checks.widening)
+    settings, other_past = fit.problem.settings, tracked.guide.other_past
+    found = life_posterior(settings, cell_type, whole, states, among, other_past, checks.widening)
 
     def is_informed(_: str, first: int | None) -> Array:
         return np.ones(len(states), bool) if first is None else ~history.is_unanchored(first)
 
     lowest_v = [plating.at_lowest(each, Batch(found.studied.records)) for each in found.anode_v]
-    evidence = Evidence(history, found.posterior, traces, checks, lowest_v, is_informed)
+    evidence = Evidence(history, found.posterior, traces, verdicts, lowest_v, is_informed)
     life = assemble(evidence, baseline)
     notes = life.findings.notes + [
         f"Its voltages, rates or temperatures go beyond its type's, so the bands are "
@@ -92,4 +96,7 @@ def read_life(tracked: Tracked, baseline: Baseline) -> LifeFit:
     why = advice.for_unresolved(found.posterior, found.studied, life.findings.results)
     usual_errors_mv = 1e3 * np.array([np.median(abs(t.fitted_v - t.measured_v)) for t in traces])
     task = task_file.plan_task(cell_type, history, states, usable, life.task_state, usual_errors_mv)
-    return replace(life, findings=replace(life.findings, notes=notes, advice=why), task=task)
+    findings = replace(life.findings, notes=notes, advice=why)
+    if usable.any():
+        findings = replace(findings, checks=checks.table, checked=checks.in_words)
+    return replace(life, findings=findings, task=task)

@@ -18,7 +18,7 @@ from batfit_lab.solvers.curves import Curves
 END_SLOPE_V = 10.0
 N_AMPLITUDES = 16
 SPARSE_MODES = 40  # sparse logging smooths the finer ones away, which would pass for a small error
-SLOPE_DOUBT = 0.5
+SLOPE_ERROR_SHARE = 0.5
 SMOOTHING = np.hanning(9)[1:-1] / np.hanning(9).sum()
 
 
@@ -52,8 +52,10 @@ class Likelihood:
         basis = np.vstack([voltage_basis, warp_basis * slope_v, stretch * slope_v])
         basis[:, -1] *= on_limit
         # The slope is the observed curve's, and where that is steep the true one differs.
-        doubt_v = SLOPE_DOUBT * slope_v * np.sqrt((warp_basis**2).sum(axis=0) + stretch**2)
-        pointwise_v = np.hypot(self.white_sd_v, doubt_v)
+        misplaced_v = (
+            SLOPE_ERROR_SHARE * slope_v * np.sqrt((warp_basis**2).sum(axis=0) + stretch**2)
+        )
+        pointwise_v = np.hypot(self.white_sd_v, misplaced_v)
         variances, vectors = eigh((basis / pointwise_v).T @ (basis / pointwise_v))
         kept = slice(-SPARSE_MODES if self.is_sparse else 0, None)
         total = 1 + self.amplitudes[:, None] ** 2 * np.maximum(variances[kept], 0)

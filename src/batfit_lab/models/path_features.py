@@ -75,9 +75,9 @@ class PathFeatures(nn.Module):
     def _summary(self, observed: Observed, c_rate: Tensor, charge: Tensor, level: Tensor) -> Tensor:
         voltage_v, passed, changes = observed.voltage_v[:, 0], charge.diff(), c_rate.diff()
         # The loss that its own changes of current show, or the usual one if it has few.
-        evidence, doubt = (changes**2).sum(dim=1), JUMP_C**2 / 10
-        loss_v = ((voltage_v.diff() * changes).sum(dim=1) + doubt * self.loss_v) / (
-            evidence + doubt
+        evidence, prior_weight = (changes**2).sum(dim=1), JUMP_C**2 / 10
+        loss_v = ((voltage_v.diff() * changes).sum(dim=1) + prior_weight * self.loss_v) / (
+            evidence + prior_weight
         )
         singles = [
             *charge.aminmax(dim=1),
@@ -87,7 +87,7 @@ class PathFeatures(nn.Module):
             observed.time_s[:, 0, -1].clamp(min=1).log(),
             observed.temperature_k[:, 0, 0],
             torch.asinh(loss_v / self.loss_v),
-            (evidence + doubt).log(),
+            (evidence + prior_weight).log(),
         ]
         at_ends = [each[:, NEAR_ENDS] for each in (level, voltage_v, c_rate)]
         return torch.cat([*at_ends, torch.stack(singles, dim=1)], dim=1)

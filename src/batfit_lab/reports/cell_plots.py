@@ -1,6 +1,5 @@
 """Figures of measured cells: fits, life, capacity, and a prior's reach."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -10,13 +9,16 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from batfit_lab.base.arrays import Array, spread
-from batfit_lab.cells.inventories import MAIN_MODES
 from batfit_lab.cells.protocol import Protocol
 from batfit_lab.diagnosis.findings.findings import Findings
+from batfit_lab.diagnosis.quantities.differentials import of_cycles
 from batfit_lab.diagnosis.quantities.modes import MODES, modes_in
-from batfit_lab.reports.drawing import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, grid, literal
+from batfit_lab.reports.drawing import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, grid, literal
 from batfit_lab.solvers.curves import Curves
 
+BY_AGE = (BLUE, GREEN, ORANGE, RED, PURPLE)
+ABOVE_USUAL_SLOPE = 4.0
+MEASURED_DRAWN, SIMULATED_DRAWN = 40, 300  # curves, beside a prior's reach
 BANDED = {
     "resistance_ohm": "resistance over 10 s, mΩ",
     "lowest_anode_v": "lowest anode potential, mV",
@@ -27,13 +29,31 @@ def of_findings(cell: Findings, reference: pd.DataFrame | None, label: str) -> d
     figures = {"fits": fits(cell)}
     if len(cell.results) > 1:
         figures |= {"modes": life(cell.results, reference, label), "capacity": capacity(cell)}
-    return figures
+    if len(table := of_cycles(cell.results, cell.traces)):
+        figures["differentials"] = differentials(table)
+    return figures | ({"checks": checks(cell.checks)} if len(cell.checks) else {})
+
+
+def checks(table: pd.DataFrame) -> Figure:
+    """The capacities of hidden cycles, as they were predicted and measured."""
+    figure, ((left, right),) = grid(1, 2, (4.6, 3.2))
+    cycle, measured_ah, predicted_ah = (table[n] for n in ("cycle", "measured_ah", "predicted_ah"))
+    bars_ah = np.abs([table[f"predicted_ah_{end}"] - predicted_ah for end in ("low", "high")])
+    dots = {"fmt": "o", "ms": 3.5, "lw": 0.8, "color": BLUE}
+    left.errorbar(cycle, predicted_ah, bars_ah, label="predicted unseen, 95 %", **dots)
+    left.plot(cycle, measured_ah, "kx", ms=4, label="measured", zorder=3)
+    left.set(xlabel="cycle", ylabel="capacity, Ah")
+    left.legend(frameon=False, fontsize=8)
+    right.errorbar(cycle, 100 * table["error"], 100 * bars_ah / measured_ah.to_numpy(), **dots)
+    right.axhline(0, color="k", lw=0.8)
+    right.set(xlabel="cycle", ylabel="predicted less measured, %")
+    return figure
 
 
 def fits(cell: Findings) -> Figure:
     """Of the first and last cycles, and two between."""
     figure, ((top,), (bottom,)) = grid(2, 1, (6.4, 2.6), sharex=True, height_ratios=[2, 1])
-    for k, colour in zip(spread(len(cell.traces), 4), (BLUE, GREEN, ORANGE, RED), strict=False):
+    for k, colour in zip(spread(len(cell.traces), 4), BY_AGE, strict=False):
         trace, hours = cell.traces[k], cell.traces[k].time_s / 3600
         label = f"cycle {cell.results['cycle'].iloc[trace.row]}"
         top.plot(hours, trace.measured_v, ".", ms=3, color=colour, label=label)
@@ -66,20 +86,34 @@ def capacity(cell: Findings) -> Figure:
     return figure
 
 
-def together(cells: Sequence[Findings], summary: pd.DataFrame) -> Figure:
-    """Every cell's modes where they are resolved, coloured by condition, or else by cell."""
-    figure, (axes,) = grid(1, len(MAIN_MODES), (3.9, 3.2))
-    labels = summary["condition"] if summary["condition"].any() else summary["name"]
-    kinds = list(dict.fromkeys(labels))
-    for axis, mode in zip(axes, MAIN_MODES, strict=True):
-        for cell, label in zip(cells, labels, strict=True):
-            shown = 100 * cell.results[mode].where(cell.results[f"{mode}_status"] == "resolved")
-            colour = COLOURS[kinds.index(label) % len(COLOURS)]
-            axis.plot(abscissa(cell.results)[0], shown, lw=1, color=colour, label=literal(label))
-        axis.set(xlabel="cycle", ylabel="%", title=MODES[mode])
-    if len(kinds) <= len(COLOURS):
-        _legend(axes[0])
+def differentials(table: pd.DataFrame) -> Figure:
+    """Over age, measured as dots and fitted as lines, and each electrode's part of dV/dQ."""
+    has_parts = table["anode_dv_dq"].notna().any()
+    figure, (axes,) = grid(1, 2 + has_parts, (4.4, 3.4))
+    cycles = table.groupby(["file", "cycle"], sort=False)
+    for ((_, cycle), own), colour in zip(cycles, BY_AGE, strict=False):
+        dots, line = {"ls": "", "marker": ".", "ms": 3, "color": colour}, {"lw": 1, "color": colour}
+        axes[0].plot(own["voltage_v"], own["dq_dv"], **dots)
+        axes[0].plot(own["fitted_v"], own["fitted_dq_dv"], label=f"cycle {cycle}", **line)
+        axes[1].plot(own["charge_ah"], own["dv_dq"], **dots)
+        axes[1].plot(own["charge_ah"], own["fitted_dv_dq"], **line)
+        for axis in axes[2:]:
+            axis.plot(own["charge_ah"], own["cathode_dv_dq"], **line)
+            axis.plot(own["charge_ah"], own["anode_dv_dq"], ls="--", **line)
+    axes[0].set(xlabel="voltage, V", ylabel="Ah/V", title="dQ/dV: measured dots, fitted lines")
+    _legend(axes[0])
+    titles = ("dV/dQ", "Its parts: cathode, and anode dashed")
+    for axis, title in zip(axes[1:], titles, strict=False):
+        axis.set(xlabel="charge passed, Ah", ylabel="V/Ah", title=title)
+    without_steep_ends(axes[1])
+    axes[-1].set_ylim(axes[1].get_ylim())
     return figure
+
+
+def without_steep_ends(axis: Any) -> None:
+    """Which are so many times the rest of a dV/dQ curve that they would flatten it."""
+    if values := [each.get_ydata() for each in axis.lines]:
+        axis.set_ylim(0, ABOVE_USUAL_SLOPE * np.nanmedian(np.abs(np.concatenate(values))))
 
 
 def _legend(axis: Any) -> None:
@@ -113,11 +147,11 @@ def life(
                 label=literal(label),
                 zorder=4,
             )
-        mostly_unresolved = (results[f"{mode}_status"] == "unresolved").mean() > 0.5
+        is_unresolved = (results[f"{mode}_status"] == "resolved").sum() <= 1
         axis.set(
             xlabel=x_label,
             ylabel="%",
-            title=titles[mode] + ": unresolved" * bool(mostly_unresolved),
+            title=titles[mode] + ": unresolved" * bool(is_unresolved),
         )
         axis.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         _legend(axis)
@@ -166,10 +200,10 @@ def _draw_mode(
 
 def prior_reach(simulated: Curves, measured: Curves, covered: Array, protocol: Protocol) -> Figure:
     figure, axes = grid(len(protocol), 2, (5.0, 3.4), width_ratios=[3, 2])
-    every = np.unique(np.linspace(0, len(measured) - 1, 40).round().astype(int))
+    every = spread(len(measured), MEASURED_DRAWN)
     kinds = ((True, BLUE, "yours, covered"), (False, RED, "yours, not covered"))
     for k, (step, (left, right)) in enumerate(zip(protocol, axes, strict=True)):
-        some = simulated[:300]
+        some = simulated[:SIMULATED_DRAWN]
         left.plot(some.time_s[:, k].T, some.voltage_v[:, k].T, color=GREY, lw=0.4, alpha=0.3)
         right.plot(
             simulated.t_end_s[:, k],

@@ -2,27 +2,32 @@
 const data = JSON.parse(document.getElementById("data").textContent);
 // Okabe and Ito's palette, as in the PNG figures.
 const COLOURS = ["#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#777777"];
-const [BLUE, ORANGE, GREEN, RED, , GREY] = COLOURS;
+const [BLUE, ORANGE, GREEN, RED, PURPLE, GREY] = COLOURS;
+const BY_AGE = [BLUE, GREEN, ORANGE, RED, PURPLE];
+const GROUP_COLOURS = [...COLOURS, "#56B4E9", "#000000", "#882255", "#999933", "#332288", "#44AA99"];
 const [UNTRUSTED, UNRESOLVED, RESOLVED] = [0, 1, 2];
 // Listed in full: Plotly's own list has a button that sends the data to its cloud.
 const BUTTONS = [["toImage", "zoom2d", "pan2d", "resetScale2d"]];
-const axis = document.getElementById("axis");
+const [axis, grouping] = ["axis", "grouping"].map((id) => document.getElementById(id));
 const AXIS_LABELS = { time_h: "time, h", throughput_ah: "throughput, Ah" };
 const place = (cell) => cell[axis.value];
 const placeLabel = (cell) => AXIS_LABELS[axis.value] || cell.cycleLabel;
 
 function plot(element, traces, title, x, y, more = {}) {
+  // The title is the page's own text, which wraps where Plotly's would run into its neighbour.
+  if (!element.children.length) element.append(document.createElement("h4"), document.createElement("div"));
+  element.children[0].textContent = title;
   const layout = {
-    title: { text: title, font: { size: 14 }, x: 0.02 },
     xaxis: { title: { text: x }, zeroline: false },
     yaxis: { title: { text: y }, automargin: true, ...more.yaxis },
-    margin: { l: 55, r: 10, t: 34, b: 40 },
-    height: 310,
+    margin: { l: 55, r: 10, t: 8, b: 40 },
+    height: 290,
     showlegend: more.showlegend ?? true,
     legend: { orientation: "h", y: -0.25, font: { size: 11 } },
     font: { family: "system-ui, sans-serif" },
+    shapes: more.shapes,
   };
-  Plotly.react(element, traces, layout, { displaylogo: false, responsive: true, modeBarButtons: BUTTONS });
+  Plotly.react(element.children[1], traces, layout, { displaylogo: false, responsive: true, modeBarButtons: BUTTONS });
 }
 
 function panels(row, n) {
@@ -76,11 +81,29 @@ function drawLife(section, cell) {
   if (resistance) drawMode(error, cell, cell.resistance_ohm, "Resistance over 10 s at 1C", "mΩ");
 }
 
+function drawChecks(section, { cycle, measured_ah, predicted_ah, predicted_ah_low, predicted_ah_high }) {
+  const [capacities, errors] = panels(section.querySelector(".checks"), 2);
+  const dots = { mode: "markers", marker: { color: BLUE, size: 6 } };
+  const bars = (scale) => ({
+    color: BLUE,
+    array: predicted_ah_high.map((high, k) => scale(k) * (high - predicted_ah[k])),
+    arrayminus: predicted_ah_low.map((low, k) => scale(k) * (predicted_ah[k] - low)),
+  });
+  const measured = line(cycle, measured_ah, "measured", "#000000", { mode: "markers", marker: { color: "#000000", symbol: "x" } });
+  plot(capacities, [line(cycle, predicted_ah, "predicted unseen, 95 %", BLUE, { ...dots, error_y: bars(() => 1) }), measured], "Hidden cycles", "cycle", "Ah");
+  const perCent = (k) => 100 / measured_ah[k];
+  const off = predicted_ah.map((ah, k) => perCent(k) * (ah - measured_ah[k]));
+  plot(errors, [line(cycle, off, "predicted − measured, 95 %", BLUE, { ...dots, error_y: bars(perCent) })], "Their errors", "cycle", "%");
+}
+
 function drawPlating(section, cell) {
-  const [margin, fastest] = panels(section.querySelector(".plating"), 2);
+  const [margin, fastest] = panels(section.querySelector(".plating"), cell.limits.length ? 2 : 1);
   drawMode(margin, cell, cell.lowest_anode_v, "Lowest anode potential: a model's margin to plating", "mV against Li");
+  if (!fastest) return;
   const limits = cell.limits.map((each, n) => line(each.soc.map((soc) => 100 * soc), each.c_rate, `cycle ${each.cycle}`, [BLUE, ORANGE][n]));
-  plot(fastest, limits, "Fastest constant charge from empty that keeps the band above 0 V", "state of charge reached, %", "C", { yaxis: { rangemode: "tozero" } });
+  const measured = cell.limits[0].measured_c_rate;
+  if (measured) limits.push(line([0, 100], [measured, measured], "fastest measured: nothing is known above it", GREY, { mode: "lines", line: { color: GREY, dash: "dot" } }));
+  plot(fastest, limits, "Fastest constant charge that keeps the band above 0 V", "state of charge reached from empty, %", "C", { yaxis: { rangemode: "tozero" } });
 }
 
 function differential(trace, voltages) {
@@ -131,29 +154,60 @@ function drawWindows(section, cell) {
   });
 }
 
-function drawTogether(row) {
-  const names = data.mainModes.filter((name) => data.cells.some((cell) => cell.modes[name]));
-  const [capacity, ...others] = panels(row, names.length + 1);
-  const kindOf = (cell) => cell.condition || cell.name;
-  const kinds = [...new Set(data.cells.map(kindOf))];
-  function together(element, traceOf, title, unit) {
-    const traces = data.cells.map((cell, k) => {
-      const kind = kindOf(cell);
-      const trace = traceOf(cell, kind, COLOURS[kinds.indexOf(kind) % COLOURS.length]);
-      const isFirst = data.cells.findIndex((each) => kindOf(each) === kind) === k;
-      return { ...trace, mode: data.cells.length > 12 ? "lines" : trace.mode, legendgroup: kind, showlegend: isFirst, meta: cell.name, hovertemplate: "%{meta}: %{y}<extra></extra>" };
+function withoutSteepEnds(curves) {
+  const slopes = curves.flatMap((each) => each.dv_dq).map(Math.abs).sort((a, b) => a - b);
+  return { range: [0, 4 * slopes[slopes.length >> 1]] };
+}
+
+function drawDifferentials(section, { differentials }) {
+  const hasParts = differentials[0].anode_dv_dq[0] !== null;
+  const [incremental, slope, parts] = panels(section.querySelector(".differentials"), 2 + hasParts);
+  const overAge = (tracesOf) =>
+    differentials.flatMap((each, n) => {
+      const trace = (x, y, more) => line(each[x], each[y], `cycle ${each.cycle}`, BY_AGE[n], { mode: "lines", legendgroup: `${n}`, ...more });
+      return tracesOf(trace, { mode: "markers", showlegend: false }, { line: { color: BY_AGE[n], width: 1.5, dash: "dot" }, showlegend: false });
     });
-    plot(element, traces, title, placeLabel(data.cells[0]), unit, { showlegend: kinds.length <= 12 });
+  const yaxis = withoutSteepEnds(differentials);
+  plot(incremental, overAge((trace, dots) => [trace("voltage_v", "dq_dv", dots), trace("fitted_v", "fitted_dq_dv")]), "dQ/dV: measured dots, fitted lines", "V", "Ah/V");
+  plot(slope, overAge((trace, dots) => [trace("charge_ah", "dv_dq", dots), trace("charge_ah", "fitted_dv_dq")]), "dV/dQ", "charge passed, Ah", "V/Ah", { yaxis });
+  if (parts) plot(parts, overAge((trace, _, dotted) => [trace("charge_ah", "cathode_dv_dq"), trace("charge_ah", "anode_dv_dq", dotted)]), "Its parts: the cathode, and the anode dotted", "charge passed, Ah", "V/Ah", { yaxis });
+}
+
+function drawTogether() {
+  const groups = data.groupings[grouping.value];
+  const kinds = [...new Set(groups)].sort((a, b) => a.localeCompare(b, "en", { numeric: true }));
+  const colourOf = (kind) => GROUP_COLOURS[kinds.indexOf(kind) % GROUP_COLOURS.length];
+  // The names were escaped for Plotly, so they are markup that shows the user's text.
+  document.getElementById("legend").innerHTML = kinds.length > GROUP_COLOURS.length ? "" : kinds.map((kind) => `<span><b style="color:${colourOf(kind)}">━</b> ${kind}</span>`).join("");
+  function together(element, linesOf, title, x, y, more = {}) {
+    const traces = data.cells.flatMap((cell, k) =>
+      linesOf(cell).map(([xs, ys, opacity]) => line(xs, ys, cell.name, colourOf(groups[k]), { mode: "lines", opacity, meta: cell.name, hovertemplate: "%{meta}: %{y}<extra></extra>" })),
+    );
+    plot(element, traces, title, x, y, { showlegend: false, ...more });
   }
-  together(capacity, (cell, ...style) => line(place(cell), cell.capacity_ah, ...style), "Capacity", "Ah");
-  names.forEach((name, n) => together(others[n], (cell, ...style) => resolvedLine(cell, cell.modes[name], ...style), `${data.cells[0].modes[name].title}, where resolved`, "%"));
+  const names = data.mainModes.filter((name) => data.cells.some((cell) => cell.modes[name]));
+  const [capacity, ...others] = panels(document.getElementById("together"), names.length + 1);
+  const [age, level] = [placeLabel(data.cells[0]), { type: "line", xref: "paper", x0: 0, x1: 1, y0: data.level, y1: data.level, line: { color: GREY, width: 1, dash: "dot" } }];
+  together(capacity, ({ usual }) => [[usual[axis.value], usual.health.map((each) => 100 * each), 1]], "Measured capacity", age, "%", { shapes: [level] });
+  names.forEach((name, n) => {
+    const from = (mode, status) => mode.value.map((value, k) => (mode.status[k] >= status ? value : null));
+    const linesOf = (cell) => [[place(cell), from(cell.modes[name], UNRESOLVED), 0.25], [place(cell), from(cell.modes[name], RESOLVED), 1]];
+    together(others[n], linesOf, `${data.cells[0].modes[name].title}; faint if unresolved`, age, "%");
+  });
+  const curves = data.cells.flatMap((cell) => cell.differentials);
+  if (!curves.length) return;
+  const ends = (x, y) => ({ differentials: own }) => (own.length ? [[own[0][x], own[0][y], 0.15], [own.at(-1)[x], own.at(-1)[y], 1]] : []);
+  const [slope, incremental] = panels(document.getElementById("overlaid"), 2);
+  together(slope, ends("charge_ah", "dv_dq"), "Measured dV/dQ at the end, over that at first", "charge passed, Ah", "V/Ah", { yaxis: withoutSteepEnds(curves) });
+  together(incremental, ends("voltage_v", "dq_dv"), "Measured dQ/dV at the end, over that at first", "V", "Ah/V");
 }
 
 const sections = [...document.querySelectorAll("details.cell")];
 
 function drawOverLife(section, cell) {
   if (cell.cycle.length > 1) drawLife(section, cell);
-  if (cell.limits.length) drawPlating(section, cell);
+  if (cell.checks.cycle.length) drawChecks(section, cell.checks);
+  if (cell.lowest_anode_v && (cell.cycle.length > 1 || cell.limits.length)) drawPlating(section, cell);
 }
 
 sections.forEach((section, k) => {
@@ -161,6 +215,7 @@ sections.forEach((section, k) => {
     if (!section.open || section.dataset.drawn) return;
     section.dataset.drawn = "yes";
     drawOverLife(section, data.cells[k]);
+    if (data.cells[k].differentials.length) drawDifferentials(section, data.cells[k]);
     drawCycles(section, data.cells[k]);
     drawWindows(section, data.cells[k]);
   }
@@ -176,6 +231,7 @@ document.querySelectorAll("#summary a").forEach((link, k) =>
 );
 axis.addEventListener("change", () => {
   sections.forEach((section, k) => section.dataset.drawn && drawOverLife(section, data.cells[k]));
-  if (data.cells.length > 1) drawTogether(document.getElementById("together"));
+  if (data.cells.length > 1) drawTogether();
 });
-if (data.cells.length > 1) drawTogether(document.getElementById("together"));
+grouping.addEventListener("change", drawTogether);
+if (data.cells.length > 1) drawTogether();

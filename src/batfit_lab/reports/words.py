@@ -1,10 +1,17 @@
 """A diagnosis in sentences."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from batfit_lab.cells.inventories import MAIN_MODES
+from batfit_lab.diagnosis.comparison.fading import CLOCKS, level_column
+from batfit_lab.diagnosis.findings.checks import Checks
 from batfit_lab.diagnosis.findings.findings import Findings
 from batfit_lab.diagnosis.findings.verdicts import USABLE
-from batfit_lab.diagnosis.quantities.modes import modes_in
+from batfit_lab.diagnosis.quantities.modes import MODES, modes_in
 
 INVENTORIES = {"lli": "lithium", "lam_pe": "cathode", "lam_ne": "anode"}
 PART = 0.8  # of the slow capacity
@@ -23,7 +30,8 @@ def describe_mode(row: Any, mode: str) -> str:
         return "first cycle"
     if not is_loss(row, mode) and row[f"{mode}_high"] >= 0:
         return f"none found (under {100 * row[f'{mode}_high']:.1f} %)"
-    return f"{100 * row[mode]:.1f} ± {100 * row[f'{mode}_sd']:.1f} %"
+    value, low, high = (100 * row[mode + end] for end in ("", "_low", "_high"))
+    return f"{value:.1f} % ({low:.1f} to {high:.1f})"
 
 
 def finding(cell: Findings) -> str:
@@ -52,8 +60,37 @@ def finding(cell: Findings) -> str:
     since = "" if cell.first == cell.ends[0] else f"since cycle {base['cycle']} "
     since = "against its fresh type " if cell.first is None else since
     lost, remarks = _losses(cell, last)
-    text += f", and {since}the cell lost {_listed(lost)}." if lost else "."
+    text += f", and {since}the cell lost {listed(lost)}." if lost else "."
     return " ".join([text, *filter(None, cell.story[:1]), *remarks])
+
+
+def fading(row: Any, level: float) -> str:
+    """From a cell's row of the summary: when it reached that health, and its knee."""
+    cycle, throughput_ah, time_h = (row[level_column(clock, level)] for clock in CLOCKS.values())
+    found = []
+    if np.isfinite(cycle):
+        found.append(
+            f"Its measured capacity fell to {level:.0%} in cycle {cycle:,.0f}, after "
+            f"{rounded(throughput_ah)} Ah and {rounded(time_h)} hours."
+        )
+    if np.isfinite(row["knee_cycle"]):
+        found.append(
+            f"Its fade has a knee in cycle {row['knee_cycle']:,.0f}, at {row['knee_health']:.0%}."
+        )
+    return " ".join(found)
+
+
+def rounded(value: float) -> str:
+    """To four figures, or to a whole number."""
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
+def all_checks(cells: Sequence[Findings]) -> str:
+    """Of many cells together. A network makes none."""
+    if not any(cell.checked for cell in cells):
+        return ""
+    tables = [cell.checks for cell in cells if len(cell.checks)]
+    return (Checks(pd.concat(tables)) if tables else Checks.none()).in_words
 
 
 def _losses(cell: Findings, row: Any) -> tuple[list[str], list[str]]:
@@ -63,7 +100,7 @@ def _losses(cell: Findings, row: Any) -> tuple[list[str], list[str]]:
         inventory = INVENTORIES.get(mode, mode.removeprefix("lam_"))
         value, low, high = (100 * row[mode + end] for end in ("", "_low", "_high"))
         if row[f"{mode}_status"] != "resolved":
-            open_modes.append(title)
+            open_modes.append(_unresolved(cell.results, row, mode, title))
         elif mode == "lli_ch":
             continue
         elif is_loss(row, mode):
@@ -73,19 +110,32 @@ def _losses(cell: Findings, row: Any) -> tuple[list[str], list[str]]:
         else:
             none.append(f"{inventory} (under {high:.1f} %)")
     remarks = {
-        f"Loss of {_listed(none)}: none found.": none,
-        f"It has {_listed(gained)}.": gained,
-        f"The data do not resolve {'; '.join(open_modes)}.": open_modes,
+        f"Loss of {listed(none)}: none found.": none,
+        f"It has {listed(gained)}.": gained,
+        " ".join(open_modes): open_modes,
     }
     return lost, [text for text, parts in remarks.items() if parts]
 
 
-def _listed(parts: list[str]) -> str:
+def _unresolved(results: pd.DataFrame, row: Any, mode: str, title: str) -> str:
+    """In this row. A mode that was resolved in other cycles is not said to be unknown."""
+    is_resolved = (results[f"{mode}_status"] == "resolved") & (results[f"{mode}_sd"] > 0)
+    if not is_resolved.any():
+        return f"The data do not resolve {title}."
+    last = results[is_resolved].iloc[-1]
+    return (
+        f"{title} is {row[f'{mode}_status']} in cycle {row['cycle']}. It is resolved in "
+        f"{is_resolved.sum():,} of {len(results):,} cycles, and last in cycle {last['cycle']}: "
+        f"{describe_mode(last, mode)}."
+    )
+
+
+def listed(parts: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
-def describe_cell(row: Any) -> dict[str, str]:
-    """A row of the summary, by the headings of its table."""
+def describe_cell(row: Any, level: float) -> dict[str, str]:
+    """A row of the summary, by the headings of its table. `level` ends a life."""
 
     def known(name: str) -> bool:
         return name in row and row[name] == row[name]
@@ -95,20 +145,21 @@ def describe_cell(row: Any) -> dict[str, str]:
             return ""
         value, low, high = (scale * row[name + end] for end in ("", "_low", "_high"))
         text = f"{value:.1f} ({low:.1f} to {high:.1f}) {unit}"
-        text = text if row[f"{name}_status"] == "resolved" else row[f"{name}_status"]
-        if row.get(f"{name}_differs", False):
-            text += f", {100 * row[f'{name}_difference']:+.1f} against the others"
-        return text
+        return text if row[f"{name}_status"] == "resolved" else row[f"{name}_status"]
+
+    def shown(name: str, form: str) -> str:
+        return format(row[name], form) if known(name) else ""
 
     return {
         "cell": row["name"],
         "condition": row["condition"],
         "verdict": row["verdict"],
-        "health": f"{row['soh']:.1%} in cycle {row['last_cycle']:.0f}" if known("soh") else "",
-        "80 % at": f"{row['cycle_at_80']:.0f}" if known("cycle_at_80") else "",
-        "at cycle": f"{row['at_cycle']:.0f}" if known("at_cycle") else "",
-        "LLI": banded("lli", 100, "%"),
-        "LAM, cathode": banded("lam_pe", 100, "%"),
-        "LAM, anode": banded("lam_ne", 100, "%"),
+        "last cycle": shown("last_cycle", ".0f"),
+        "measured Ah": shown("last_capacity_ah", ".4g"),
+        "health": shown("health", ".1%"),
+        f"{level:.0%} in cycle": shown(level_column("cycle", level), ".0f"),
+        "knee in cycle": shown("knee_cycle", ".0f"),
+        "compared in cycle": shown("at_cycle", ".0f"),
+        **{MODES[mode]: banded(mode, 100, "%") for mode in MAIN_MODES},
         "resistance": banded("resistance_ohm", 1e3, "mΩ"),
     }

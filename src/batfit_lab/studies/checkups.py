@@ -22,8 +22,10 @@ from batfit_lab.cyclers.segments import find_segments
 from batfit_lab.diagnosis.fit.search import Electrodes
 from batfit_lab.diagnosis.history.history import History, gather
 from batfit_lab.reports import cell_plots, drawing
-from batfit_lab.reports.report import MAX_TRACES
+from batfit_lab.reports.figures import file_stems
+from batfit_lab.reports.plotted import MAX_TRACES
 from batfit_lab.studies import diagnosing, fitting
+from batfit_lab.studies.sources import group_sources
 
 MIN_ROWS, MIN_SWING_SHARE, MIN_CAPACITY_SHARE = 20, 0.8, 0.2
 
@@ -36,15 +38,15 @@ class Options(fitting.Options):
 def check_up(config: dict[str, Any], files: list[Path]) -> pd.DataFrame:
     options, cell = Options.pick(config), build_cell(config["cell"], read_half_cell)
     out = output_folder(config, ["checkup.csv"], files)
-    groups = diagnosing.group_sources(name_files(files), Reading.pick(config), options)
+    groups = group_sources(name_files(files), Reading.pick(config), options)
     gather_slow = partial(_gather_slow, cell.design.capacity_ah, options)
     method = fitting.Fitting(options, Electrodes(cell=cell), MAX_TRACES, gather=gather_slow)
     fits, _ = diagnosing.read_cells(groups, method, options.threads)
     table = pd.concat([fit.findings.table for fit in fits], ignore_index=True)
     write_csv(out / "checkup.csv", table)
-    for number, fit in enumerate(fits, 1):
+    for fit, stem in zip(fits, file_stems([fit.findings.name for fit in fits]), strict=True):
         drawn = cell_plots.of_findings(fit.findings, None, "")
-        drawing.save_all({f"{name}_{number}": figure for name, figure in drawn.items()}, out)
+        drawing.save_all({f"{name}_{stem}": figure for name, figure in drawn.items()}, out)
     return table
 
 

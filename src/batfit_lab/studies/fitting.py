@@ -4,7 +4,7 @@ import hashlib
 import json
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -30,11 +30,12 @@ from batfit_lab.diagnosis.fit.search import Electrodes
 from batfit_lab.diagnosis.fit.settings import FitSettings
 from batfit_lab.diagnosis.history.history import History, gather_logs
 from batfit_lab.diagnosis.posterior.calibrate import calibrate, teachers
-from batfit_lab.reports.report import MAX_TRACES
+from batfit_lab.reports.plotted import MAX_TRACES
 from batfit_lab.solvers.simulator import default_threads
 from batfit_lab.studies import diagnosing
-from batfit_lab.studies.diagnosing import Attempts, Group, Source
-from batfit_lab.studies.life import Life, load_cell_type
+from batfit_lab.studies.life import Life
+from batfit_lab.studies.loading import load_cell_type
+from batfit_lab.studies.sources import Attempts, Group, Source, group_sources, input_paths
 
 MAX_CANDIDATES = 9  # cells that are read to calibrate a type, which bounds the memory
 LEAST_TRACES = 8
@@ -65,10 +66,12 @@ class Fitting:
             return self._fit_all(group, threads, attempt)
         done = self.folder / f"{self.key([group])}.json"
         with FileLock(done.with_suffix(".lock")):  # another rank may be at it
-            if done.exists():
+            # What is missing, or was damaged as the run was killed, is done again.
+            with suppress(FileNotFoundError, ValueError, InputError):
                 files, failed = json.loads(done.read_text("utf-8"))
+                lives = [storage.read_life(self.folder / name, self.types) for name in files]
                 attempt.failed |= failed
-                return [storage.read_life(self.folder / name, self.types) for name in files]
+                return lives
             own = Attempts()
             lives = self._fit_all(group, threads, own)
             files = [f"{done.stem}_{k}.safetensors" for k in range(len(lives))]
@@ -83,11 +86,12 @@ class Fitting:
         options, known = self.options, self.cell_type and type_name(self.cell_type)
         electrodes = [each for each in (options.anode, options.cathode) if each is not None]
         blends = [read_option("electrode", str(e)) for e in electrodes if is_yaml_path(str(e))]
-        paths = diagnosing.input_paths(groups, *_leaves([electrodes, blends]))
+        paths = input_paths(groups, *_leaves([electrodes, blends]))
         files = [
             (str(p.resolve()), p.stat().st_size, p.stat().st_mtime_ns) for p in paths if p.is_file()
         ]
-        how = (options.first_cycle, options.baseline, electrodes, groups[0].reading, groups[0].ages)
+        asked = (options.first_cycle, options.baseline, options.capacity_ah, electrodes)
+        how = (asked, groups[0].reading, groups[0].ages)
         facts = (__version__, [g.name for g in groups], files, how, known, self.most_traces)
         return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
@@ -103,21 +107,24 @@ class Fitting:
         settings = FitSettings(threads=threads)
         if self.cell_type is None:
             history = self.gather(name, logs, group.ages)
-            tracked = whole_life.alone(settings, history, self.given)
+            followed = whole_life.alone(settings, history, self.given)
         else:
             history = self.gather(name, logs, group.ages, self.cell_type.model.capacity_ah)
-            tracked = whole_life.through_type(settings, self.cell_type.on(threads), history)
+            cell_type, may_have_taught = self.cell_type.on(threads), self.options.cell_type is None
+            followed = whole_life.through_type(settings, cell_type, history, may_have_taught)
         baseline = self.options.baseline_for(len(history.records), self.cell_type is not None)
-        life = whole_life.read_life(tracked, baseline)
+        life = whole_life.read_life(followed, baseline)
         findings = life.findings.with_fewer_traces(self.most_traces)
-        return replace(life, findings=findings)
+        measured = history.measured(self.options.capacity_ah)
+        return replace(life, findings=replace(findings, measured=measured))
 
     def shared_type(self, groups: Sequence[Group]) -> CellType:
         """Calibrated on some of the cells, unless an earlier run or another rank has done that."""
         path = self.folder and self.folder / f"shared_{self.key(groups)}.safetensors"
         with FileLock(path.with_suffix(".lock")) if path else nullcontext(), threadpool_limits(1):
-            if path and path.exists():
-                return read_type(path)
+            if path:
+                with suppress(InputError):  # it is missing or damaged
+                    return read_type(path)
             settings = FitSettings(threads=self.options.threads or default_threads())
             some = [groups[k] for k in spread(len(groups), MAX_CANDIDATES)]
             histories = _some_histories(settings, some)
@@ -155,8 +162,8 @@ def diagnose(
     """With `out`, each cell is kept there as it is finished, and a run that was killed goes on."""
     _check(options)
     groups, remarks = (
-        diagnosing.group_sources(sources, reading, options),
-        diagnosing.remarks_of(options),
+        group_sources(sources, reading, options),
+        diagnosing.remarks_of(sources, options),
     )
     folder = out / UNFINISHED if out and len(groups) > 1 else None
     place = place_among_ranks() if folder else (0, 1)
@@ -174,9 +181,7 @@ def diagnose(
     if method.cell_type is None and _look_alike(fits):
         hint = "Some of these cells look alike. If they are of one make, add same_type=true."
         remarks = replace(remarks, hints=[hint])
-    inputs = diagnosing.input_paths(
-        groups, options.reference, options.cells, options.anode, options.cathode
-    )
+    inputs = input_paths(groups, options.reference, options.cells, options.anode, options.cathode)
     return Life([fit.findings for fit in fits], replace(remarks, failed=failed), fits, inputs)
 
 

@@ -22,8 +22,8 @@ from batfit_lab.inference.estimator import Estimator
 from batfit_lab.inference.storage import load_posterior
 from batfit_lab.reports import posteriors
 from batfit_lab.studies import diagnosing
-from batfit_lab.studies.diagnosing import Attempts, Group, Source
 from batfit_lab.studies.life import Life
+from batfit_lab.studies.sources import Attempts, Group, Source, group_sources, input_paths
 
 MAX_REASONS = 20
 SKIPPED_COLUMNS = ("cycle", "start_s", "duration_s", "current_a")
@@ -70,8 +70,8 @@ def infer(
         export.import_arviz()
     estimator = estimator or load_posterior(options.estimator, trust=options.trust)
     groups, remarks = (
-        diagnosing.group_sources(sources, reading, options),
-        diagnosing.remarks_of(options),
+        group_sources(sources, reading, options),
+        diagnosing.remarks_of(sources, options),
     )
     # One cell at a time: the sampler and the simulator each use every core, and share one seed.
     reader: Reader | PieceReader
@@ -90,7 +90,7 @@ def infer(
         [each.findings for each in found],
         replace(remarks, failed=failed, posteriors=details, skipped=skipped),
         [each.fit for each in found if each.fit],
-        inputs=diagnosing.input_paths(groups, options.reference, options.cells),
+        inputs=input_paths(groups, options.reference, options.cells),
         write_more=partial(_write_samples, found, estimator.names, options.arviz),
     )
 

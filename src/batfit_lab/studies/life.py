@@ -1,14 +1,13 @@
 """What a diagnosis found, for one cell or several, and its folder."""
 
 import html
-import json
 import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,30 +15,31 @@ import pandas as pd
 from batfit_lab.base.errors import InputError, unknown_name
 from batfit_lab.base.files import together, write_csv, write_json, write_text
 from batfit_lab.base.outputs import output_folder
-from batfit_lab.base.textfile import read_text
 from batfit_lab.cells.electrodes import identifier
 from batfit_lab.celltypes.cell_type import CellType
-from batfit_lab.celltypes.storage import read_type, type_name
+from batfit_lab.celltypes.storage import type_name
 from batfit_lab.diagnosis.aged_cell import AgedCell
 from batfit_lab.diagnosis.amortised import task_file
-from batfit_lab.diagnosis.findings import storage, summary
+from batfit_lab.diagnosis.comparison import summary
+from batfit_lab.diagnosis.comparison.aligned import Aligned
+from batfit_lab.diagnosis.comparison.conditions import Matrix
+from batfit_lab.diagnosis.comparison.fading import Fading
+from batfit_lab.diagnosis.findings import storage
 from batfit_lab.diagnosis.findings.findings import Findings
 from batfit_lab.diagnosis.findings.results import LifeFit
+from batfit_lab.diagnosis.history.labels import Label, label_of
 from batfit_lab.diagnosis.posterior.draws import N_DRAWS, Draws, check_draws
+from batfit_lab.diagnosis.quantities.differentials import of_cycles
 from batfit_lab.diagnosis.quantities.samples import sample_table
-from batfit_lab.reports import cell_plots, report
-from batfit_lab.reports.report import Remarks
+from batfit_lab.reports import cell_plots, figures, matrix_plots, report
+from batfit_lab.reports.remarks import Remarks
+from batfit_lab.studies.replacing import WRITES, own_files, refuse_to_lose_results
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-WRITES = (
-    "results.csv", "summary.csv", "slow_curves.csv", "failed.csv", "skipped.csv", "samples.npz",
-    "samples.nc", "report.html",
-)  # fmt: skip
 STORED, INDEX = "stored", "index.json"
 FORMAT, FORMAT_VERSION = "batfit-lab diagnosis", 1
-MAX_INDEX_BYTES = 64 * 2**20
 MAX_SAMPLED_ROWS = 50_000_000
 NOTEBOOK_HEIGHT_PX = 900
 
@@ -73,7 +73,55 @@ class Life:
     @cached_property
     def summary(self) -> pd.DataFrame:
         """A row for each cell: its health, and its modes at an age that all the cells reached."""
-        return summary.summarise(self.cells, self.remarks.labels, self._draws(N_DRAWS, seed=0))
+        return self.matrix.summary
+
+    @property
+    def conditions(self) -> pd.DataFrame:
+        """A row for each condition, with its replicates pooled. The fastest to age comes first."""
+        return self.matrix.conditions
+
+    @property
+    def differences(self) -> pd.DataFrame:
+        """A row for each pair of conditions and each quantity.
+
+        `difference` is `a` less `b`, in a band from `low` to `high`. Conditions that are really the
+        same have any `differs` in at most 5 % of matrices.
+        """
+        return self.matrix.differences
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        remarks, level = self.remarks, self.remarks.end_of_life
+        fadings = [Fading(cell, remarks.capacity_ah) for cell in self.cells]
+        aligned = Aligned(fadings, self._labels, remarks.compare_at)
+        of_cells = summary.of_cells(aligned, level, aligned.drawn(self._draws(N_DRAWS, seed=0)))
+        alike = (replace(each, has_own_noise=False) for each in self._draws(N_DRAWS, seed=0))
+        return Matrix(aligned, of_cells, level, aligned.drawn(alike))
+
+    @cached_property
+    def _labels(self) -> list[Label]:
+        return [
+            label_of(self.remarks.labels, c.name, c.results["file"].iloc[0]) for c in self.cells
+        ]
+
+    @cached_property
+    def cycles(self) -> pd.DataFrame:
+        """A row for each cycle, as `summarise` gives it. A network's results have none."""
+        return pd.concat([cell.measured for cell in self.cells], ignore_index=True)
+
+    @cached_property
+    def differentials(self) -> pd.DataFrame:
+        """dV/dQ and dQ/dV of a few cycles of each cell, measured and fitted."""
+        return pd.concat([of_cycles(c.results, c.traces) for c in self.cells], ignore_index=True)
+
+    @cached_property
+    def checks(self) -> pd.DataFrame:
+        """A row for each cycle that was hidden from the fit, and whose capacity it then predicted.
+
+        It has no rows if no log has a check-up, or another rate or temperature, to hide.
+        """
+        tables = [cell.checks for cell in self.cells if len(cell.checks)]
+        return pd.concat(tables or [self.cells[0].checks], ignore_index=True)
 
     def sample(self, n: int, seed: int = 0) -> pd.DataFrame:
         """Joint draws from the posterior, which every band is from.
@@ -132,7 +180,7 @@ class Life:
         return f"Life({len(self.results):,} cycles of {len(self.cells)} cell(s))"
 
     def _repr_html_(self) -> str:
-        page = html.escape(report.page(self.cells, self.summary, self.remarks))
+        page = html.escape(report.page(self.matrix, self.remarks))
         style = f"width: 100%; height: {NOTEBOOK_HEIGHT_PX}px; border: 0"
         return f'<iframe sandbox="allow-scripts" style="{style}" srcdoc="{page}"></iframe>'
 
@@ -143,7 +191,7 @@ class Life:
             file: the name of one cell. By default all the cells are drawn together.
         """
         if file is None and len(self.cells) > 1:
-            return cell_plots.together(self.cells, self.summary)
+            return matrix_plots.together(self.matrix.aligned)
         cell = self.cells[self._place(file)]
         return cell_plots.life(
             cell.results,
@@ -156,12 +204,12 @@ class Life:
 
         Args:
             cycle: its number, as in `results`. By default the last whole one.
-            file: the name of the cell, or of one of its files, where there are several.
+            file: where there are several cells, one's name in cells.csv, or a file of it.
 
         Example:
             >>> life.cell(400).simulate(["Charge at 2C until 4.2 V"]).anode_v.min()
         """
-        return AgedCell.of(self._fitted()[self._place(file)], cycle, file)
+        return AgedCell.of(self._fitted()[self._place(file)], cycle, file, self.remarks.capacity_ah)
 
     def _fitted(self) -> list[LifeFit]:
         if not self.fits:
@@ -169,24 +217,32 @@ class Life:
         return self.fits
 
     def _place(self, file: str | None) -> int:
-        names = [cell.name for cell in self.cells]
+        names = [each.name for each in self._labels]
         if file is None and len(names) > 1:
             raise InputError(f"There are several cells. Choose one, as in file={names[0]!r}.")
         for place, cell in enumerate(self.cells):
             if file in (None, cell.name) or (cell.results["file"] == file).any():
                 return place
+        if names.count(file or "") > 1:
+            raise InputError(f"Several cells are called {file}. Give the file of one.")
+        if file in names:
+            return names.index(file)
         raise unknown_name("cell", file, names)
 
-    def save(self, out: str | os.PathLike[str]) -> dict[str, str]:
+    def save(self, out: str | os.PathLike[str], overwrite: bool = False) -> dict[str, str]:
         """Write all that the command writes.
 
         Args:
             out: a folder, which `load_life` opens again and `cell_type=` takes.
+            overwrite: replace the results of other cells there, or of another command.
 
         Returns:
             For each cell, how to train on its task, or why it has none.
         """
         folder = output_folder({"out": out}, WRITES, self.inputs)
+        if not overwrite:
+            names = [*(cell.name for cell in self.cells), *self.failed]
+            refuse_to_lose_results(folder, names, is_infer=bool(self.write_more))
         with together(folder, last="report.html") as scratch:
             write_csv(scratch / "results.csv", self.results)
             write_csv(scratch / "summary.csv", self.summary)
@@ -194,13 +250,21 @@ class Life:
                 scratch / "failed.csv",
                 pd.DataFrame(self.failed.items(), columns=["file", "reason"]),
             )
+            for name in ("conditions", "differences", "differentials"):
+                write_csv(scratch / f"{name}.csv", getattr(self, name))
+            if len(self.cycles):
+                write_csv(scratch / "cycles.csv", self.cycles)
             if self.fits:
                 write_csv(scratch / "slow_curves.csv", self.slow_curves)
+                write_csv(scratch / "checks.csv", self.checks)
                 self._store(scratch / STORED)
             if self.write_more:
                 self.write_more(scratch)
-            report.write_figures(scratch, self.cells, self.summary, self.remarks)
-            write_text(scratch / "report.html", report.page(self.cells, self.summary, self.remarks))
+            figures.write(scratch, self.matrix, self.remarks)
+            write_text(scratch / "report.html", report.page(self.matrix, self.remarks))
+            stale = own_files(folder) - own_files(scratch)
+        for name in stale:
+            (folder / name).unlink()
         if not self.fits and (folder / STORED / INDEX).exists():
             shutil.rmtree(folder / STORED)  # an earlier diagnosis's, which these results replace
         return {} if self.write_more else self._write_tasks(folder)  # infer learns no task
@@ -228,53 +292,3 @@ class Life:
             fit.findings.name: write(fit, folder / "cells" / f"{k}_{identifier(fit.findings.name)}")
             for k, fit in enumerate(self.fits, 1)
         }
-
-
-def _read_index(source: str | os.PathLike[str]) -> tuple[Path, dict[str, Any]]:
-    folder = Path(source).expanduser() / STORED
-    if not (folder / INDEX).is_file():
-        raise InputError(f"{source} holds no stored diagnosis. Give the out= folder of one.")
-    try:
-        index = json.loads(read_text(folder / INDEX, MAX_INDEX_BYTES))
-        is_newer, names = index["format_version"] > FORMAT_VERSION, index["lives"]
-        if not is_newer and (index["format"] != FORMAT or not names):
-            raise ValueError
-        found: dict[str, Any] = {"lives": [Path(name).name for name in names]}
-        found |= {} if is_newer else {"remarks": Remarks.restored(index["remarks"])}
-    except (ValueError, LookupError, TypeError, RecursionError):
-        raise InputError(
-            f"{folder / INDEX} is damaged. Copy the folder, or diagnose again."
-        ) from None
-    if is_newer:
-        raise InputError(f"{source} was written by a newer batfit-lab. Upgrade to read it.")
-    return folder, found
-
-
-def load_life(source: str | os.PathLike[str]) -> Life:
-    """Open a diagnosis again, with its cell types and every cycle's state.
-
-    Args:
-        source: the folder that `batfit-lab diagnose` or `life.save` wrote. It may have been moved.
-
-    Example:
-        >>> bl.load_life("outputs/life").summary
-    """
-    (folder, index), types = _read_index(source), dict[str, CellType]()
-    fits = [storage.read_life(folder / name, types) for name in index["lives"]]
-    return Life([fit.findings for fit in fits], index["remarks"], fits)
-
-
-def load_cell_type(source: Any) -> CellType:
-    """From a life or its folder, all of whose cells must be of one type."""
-    if isinstance(source, Life):
-        types = source.cell_types
-    elif isinstance(source, str | os.PathLike):
-        paths = sorted(_read_index(source)[0].glob("type_*.safetensors"))
-        types = [read_type(each) for each in paths[:2]]
-    else:
-        raise InputError(f"cell_type={source!r:.40} is not valid. Give a diagnosis's folder.")
-    if len(types) != 1:
-        raise InputError(
-            f"{source} does not hold one cell type. Diagnose one cell, or all with same_type=true."
-        )
-    return types[0]

@@ -26,10 +26,9 @@ from batfit_lab.diagnosis.findings.verdicts import Objection, Verdict, judged
 from batfit_lab.diagnosis.history.history import History
 from batfit_lab.diagnosis.history.part import Part
 from batfit_lab.diagnosis.history.pieces import as_paths, gather_pieces
-from batfit_lab.diagnosis.posterior import window
+from batfit_lab.diagnosis.posterior import unmodelled, window
 from batfit_lab.diagnosis.posterior.laplace import CovarianceRoot, Source
 from batfit_lab.diagnosis.posterior.posterior import Posterior, Rival
-from batfit_lab.diagnosis.posterior.unmodelled import anode_level_v, unseen_root
 from batfit_lab.diagnosis.quantities.modes import MAX_PRIOR_SHARE, modes_in
 from batfit_lab.inference.estimator import Estimator
 from batfit_lab.solvers.port import LANES
@@ -65,10 +64,10 @@ class PieceReader:
         pairs = zip(self.task.beyond_ranges(paths), history.cycles, strict=True)
         beyond = [reason or self._sparseness(cycle) for reason, cycle in pairs]
         fitted = self.fit(history, samples)
-        checks = self._judged(fitted, samples, beyond)
+        verdicts = self._judged(fitted, samples, beyond)
         factors = self.cell_type.factors(fitted.drawn)
         samples = np.stack([factors[name] for name in self.estimator.names], axis=-1)
-        life = assemble(self._evidence(history, fitted, checks), baseline)
+        life = assemble(self._evidence(history, fitted, verdicts), baseline)
         results = life.findings.results.assign(**factor_columns(self.estimator.names, samples))
         advice = {
             mode: f"{mode} is unresolved: {SAYS_LITTLE}"
@@ -79,14 +78,15 @@ class PieceReader:
         found = replace(life.findings, results=results, advice=advice, notes=notes)
         return Inferred(found, {}, samples, replace(life, findings=found))
 
-    def _evidence(self, history: History, fitted: Fitted, checks: pd.DataFrame) -> Evidence:
+    def _evidence(self, history: History, fitted: Fitted, verdicts: pd.DataFrame) -> Evidence:
         """Each piece's samples are taken as a Gaussian. They hold the type's uncertainty too."""
         cell_type, whole = self.cell_type, Part.of(history, np.arange(len(fitted.states)))
         apart = fitted.drawn - fitted.states[:, None]
         of_states, n_values = piece_fit.roots(apart.mT @ apart / apart.shape[1]), apart.shape[-1]
         shared, fresh = (np.zeros((n, n_values)) for n in (cell_type.model.n_shared, n_values))
         root = CovarianceRoot(of_states, shared, fresh, np.full(n_values, Source.CELL_NOISE))
-        root = root.preceded_by(unseen_root(cell_type, len(apart)))
+        root = root.preceded_by(unmodelled.other_electrode_root(cell_type, fitted.reaction_ratios))
+        root = root.preceded_by(unmodelled.unseen_root(cell_type, len(apart)))
         # One piece does not say where its cell is full, so that stays its type's.
         range_v = window.widest_range_v(cell_type, history.voltage_range_v)
         rival = Rival(cell_type, 1.0, fitted.states, root, range_v, np.zeros(len(root.sources)))
@@ -97,9 +97,9 @@ class PieceReader:
             has_learnt = drawn_ah[mode].std(axis=1) <= MAX_PRIOR_SHARE * in_prior_ah[mode].std()
             return has_learnt & (first is None or has_learnt[first])
 
-        by_level = np.tile(anode_level_v(cell_type.model), (len(apart), 1))
+        by_level = np.tile(unmodelled.anode_level_v(cell_type.model), (len(apart), 1))
         lowest_v = Jacobian(fitted.lowest_anode_v, fitted.lowest_anode_by_state, by_level)
-        return Evidence(history, posterior, fitted.traces, checks, [lowest_v], is_informed)
+        return Evidence(history, posterior, fitted.traces, verdicts, [lowest_v], is_informed)
 
     def fit(self, history: History, samples: Array) -> Fitted:
         """As many pieces at a time as the solver has lanes."""

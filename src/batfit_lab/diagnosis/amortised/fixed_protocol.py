@@ -81,11 +81,11 @@ class Reader:
         files = [file for file, each in matches.items() for _ in each.cycles]
         numbers = np.array([cycle.number for cycle in cycles])
         findings.first_row(name, numbers, numbers, baseline.first_cycle)  # refused before the work
-        samples, fitted_v, checks = self._sample(cycles)
+        samples, fitted_v, verdicts = self._sample(cycles)
         traces = [
             _trace(task, row, *each) for row, each in enumerate(zip(cycles, fitted_v, strict=True))
         ]
-        usable = checks["verdict"].isin(USABLE).to_numpy()
+        usable = verdicts["verdict"].isin(USABLE).to_numpy()
         first = findings.first_row(name, numbers, usable, baseline.first_cycle)
         since = None if baseline.from_type else first
         starts = [cycle.curves[0].segment for cycle in cycles]
@@ -93,13 +93,14 @@ class Reader:
         logged |= factor_columns(self.estimator.names, samples)
         modes = mode_table(losses(task, samples, since), usable & (since is None or usable[first]))
         capacity_ah = np.array([each.capacity_ah for each in traces])
-        results = pd.concat([pd.DataFrame(logged), modes, checks], axis=1).assign(
+        results = pd.concat([pd.DataFrame(logged), modes, verdicts], axis=1).assign(
             first_cycle=np.nan if since is None else numbers[first],
             capacity_ah=capacity_ah,
             soh=np.nan if since is None else capacity_ah / capacity_ah[first],
         )
         results = findings.with_reason(results, results["soh"].isna(), NO_HEALTH)
-        ends = findings.comparable_ends(results, traces, since)
+        usual = findings.usual_cycles(results, traces)
+        ends = findings.comparable_ends(results, usual, since)
         windows = [
             w
             for k in dict.fromkeys(ends)
@@ -107,7 +108,7 @@ class Reader:
         ]
         notes = _notes(self.estimator, self.options)
         return Inferred(
-            Findings(name, results, since, ends, traces, windows, notes), matches, samples
+            Findings(name, results, since, ends, usual, traces, windows, notes), matches, samples
         )
 
     def _sample(self, cycles: list[Cycle]) -> tuple[Array, Array, pd.DataFrame]:
@@ -120,11 +121,11 @@ class Reader:
             for start in range(0, len(cycles), at_once):
                 parts.append(self._sample_some(cycles[start : start + at_once], n_fit))
                 advance(len(parts[-1][0]))
-        samples, fitted_v, checks = zip(*parts, strict=True)
+        samples, fitted_v, verdicts = zip(*parts, strict=True)
         return (
             np.concatenate(samples),
             np.concatenate(fitted_v),
-            pd.concat(checks, ignore_index=True),
+            pd.concat(verdicts, ignore_index=True),
         )
 
     def _sample_some(self, cycles: list[Cycle], n_fit: int) -> tuple[Array, Array, pd.DataFrame]:
@@ -146,8 +147,8 @@ class Reader:
             sample_checks.objections_to(e, estimator.task, self.limit_mv) for e in evidence
         )
         verdict, reason = zip(*map(judged, objections), strict=True)
-        checks = {"voltage_mae_mv": fit_mv, "verdict": verdict, "reason": reason, **more}
-        return samples, fitted_v, pd.DataFrame(checks)
+        verdicts = {"voltage_mae_mv": fit_mv, "verdict": verdict, "reason": reason, **more}
+        return samples, fitted_v, pd.DataFrame(verdicts)
 
 
 def factor_columns(names: Sequence[str], samples: Array) -> dict[str, Array]:

@@ -53,6 +53,7 @@ class Fitted:
     is_poor: Array
     lowest_anode_v: Array
     lowest_anode_by_state: Array  # [pieces, values]: its sensitivities
+    reaction_ratios: Array  # as `unmodelled.py` has them
     is_moving: Array
 
 
@@ -192,7 +193,7 @@ def _covariances(cell_type: CellType, part: Part, fit: Fit, voltage_v: Jacobian)
     """[pieces, values, values], against the type's fresh cell."""
     root = laplace.state_covariance_root(cell_type, fit, voltage_v, _conditions(cell_type, part))
     root = root.preceded_by(unmodelled.ageing_root(cell_type, fit.values.states, 0 * part.ages))
-    since_fresh = root.states - root.fresh
+    since_fresh = cell_type.facts.widening * (root.states - root.fresh)
     return since_fresh @ since_fresh.mT
 
 
@@ -222,4 +223,5 @@ def _described(
     traces = as_traces(batch, part.rows, capacity_ah, voltage_v.value, anode_v.value)
     lowest_v, by_state, _ = plating.at_lowest(anode_v, batch)
     is_poor, is_moving = _is_poor(cell_type, part, fit), np.zeros(len(drawn), bool)
-    return Fitted(drawn.mean(axis=1), drawn, traces, is_poor, lowest_v, by_state, is_moving)
+    ratios = unmodelled.reaction_ratios(voltage_v, batch)
+    return Fitted(drawn.mean(axis=1), drawn, traces, is_poor, lowest_v, by_state, ratios, is_moving)

@@ -9,8 +9,8 @@ from batfit_lab.cells.factors import AMOUNT, FACTORS, quantities
 from batfit_lab.cells.inventories import LAM, inventories
 from batfit_lab.cells.protocol import has_both_directions
 from batfit_lab.data.task import Task
-from batfit_lab.diagnosis.posterior.draws import Band
-from batfit_lab.diagnosis.quantities.modes import MAX_PRIOR_SHARE, MAX_RESOLVED_SD, Loss
+from batfit_lab.diagnosis.posterior.draws import BAND, Band
+from batfit_lab.diagnosis.quantities.modes import MAX_PRIOR_SHARE, SIZED, Loss
 
 
 def inventories_ah(task: Task, theta: Array) -> dict[str, Array]:
@@ -41,7 +41,7 @@ def loss(inventory: Array, first: int | None, prior_sd: float = np.inf, fresh: f
     if first is None:
         return _from_samples(1 - inventory / fresh, learnt, fresh)
     lost = 1 - inventory / np.roll(inventory[first], 1)
-    learnt &= learnt[first] & (lost[first].std() <= MAX_RESOLVED_SD)
+    learnt &= learnt[first] & (np.ptp(np.quantile(lost[first], BAND)) <= SIZED)
     lost[first] = 0.0
     return _from_samples(lost, learnt, float(inventory[first].mean()))
 

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import median_filter
 
 from batfit_lab.base.arrays import Array, spread
 from batfit_lab.base.errors import InputError
 from batfit_lab.cells.cell import ELECTRODES
-from batfit_lab.diagnosis.findings.verdicts import USABLE
+from batfit_lab.diagnosis.findings.checks import Checks
+from batfit_lab.diagnosis.findings.verdicts import USABLE, Verdict
 from batfit_lab.diagnosis.fit.traces import Trace
+from batfit_lab.diagnosis.history.measured import usual_rows
+from batfit_lab.diagnosis.quantities.differentials import overlaid
 
-# Two cycles are of like protocol if they are this near to the usual one:
-ALIKE_V, ALIKE_RATE, ALIKE_K = 0.05, 0.3, 4.0
-WHOLE_SHARE, N_NEIGHBOURS = 0.9, 5  # and whole if they pass this much of what their neighbours do
+NOT_MEASURED = (Verdict.GAP, Verdict.INSTRUMENT)  # such a cycle's capacity is not to be believed
 WINDOW_X = (1 - np.cos(np.linspace(0.05, np.pi - 0.05, 200))) / 2  # finest at the steep ends
 
 
@@ -53,16 +53,24 @@ class Findings:
     results: pd.DataFrame  # a row for each cycle
     first: int | None  # the row that losses are measured from; None for the type's fresh cell
     ends: tuple[int, int]  # the first and last rows that can be compared
+    usual: Array  # the rows of the whole cycles of its usual protocol
     traces: list[Trace]
     windows: list[Window]
     notes: list[str] = field(default_factory=list)
     advice: dict[str, str] = field(default_factory=dict)  # for each mode that is unresolved
     story: list[str] = field(default_factory=list)  # why it fades, if it does, and then more
     # Of a few cycles, each as lists `soc` and `c_rate` under its `cycle`: the fastest safe charge.
+    # It goes no higher than `measured_c_rate`.
     charge_limits: list[dict[str, Any]] = field(default_factory=list)
+    checks: pd.DataFrame = field(default_factory=lambda: Checks.none().table)
+    checked: str = ""  # what those showed, in a sentence or two
+    measured: pd.DataFrame = field(default_factory=pd.DataFrame)  # as `summarise` gives it
 
     def with_fewer_traces(self, most: int) -> "Findings":
-        return replace(self, traces=[self.traces[k] for k in spread(len(self.traces), most)])
+        """It keeps those whose differential curves are overlaid, too."""
+        some = [self.traces[k] for k in spread(len(self.traces), most)]
+        rows = {each.row for each in (*some, *overlaid(self.traces))}
+        return replace(self, traces=[each for each in self.traces if each.row in rows])
 
     @property
     def table(self) -> pd.DataFrame:
@@ -92,30 +100,20 @@ def first_row(name: str, numbers: Array, usable: Array, first_cycle: int | None)
     return int((usable if first_cycle is None else numbers == first_cycle).argmax())
 
 
-def comparable_ends(
-    results: pd.DataFrame, traces: list[Trace], first: int | None, temperatures_k: Any = 0.0
-) -> tuple[int, int]:
-    """The first and last whole, usable cycles of the usual protocol. Failing that, any usable."""
+def usual_cycles(results: pd.DataFrame, traces: list[Trace], temperatures_k: Any = 0.0) -> Array:
+    """The rows of the whole cycles of the usual protocol, whether or not they were fitted well."""
+    rows = np.flatnonzero(~results["verdict"].isin(NOT_MEASURED))
+    kelvin = np.broadcast_to(temperatures_k, len(results))
+    marks = np.array([(*traces[k].marks, kelvin[k]) for k in rows])
+    return rows[usual_rows(marks, results["capacity_ah"].to_numpy()[rows])]
+
+
+def comparable_ends(results: pd.DataFrame, usual: Array, first: int | None) -> tuple[int, int]:
+    """The first and last of the usual rows that are usable. Failing that, any usable ones."""
     rows = np.flatnonzero(
         results["verdict"].isin(USABLE) & (np.arange(len(results)) >= (first or 0))
     )
     if not rows.size:
         return 0, len(results) - 1
-    marks = np.array([_protocol_marks(traces[k]) for k in rows])
-    marks = np.column_stack([marks, np.broadcast_to(temperatures_k, len(results))[rows] / ALIKE_K])
-    is_alike = np.abs(marks[spread(len(rows), 100), None] - marks).max(axis=-1) < 1
-    alike = rows[is_alike[is_alike.sum(axis=1).argmax()]]
-    capacity_ah = results["capacity_ah"].to_numpy()[alike]
-    usual_ah = median_filter(capacity_ah, min(N_NEIGHBOURS, len(alike)), mode="mirror")
-    whole = alike[capacity_ah >= WHOLE_SHARE * usual_ah] if len(alike) >= N_NEIGHBOURS else alike
-    rows = whole if len(whole) > 1 else rows
+    rows = alike if len(alike := np.intersect1d(rows, usual)) > 1 else rows
     return int(rows[0]), int(rows[-1])
-
-
-def _protocol_marks(trace: Trace) -> tuple[float, float, float]:
-    """Numbers that differ by less than 1 between cycles of like protocol."""
-    passed_ah, spans_s = np.abs(np.diff(trace.charge_ah)), np.diff(trace.time_s)
-    largest_a = np.quantile(passed_ah[spans_s > 0] / spans_s[spans_s > 0], 0.8) + 1e-12
-    lowest_v, highest_v = trace.measured_v.min(), trace.measured_v.max()
-    # Where a charge begins, or a steep discharge was last logged, moves far more than its top.
-    return np.log(largest_a) / ALIKE_RATE, highest_v / ALIKE_V, lowest_v / (4 * ALIKE_V)

@@ -47,8 +47,8 @@ def judge(
     if event is not None:
         to_cycles[event.row :] = [[event.objection]] * (len(traces) - event.row)
     verdicts, reasons = zip(*(judged(to_life + own) for own in to_cycles), strict=True)
-    checks = {"voltage_mae_mv": errors_mv, "verdict": verdicts, "reason": reasons}
-    return traces, pd.DataFrame(checks)
+    columns = {"voltage_mae_mv": errors_mv, "verdict": verdicts, "reason": reasons}
+    return traces, pd.DataFrame(columns)
 
 
 def _replayed(fit: Fit) -> tuple[list[Trace], Array]:

@@ -41,7 +41,7 @@ class Evidence:
     history: History
     posterior: Posterior
     traces: list[Trace]
-    checks: pd.DataFrame  # each cycle's error, verdict and reason
+    verdicts: pd.DataFrame  # each cycle's error, verdict and reason
     lowest_anode_v: Sequence[Jacobian]  # for each rival, with a point for each studied cycle
     # [cycles], of a mode and the first row: false where a narrow band would still resolve nothing.
     is_informed: Callable[[str, int | None], Array]
@@ -69,8 +69,8 @@ class LifeFit:
 
 def assemble(evidence: Evidence, baseline: Baseline) -> LifeFit:
     """Every band of the table is from the same draws."""
-    history, posterior, checks = evidence.history, evidence.posterior, evidence.checks
-    usable, logged = (checks["verdict"] == Verdict.OK).to_numpy(), history.table()
+    history, posterior, verdicts = evidence.history, evidence.posterior, evidence.verdicts
+    usable, logged = (verdicts["verdict"] == Verdict.OK).to_numpy(), history.table()
     numbers = logged["cycle"].to_numpy()
     first = findings.first_row(history.name, numbers, usable, baseline.first_cycle)
     since = None if baseline.from_type else first
@@ -82,22 +82,24 @@ def assemble(evidence: Evidence, baseline: Baseline) -> LifeFit:
     )
     lost = {m: modes.loss(m, draws, evidence.is_informed(m, since)) for m in modes.held_ah}
     slow = capacity.discharges(posterior.cell_type, posterior.with_fresh, posterior.range_v)
+    lowest_v = plating.lowest_potential_v(posterior, evidence.traces, evidence.lowest_anode_v)
     columns = [
         logged,
         mode_table(lost, trusted),
         pd.DataFrame({f"{mode}_own_sd": modes.own_sd(mode, draws, sister) for mode in MAIN_MODES}),
-        checks.assign(first_cycle=np.nan if since is None else numbers[first]),
+        verdicts.assign(first_cycle=np.nan if since is None else numbers[first]),
         capacity.health(draws, slow.capacity_ah, since),
         resistance_table(draws, since, usable),
-        plating.margins(draws, evidence.traces, evidence.lowest_anode_v, usable),
+        plating.margins(draws, lowest_v, usable, history.has_charges),
     ]
     results = pd.concat(columns, axis=1)
-    ends = findings.comparable_ends(results, evidence.traces, since, history.temperatures_k)
+    usual = findings.usual_cycles(results, evidence.traces, history.temperatures_k)
+    ends = findings.comparable_ends(results, usual, since)
     windows = [w for row in dict.fromkeys(ends) for w in _windows(posterior, history, row)]
     notes = _notes(posterior, history, lost["lli"].first_ah)
-    found = Findings(history.name, results, since, ends, evidence.traces, windows, notes)
+    found = Findings(history.name, results, since, ends, usual, evidence.traces, windows, notes)
     if trusted.any():
-        found = _explained(found, draws, history.discharge_c_rate)
+        found = _explained(found, draws, history)
     return LifeFit(
         replace(found, results=_with_reasons_for_blanks(found.results, posterior)),
         posterior,
@@ -106,13 +108,14 @@ def assemble(evidence: Evidence, baseline: Baseline) -> LifeFit:
     )
 
 
-def _explained(found: Findings, draws: Draws, c_rate: float) -> Findings:
+def _explained(found: Findings, draws: Draws, history: History) -> Findings:
     """With why the cell fades, and how fast it may be charged."""
     posterior, results, last = draws.posterior, found.results, found.ends[1]
-    parts_ah, c_rate = fade.fade_bands(draws, found.first, last, c_rate)
+    parts_ah, c_rate = fade.fade_bands(draws, found.first, last, history.discharge_c_rate)
     for cause, band in parts_ah.items():
         results = results.assign(**band.columns(f"fade_{cause}_ah"))
-    story = ["", "", plating.margin_in_words(results)]
+    has_tables = not posterior.cell_type.facts.is_built_in[0]
+    story = ["", "", plating.margin_in_words(results, history.has_charges, has_tables)]
     is_aged = any(results[f"{mode}_low"][last] > 0 for mode in MAIN_MODES)
     if is_aged and results["lli_status"][last] == "resolved":
         last_ah = np.array([each.value[last] for each in parts_ah.values()])
@@ -123,11 +126,15 @@ def _explained(found: Findings, draws: Draws, c_rate: float) -> Findings:
     )
 
     def charge_limit(row: int) -> dict[str, Any]:
-        c_rates = plating.safe_c_rates(Draws(posterior.at_cycle(row)))
+        c_rates = plating.safe_c_rates(Draws(posterior.at_cycle(row)), measured_c_rate)
         curve = {"soc": plating.CHARGES.round(3).tolist(), "c_rate": c_rates.round(3).tolist()}
-        return {"cycle": int(results["cycle"][row]), **curve}
+        return {"cycle": int(results["cycle"][row]), **rates, **curve}
 
-    charge_limits = [charge_limit(row) for row in dict.fromkeys(found.ends)]
+    measured_c_rate = round(history.fastest_charge_c_rate, 3)
+    rates = {"measured_c_rate": measured_c_rate, "one_c_a": history.capacity_ah}
+    is_resolved = results["lowest_anode_v_status"] == "resolved"
+    is_resolved &= measured_c_rate > 0
+    charge_limits = [charge_limit(row) for row in dict.fromkeys(found.ends) if is_resolved[row]]
     return replace(found, results=results, story=story, charge_limits=charge_limits)
 
 

@@ -10,8 +10,10 @@ import pandas as pd
 
 from batfit_lab.base.arrayfile import Format
 from batfit_lab.base.arrays import Array
+from batfit_lab.base.errors import InputError
 from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.celltypes.storage import read_type, type_name, write_type
+from batfit_lab.diagnosis.findings import checks
 from batfit_lab.diagnosis.findings.findings import Findings, Window
 from batfit_lab.diagnosis.findings.results import LifeFit
 from batfit_lab.diagnosis.fit.traces import Trace
@@ -30,7 +32,9 @@ def write_life(life: LifeFit, path: Path) -> None:
     """Its type goes beside it, unless it is there."""
     found, origin = life.findings, life.cell_type.origin
     for each in filter(None, (life.cell_type, origin)):
-        if not (path.parent / type_name(each)).exists():
+        try:
+            read_type(path.parent / type_name(each))
+        except InputError:  # it is missing or damaged
             write_type(each, path.parent / type_name(each))
     numbers = found.results.select_dtypes("number")
     description = {
@@ -38,6 +42,10 @@ def write_life(life: LifeFit, path: Path) -> None:
         "origin": origin and type_name(origin),
         "posterior": describe_posterior(life.posterior),
         "task": life.task,
+        "checks": found.checks.to_dict("list"),
+        "checked": found.checked,
+        "measured": found.measured.to_dict("list"),
+        "usual": found.usual.tolist(),
         "columns": list(found.results),
         "words": {
             name: found.results[name].tolist() for name in found.results if name not in numbers
@@ -85,10 +93,17 @@ def _findings(description: Mapping[str, Any], arrays: Mapping[str, Array]) -> Fi
         Window(**each | {name: np.array(each[name]) for name in ("charge_ah", "potential_v")})
         for each in description["windows"]
     ]
+    results, ends = pd.DataFrame(columns), (description["ends"][0], description["ends"][1])
+    # The first format kept only the first and the last of its usual cycles.
+    between = results.index[ends[0] : ends[1] + 1]
     return Findings(
-        results=pd.DataFrame(columns),
+        results=results,
+        usual=np.array(description.get("usual", between[results["verdict"][between] == "ok"]), int),
+        measured=pd.DataFrame(description.get("measured")),
         traces=[Trace(int(row), *part) for row, part in zip(rows, parts, strict=True)],
         windows=windows,
-        ends=(description["ends"][0], description["ends"][1]),
+        ends=ends,
+        checks=pd.DataFrame(description.get("checks"), columns=checks.COLUMNS),
+        checked=description.get("checked", ""),
         **{name: description[name] for name in AS_THEY_ARE},
     )

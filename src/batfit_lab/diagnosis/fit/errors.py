@@ -87,6 +87,13 @@ class Errors:
         knee = self.settings.tails_from
         return self.shares[self.batch.cycle] / self.repeats * knee / np.hypot(knee, whitened)
 
+    def curvatures(self, whitened: Array) -> Array:
+        """[points]: the cost's second derivative by a whitened residual.
+
+        In the tails it is less than `weights`, which suit a step but would overstate what is known.
+        """
+        return self.weights(whitened) / (1 + (whitened / self.settings.tails_from) ** 2)
+
     def sizes_v(self, residual_v: Array) -> Array:
         """[cycles]: the error that each one's residuals show."""
         mean_size = self.cycle_v * self.batch.means(np.abs(self.whiten(residual_v)))

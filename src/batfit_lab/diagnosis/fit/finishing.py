@@ -9,7 +9,6 @@ from batfit_lab.celltypes.model import ZONES
 from batfit_lab.celltypes.parameters import Values
 from batfit_lab.diagnosis.fit import heat
 from batfit_lab.diagnosis.fit.candidates import Candidate, after_stage, counting, going_on, ranked
-from batfit_lab.diagnosis.fit.hopping import deepened
 from batfit_lab.diagnosis.fit.optimiser import Ending, Fit, minimise
 from batfit_lab.diagnosis.fit.search import Electrodes, search
 from batfit_lab.diagnosis.fit.settings import FitSettings, Stage
@@ -18,13 +17,14 @@ from batfit_lab.diagnosis.history.part import Part
 
 
 def best_fits(
-    settings: FitSettings, searched: Part, studied: Part, given: Electrodes
-) -> list[Candidate]:
-    """Those that count, fitted to the end with the zoned model on all the studied cycles.
+    settings: FitSettings, searched: Part, studied: Part, given: Electrodes, is_alone: bool
+) -> tuple[list[Candidate], Part]:
+    """Those that count, fitted to the end with the zoned model, and the cycles that they are of.
 
     The data first count in full, to show how well the model can fit this cell at all. If that is
     poorly, the deep minima are accidents of its misfit, and a microvolt decides which are found.
     The search is then made again with the data counting for as little as that misfit allows.
+    Unless other cells are to follow, that fit ends on many more cycles than the studied ones.
     """
     probing, funnelling = settings.search.probing, settings.search.funnelling
     if studied.history.is_one_way and not given.has_potentials:
@@ -36,12 +36,15 @@ def best_fits(
         pilot = _probed([best], searched, studied, probing)
         if (repeats := _repeats_for(pilot)) <= settings.errors.poor_repeats:
             found = ranked(pilot + _probed(others, searched, studied, probing)) if others else pilot
-            return _settled_if_they_count(found, _repeats_for(found))
-    smooth = search(settings, searched, given, repeats)
-    best, *others = _settled_if_they_count(_probed(smooth, searched, studied, funnelling), repeats)
-    if len(studied.rows) > 1:
-        best = replace(best, fit=deepened(best.fit))
-    return going_on([best, *others])
+            return _settled_if_they_count(found, _repeats_for(found)), studied
+    found = _probed(search(settings, searched, given, repeats), searched, studied, funnelling)
+    closely = replace(studied, rows=studied.history.studied(settings.search.n_closely))
+    if is_alone and len(closely.rows) > len(studied.rows):
+        worth = replace(settings.errors, cycles_in_a_life=settings.search.closely_worth)
+        on_more = replace(settings, errors=worth)
+        found = [_moved_on(on_more, each, studied, closely) for each in counting(found)]
+        found, studied = after_stage(found, settings.search.smoothing), closely
+    return going_on(_settled_if_they_count(found, repeats)), studied
 
 
 def settled(candidates: Sequence[Candidate]) -> list[Candidate]:
@@ -65,24 +68,27 @@ def _probed(
     candidates: Sequence[Candidate], searched: Part, studied: Part, stages: Sequence[Stage]
 ) -> list[Candidate]:
     """With the zoned model, on all the studied cycles: far enough to show which are worth more."""
-    found = [_in_full(each, searched, studied) for each in candidates]
+    found = [
+        replace(_moved_on(c.fit.problem.settings, c, searched, studied), searched_score=c.fit.score)
+        for c in candidates
+    ]
     for stage in stages:
         found = going_on(after_stage(found, stage))
     return found
 
 
-def _in_full(candidate: Candidate, searched: Part, studied: Part) -> Candidate:
-    """Moved on to the zoned model and to all the studied cycles, whose states alone are fitted."""
+def _moved_on(settings: FitSettings, candidate: Candidate, known: Part, wanted: Part) -> Candidate:
+    """To the zoned model, and to more of the life's cycles, whose states alone are fitted."""
     fit = candidate.fit
-    settings, model, repeats = fit.problem.settings, fit.problem.model, fit.problem.errors.repeats
-    states = carried_over(settings, model, searched, fit.values, studied)
-    problem = pose(settings, replace(model, physics=ZONES), [studied]).with_errors(repeats=repeats)
+    model, repeats = fit.problem.model, fit.problem.errors.repeats
+    states = carried_over(settings, model, known, fit.values, wanted)
+    problem = pose(settings, replace(model, physics=ZONES), [wanted]).with_errors(repeats=repeats)
     begun = Fit.at(
         replace(problem, is_type_fixed=True), Values(states, fit.values.shared), fit.label
     )
     placed = minimise(begun, settings.search.placing)
     freed = replace(placed, problem=replace(placed.problem, is_type_fixed=False), damping=np.inf)
-    return Candidate(candidate.template, freed, fit.score)
+    return replace(candidate, fit=freed)
 
 
 def _settled_if_they_count(candidates: Sequence[Candidate], repeats: float) -> list[Candidate]:

@@ -60,7 +60,7 @@ class Fit:
     @property
     def is_moving(self) -> Array:
         """[cycles]: whose losses had not settled. A cost may creep on long after they have."""
-        if self.unsettled is None:
+        if self.unsettled is None:  # it has not run
             return np.ones(len(self.values.states), bool)
         # While a type is fitted, what all cycles do together changes its sizes, and no loss.
         has_losses = len(self.unsettled) > 1 and not self.problem.is_type_fixed

@@ -26,7 +26,7 @@ from batfit_lab.diagnosis.fit.settings import PriorSettings
 from batfit_lab.diagnosis.fit.starts import LikeStarts
 from batfit_lab.diagnosis.history.part import Part
 
-ONE_SIDED = 1e3
+ONE_SIDED = 1e3  # a distance that is this much softer on one side costs nothing there
 
 
 @dataclass(frozen=True)

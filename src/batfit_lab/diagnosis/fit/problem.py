@@ -47,9 +47,9 @@ class Problem:
 
     @cached_property
     def shared_prior(self) -> tuple[Array, Array]:
-        """The mean and the precision of the shared values that are fitted."""
-        n_free = 0 if self.is_type_fixed else self.model.n_shared
-        return (n_free and self.known_type) or (np.zeros(n_free), np.eye(n_free))
+        """The mean and the precision of the shared values."""
+        n_shared = self.model.n_shared
+        return self.known_type or (np.zeros(n_shared), np.eye(n_shared))
 
     def with_errors(self, **changes: Any) -> "Problem":
         return replace(self, errors=replace(self.errors, **changes))
@@ -65,8 +65,10 @@ class Problem:
             return self.residuals.at(voltage_v)[0]
 
     def prior_cost(self, values: Values) -> float:
+        if self.is_type_fixed:
+            return self.prior.cost(values.states)
         mean, precision = self.shared_prior
-        apart = values.shared[: len(mean)] - mean
+        apart = values.shared - mean
         return self.prior.cost(values.states) + float(apart @ precision @ apart) / 2
 
     def cycle_costs(self, residual_v: Array) -> Array:
@@ -122,12 +124,17 @@ class Arrow:
 class Quadratic:
     """Gauss and Newton's model of a problem's cost, from the residuals' Jacobian at one place."""
 
-    def __init__(self, problem: Problem, jacobian: Jacobian) -> None:
+    def __init__(self, problem: Problem, jacobian: Jacobian, weights: Array | None = None) -> None:
+        """`weights` [points] are of the whitened residuals, by default those that suit a step."""
         self.problem, self.jacobian = problem, jacobian
         errors, batch = problem.errors, problem.batch
         self.by_state = errors.whiten(jacobian.by_state)
         self.by_shared = errors.whiten(jacobian.by_shared)
-        weights = errors.weights(errors.whiten(jacobian.value))[:, None]
+        if weights is None:
+            weights = errors.weights(errors.whiten(jacobian.value))
+        weights, n_free = weights[:, None], self.by_shared.shape[1]
+        mean, precision = problem.shared_prior
+        self.shared_mean, self.shared_precision = mean[:n_free], precision[:n_free, :n_free]
         n_state, both = self.by_state.shape[1], np.hstack([self.by_state, self.by_shared])
         pairs = zip(batch.split(weights * self.by_state), batch.split(both), strict=True)
         blocks = np.array([own.T @ others for own, others in pairs])
@@ -156,9 +163,7 @@ class Quadratic:
         for belief, own in zip(beliefs, weights, strict=True):
             band = band + belief.curvature(own, band.shape)
         band[0] += np.ravel(state_damping)
-        # A posterior is linearised by the shared values even of a type that was not fitted.
-        _, precision = replace(self.problem, is_type_fixed=not len(self.corner)).shared_prior
-        corner = self.corner + precision + shared_damping * np.eye(len(precision))
+        corner = self.corner + self.shared_precision + shared_damping * np.eye(len(self.corner))
         return Arrow(band, self.border, corner)
 
     def step(
@@ -168,8 +173,7 @@ class Quadratic:
         errors, states, n_free = self.problem.errors, values.states, len(self.corner)
         whitened, beliefs = errors.whiten(residual_v), self.problem.prior.near(states)
         on_states, on_shared = self.data_gradient(whitened, errors.weights(whitened))
-        mean, precision = self.problem.shared_prior
-        on_shared = on_shared + precision @ (values.shared[:n_free] - mean)
+        on_shared = on_shared + self.shared_precision @ (values.shared[:n_free] - self.shared_mean)
         weights = [each.weights(states) for each in beliefs]
         step = Values(0 * states, 0 * values.shared)
         # The prior is stiff against gains alone, so which of its sides holds is found by trying.

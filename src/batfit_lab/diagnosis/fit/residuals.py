@@ -12,13 +12,14 @@ A small residual is the plain difference. A large one is then eased, to its own 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.diagnosis.fit.settings import ErrorSettings
-from batfit_lab.diagnosis.history.records import Batch, Points
+from batfit_lab.diagnosis.history.records import LEAST_LOAD, Batch, Points
 
 NO_KNEE_V = -10.0
 
@@ -36,12 +37,14 @@ class Residuals:
 
     def at(self, voltage_v: Array) -> tuple[Array, Array]:
         """[points]: the residual in V, and its derivative by the model's voltage."""
-        (own_v, own_slope), (measured_v, slope) = map(
-            self._straightened, (voltage_v, self.measured_v)
-        )
+        (own_v, own_slope), (measured_v, slope) = self._straightened(voltage_v), self._measured
         eased_from_v = self.settings.eased_from_v
         apart = (own_v - measured_v) / eased_from_v
         return eased_from_v * np.arcsinh(apart) / slope, own_slope / slope / np.hypot(1, apart)
+
+    @cached_property
+    def _measured(self) -> tuple[Array, Array]:
+        return self._straightened(self.measured_v)
 
     def _straightened(self, voltage_v: Array) -> tuple[Array, Array]:
         """φ, less the knee, and φ′."""
@@ -53,7 +56,7 @@ class Residuals:
 
 def _knee_v(settings: ErrorSettings, points: Points) -> Array:
     """[points]: for those of a discharge, the voltage a little before its end."""
-    is_discharge = points.c_rate < -settings.least_load * np.abs(points.c_rate).mean()
+    is_discharge = points.c_rate < -LEAST_LOAD * np.abs(points.c_rate).mean()
     if not is_discharge.any():
         return np.full(len(points), NO_KNEE_V)
     charge, voltage_v = points.charge[is_discharge], points.voltage_v[is_discharge]

@@ -13,7 +13,7 @@ import numpy as np
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.cells.cell import Cell
-from batfit_lab.cells.corrections import Kind
+from batfit_lab.cells.corrections import RICH_SILICON, Corrections, Kind
 from batfit_lab.cells.families import FAMILIES
 from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.model import EVEN
@@ -28,6 +28,7 @@ from batfit_lab.diagnosis.fit.templates import Template
 from batfit_lab.diagnosis.history.part import Part
 
 TAIL_X = 0.02  # where an anode's steep end is
+SILICON = 2  # among the materials of a cell with the built-in blend
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,8 @@ def search(settings: FitSettings, part: Part, given: Electrodes, repeats: float)
         candidates = ranked([*candidates, after_stage(blended, own.stages[0])[0]])
     for stage, n_going_on in zip(own.stages[1:], own.n_going_on, strict=False):
         candidates = after_stage(going_on(candidates, n_going_on), stage)
+    if _is_rich_in_silicon(candidates[0]):
+        candidates = ranked([*_with_freer_silicon(candidates[0]), *candidates[1:]])
     return counting(going_on(candidates, own.n_going_on[-1]), with_plainest=True)
 
 
@@ -97,6 +100,33 @@ def _blended(part: Part, plain: Candidate, blend: Template) -> Candidate:
     label = f"{plain.fit.label}, with silicon"
     fit = Fit.at(pose(problem.settings, new, [part]), Values(grown, shared), label)
     return Candidate(blend, fit.with_repeats(problem.errors.repeats))
+
+
+def _is_rich_in_silicon(candidate: Candidate) -> bool:
+    model, first = candidate.fit.problem.model, candidate.fit.values.states[0]
+    silicon_ah, anode_ah = model.sizes_ah(first)[SILICON:].sum(), model.electrodes_ah(first)[0]
+    least_share = candidate.fit.problem.settings.search.rich_silicon
+    return candidate.template.is_built_in[0] and bool(silicon_ah > least_share * anode_ah)
+
+
+def _with_freer_silicon(blend: Candidate) -> list[Candidate]:
+    """Fitted on from where it is, and from a silicon that ends abruptly."""
+    problem, (states, shared) = blend.fit.problem, blend.fit.values
+    settings, model = problem.settings.search, problem.model
+    usual, places = model.corrections[SILICON], slice(model.edges[SILICON], None)
+    larger = np.array([RICH_SILICON.get(kind, 1.0) for kind in usual.kinds])
+    freer = Corrections(usual.shapes * larger[:, None], usual.kinds)
+    corrections = (*model.corrections[:SILICON], freer)
+    problem = replace(problem, model=replace(model, corrections=corrections))
+    template = replace(blend.template, model=replace(blend.template.model, corrections=corrections))
+    found = []
+    for warp in (0.0, settings.abrupt_silicon):
+        own = shared.copy()
+        own[places] = shared[places] / larger + freer.coefficients_for(Kind.WARP, TAIL_X, warp)
+        found.append(Candidate(template, Fit.at(problem, Values(states, own), blend.fit.label)))
+    for stage in settings.stages[1:]:
+        found = after_stage(found, stage)
+    return found
 
 
 def _sized(settings: FitSettings, part: Part, template: Template) -> Template:

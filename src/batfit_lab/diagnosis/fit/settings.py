@@ -34,7 +34,6 @@ class ErrorSettings:
     # Of `residuals.py`: a discharge's knee is this share of it before its end, and so many V wide.
     knee_share: float = 0.08
     knee_width_v: float = 0.06
-    least_load: float = 0.1  # of a cycle's mean current: a sensor reads a trickle in a rest
     first_error_v: float = 0.01  # before any residual has been seen
     least_error_v: float = 5e-4  # the solver and the tables are no better than this
     one_way_error_v: float = 1e-3  # in its place, for charges or discharges alone
@@ -68,6 +67,9 @@ class PriorSettings:
     counting_sd: float = 0.005  # of the charge that a cycle passes: sensor error and side reactions
     least_start_sd: float = 0.005  # in capacities, since a cycle does not start at true rest
     same_start_sd: float = 0.005  # of the cathode's content, over a life of like starts
+    # Likewise of a flat cathode's at the end of a charge, which a slower cell reaches sooner.
+    same_top_sd: float = 0.015
+    top_per_c_rate: float = 0.05
     start_slope_v: float = 1.2  # per capacity: the most that a rest voltage falls near full charge
     resistance_growth_v: float = 0.25  # at 1C over a life: a loaded first voltage may fall so far
     usual_fade: float = 0.25  # over a life, which is no sign of another start
@@ -153,12 +155,14 @@ class SearchSettings:
     )
     settling: Stage = Stage(12, 0.015, until_still=True)
     settling_rounds: int = 8  # after each, fits that have met go on as one
-    # Of `hopping.py`, for the best fit of a life with a large misfit.
-    hop_sd: float = 0.8
-    hopping: Stage = Stage(8, 0.05)
-    after_hop: Stage = Stage(60, 0.015, until_still=True)
-    deeper: float = 0.002  # in the score
-    max_hops: int = 4
+    # With a large misfit each cycle roughens the valley of the losses in its own way, and a fit of
+    # a few stops a few points from where a like fit would. So it ends on many, worth as much.
+    n_closely: int = 28
+    closely_worth: int = 8
+    smoothing: Stage = Stage(8, 0.1, data_weight=0.5)
+    unlearning: Stage = Stage(8, 0.1)  # of the cycles that a check hides
+    rich_silicon: float = 1 / 3  # of the anode's capacity: with more, its potential is set freer
+    abrupt_silicon: float = 2.0  # the warp of its steep end that such a fit is also begun from
     hopeless_score: float = 0.6  # a start so far behind the best does not catch up
     same_loss: float = 0.01  # two starts have met if no loss differs by more,
     same_inventory: float = 0.05  # no inventory's logarithm,

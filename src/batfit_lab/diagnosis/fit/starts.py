@@ -5,6 +5,9 @@
 
 The second is for discharges. A charger leaves the cathode equally empty whatever the cell's age,
 since the anode is flat there. A charge from empty starts on a steep end, which places it.
+
+A flat cathode is tied so at the end of every full charge. There it runs empty within a few rows,
+which are too steep to count for much, and yet they are all that shows its lithium.
 """
 
 from collections.abc import Sequence
@@ -43,9 +46,10 @@ def counted(
 
 @dataclass(frozen=True)
 class LikeStarts:
-    """Ties between neighbouring cycles that both begin with a discharge."""
+    """Ties between neighbouring cycles, where a charger has left the cathode of both."""
 
     model: Model
+    charged: Array  # [cycles]: the capacities that each has passed by then
     per_sd: Array  # [cycles - 1]; 0 where there is no tie
     degrees: float
 
@@ -54,14 +58,17 @@ class LikeStarts:
         cls, settings: PriorSettings, model: Model, parts: Sequence[Part]
     ) -> "LikeStarts | None":
         """None if no two cycles are tied. One life's last is never tied to the next one's first."""
-        per_sd = np.concatenate([np.append(_per_sd(settings, each), 0.0) for each in parts])[:-1]
-        return cls(model, per_sd, settings.degrees) if per_sd.any() else None
+        ties = [_ties(settings, model, each) for each in parts]
+        per_sd = np.concatenate([np.append(own, 0.0) for _, own in ties])[:-1]
+        charged = np.concatenate([own for own, _ in ties])
+        return cls(model, charged, per_sd, settings.degrees) if per_sd.any() else None
 
     def near(self, states: Array) -> Distances:
         """Linearised at these states."""
         model, n_values = self.model, states.shape[1]
         lithium_ah, cathode_ah = model.lithium_ah(states), model.electrodes_ah(states)[:, 1]
-        content = (lithium_ah - model.capacity_ah * states[:, at.START]) / cathode_ah
+        anode_ah = model.capacity_ah * (states[:, at.START] + self.charged)
+        content = (lithium_ah - anode_ah) / cathode_ah
         values = [at.START, at.LITHIUM, at.CATHODE]
         jacobian = np.array([-model.capacity_ah / cathode_ah, lithium_ah / cathode_ah, -content])
         intercept = content - (jacobian * states[:, values].T).sum(axis=0)
@@ -79,6 +86,22 @@ def are_cut_below(settings: PriorSettings, part: Part, full_v: float) -> bool:
     history = part.history
     under_load_v = settings.resistance_growth_v * history.discharge_c_rate
     return history.voltage_range_v[1] + under_load_v < full_v - settings.near_full_v
+
+
+def _ties(settings: PriorSettings, model: Model, part: Part) -> tuple[Array, Array]:
+    """`charged` and `per_sd` of one life."""
+    ends = [each.points.top_of_wall() if model.has_flat_cathode else None for each in part.records]
+    if sum(end is not None for end in ends) < 2:
+        return np.zeros(len(ends)), _per_sd(settings, part)
+    charged, c_rate = np.array(
+        [
+            (np.nan, np.nan) if end is None else (r.points.charge[end], r.points.c_rate[end])
+            for r, end in zip(part.records, ends, strict=True)
+        ]
+    ).T
+    by_rate = settings.top_per_c_rate * np.diff(c_rate)
+    sd = np.hypot(settings.same_top_sd * np.sqrt(part.spans), by_rate)
+    return np.nan_to_num(charged), np.nan_to_num(1 / np.hypot(sd, settings.counting_sd))
 
 
 def _per_sd(settings: PriorSettings, part: Part) -> Array:

@@ -17,7 +17,7 @@ from batfit_lab.diagnosis.fit.settings import ErrorSettings, FitSettings
 from batfit_lab.diagnosis.history.part import Part
 from batfit_lab.diagnosis.history.records import Batch
 
-LITHIUM_PER_FADE = 0.5
+LITHIUM_PER_FADE = 0.5  # a cell holds about twice the lithium that it cycles
 
 
 def pose(settings: FitSettings, model: Model, parts: Sequence[Part]) -> Problem:

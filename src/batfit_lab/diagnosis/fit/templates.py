@@ -10,7 +10,7 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.cells import chemistries, corrections
 from batfit_lab.cells.baking import retabulated
 from batfit_lab.cells.cell import ELECTRODES, Cell, Heat
-from batfit_lab.cells.corrections import DIFFUSIVITY_STRIDE, Corrections, X
+from batfit_lab.cells.corrections import DIFFUSIVITY_STRIDE, Corrections, Uncertainty, X
 from batfit_lab.cells.description import build_cell
 from batfit_lab.cells.families import FAMILIES, usual_graphite_v
 from batfit_lab.celltypes.model import Model
@@ -67,7 +67,10 @@ def from_electrodes(history: History, anode: Any, cathode: Any) -> Template:
         cell, relatives_v = _with_cathode(cell, family.mean_v), family.differences_v
     built_in = (is_built_in(anode, "anode"), is_built_in(cathode, "cathode"))
     names = [Path(e).name if isinstance(e, str | Path) else "described" for e in (anode, cathode)]
-    return Template((names[0], names[1]), _model(cell, built_in, relatives_v), built_in)
+    uncertainties = [corrections.BUILT_IN if each else corrections.OWN_TABLE for each in built_in]
+    if built_in[0] and anode.lower().startswith("graphite"):
+        uncertainties[0] = corrections.BUILT_IN_GRAPHITE
+    return Template((names[0], names[1]), _model(cell, uncertainties, relatives_v), built_in)
 
 
 def from_cell(history: History, cell: Cell) -> Template:
@@ -80,9 +83,8 @@ def from_cell(history: History, cell: Cell) -> Template:
         "series_resistance_ohm": 0.0,
     }
     cell = _on_the_grid(replace(cell, design=design.model_copy(update=sized)))
-    return Template(
-        (f"{design.name}'s anode", "its cathode"), _model(cell, (False, False)), (False, False)
-    )
+    model = _model(cell, [corrections.OWN_TABLE] * len(ELECTRODES))
+    return Template((f"{design.name}'s anode", "its cathode"), model, (False, False))
 
 
 def resized(template: Template, factor: float) -> Template:
@@ -122,17 +124,17 @@ def _with_room_to_plate(cell: Cell) -> Cell:
 
 
 def _warming(cell: Cell) -> Cell:
-    """With the heat that its size suggests, if it was given none."""
+    """With the heat that its size suggests, and a usual resistance's activation, if it has none."""
     design = cell.design
     heat = design.heat or Heat.usual(design.capacity_ah, design.temperature_k)
-    changes = {"heat": heat, "series_activation_j_mol": SERIES_ACTIVATION_J_MOL}
+    series_j_mol = design.series_activation_j_mol or SERIES_ACTIVATION_J_MOL
+    changes = {"heat": heat, "series_activation_j_mol": series_j_mol}
     return replace(cell, design=design.model_copy(update=changes))
 
 
-def _model(cell: Cell, built_in: tuple[bool, bool], relatives_v: Array | None = None) -> Model:
+def _model(cell: Cell, uncertainties: list[Uncertainty], relatives_v: Array | None = None) -> Model:
     cell = _with_room_to_plate(_warming(cell))
     potentials_v = np.asarray(cell.tables.surface[..., 0])
-    uncertainties = [corrections.BUILT_IN if each else corrections.OWN_TABLE for each in built_in]
     anode = Corrections.of(potentials_v[0], uncertainties[0])
     cathode = Corrections.of(potentials_v[1], uncertainties[1], relatives_v)
     minor = [Corrections.of(each, corrections.MINOR_MATERIAL) for each in potentials_v[2:]]

@@ -26,6 +26,13 @@ class Trace:
         return (np.maximum.accumulate(self.charge_ah) - self.charge_ah).max() or self.charge_ah[-1]
 
     @property
+    def marks(self) -> tuple[float, float, float]:
+        """Of its protocol: its current, but for the fastest part, and its voltage's limits."""
+        passed_ah, spans_s = np.abs(np.diff(self.charge_ah)), np.diff(self.time_s)
+        current_a = 3600 * np.quantile(passed_ah[spans_s > 0] / spans_s[spans_s > 0], 0.8)
+        return float(current_a), self.measured_v.max(), self.measured_v.min()
+
+    @property
     def mean_error_mv(self) -> float:
         """Over the charge passed.
 

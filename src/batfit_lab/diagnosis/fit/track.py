@@ -1,7 +1,7 @@
 """From a type to the state of every cycle of a life, as one problem."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -30,6 +30,19 @@ class Guide:
     states: Array
     # A life of pieces may have had another past than `part`'s: that history, and its weight.
     other_past: tuple[History, float] | None = None
+
+
+@dataclass(frozen=True)
+class Tracked:
+    """Every cycle of a life, fitted through the best fit of its type."""
+
+    cell_type: CellType
+    guide: Guide
+    whole: Part
+    fit: Fit
+    has_own_type: bool = False  # which was learnt from this life alone
+    # Of a type that is not its own: the cycles of this life that it may have been learnt from.
+    taught_rows: Array = field(default_factory=lambda: np.zeros(0, int))
 
 
 def posed(settings: FitSettings, cell_type: CellType, part: Part) -> Problem:

@@ -13,8 +13,9 @@ from batfit_lab.base.arrays import Array, spread
 from batfit_lab.base.errors import InputError
 from batfit_lab.cyclers.cycles import TURN_SHARE, WholeCycle, find_whole_cycles, usual_swing_ah
 from batfit_lab.cyclers.log import Log, elapsed
+from batfit_lab.diagnosis.history.measured import measure
 from batfit_lab.diagnosis.history.probe import with_chambers_told
-from batfit_lab.diagnosis.history.records import Record, prepare
+from batfit_lab.diagnosis.history.records import CHARGE, DISCHARGE, Record, prepare
 
 CELL_RANGE_V = (1.9, 5.2)  # of a full cell's highest voltage
 LOWEST_CELL_V, MIN_SWING_V = 0.5, 0.02
@@ -38,6 +39,8 @@ FRAGMENT_SHARE, N_NEIGHBOURS = 0.4, 5  # of the charge that so many cycles aroun
 ODD_SHARE = 0.1  # likewise: a cycle that differs by more was cut short, or began elsewhere
 SPARE_CYCLES = 4  # times as many as are studied: a life with more can do without its odd ones
 KNEE_FADE = 1.5  # in the capacity's logarithm, for each unit of age
+KEPT_UP = 0.8  # the quantile of the currents along a step that counts as its rate
+NEAR_REST_C_RATE = 0.13
 WHOLE_SWING = 0.7  # of the wide cycles' swing in voltage
 
 
@@ -79,6 +82,26 @@ class History:
         return max(float(f"{usual:.2g}"), LEAST_C_RATE)
 
     @cached_property
+    def fastest_charge_c_rate(self) -> float:
+        """0 if it has no charges."""
+        return max(self._kept_up_c_rates(CHARGE), default=0.0)
+
+    @cached_property
+    def has_slow_cycle(self) -> bool:
+        """One that shows about all of the capacity that there is."""
+        c_rates = self._kept_up_c_rates(DISCHARGE) or self._kept_up_c_rates(CHARGE)
+        return min(c_rates, default=np.inf) < NEAR_REST_C_RATE
+
+    def _kept_up_c_rates(self, direction: float) -> list[float]:
+        """Of each sound cycle that goes farther that way than a pulse would."""
+        moves = ((r.points, r.points.longest_move(direction)) for r in self.records if not r.fault)
+        return [
+            float(np.quantile(direction * points.c_rate[rows], KEPT_UP))
+            for points, rows in moves
+            if rows.size and np.ptp(points.charge[rows]) > TURN_SHARE * np.ptp(points.charge)
+        ]
+
+    @cached_property
     def has_charges(self) -> bool:
         return self._ever_goes(1.0)
 
@@ -118,6 +141,7 @@ class History:
                 for each in points
             ]
         )
+        is_spent &= self._steepest_from < len(points)  # one that merely faded far has not failed
         has_failed = _among_neighbours(is_spent | ~self.is_sound)
         is_at_end = np.logical_and.accumulate(has_failed[::-1])[::-1]
         is_typical = self.is_sound & ~is_at_end
@@ -173,9 +197,12 @@ class History:
     @cached_property
     def knee_row(self) -> int:
         """The first cycle of the life's later half from which it fades far faster than is usual."""
-        if len(self.records) < SPARE_CYCLES * N_STUDIED:
-            return len(self.records)
-        ages = self.root_cycles / self.root_cycles[-1]
+        has_cycles_to_spare = len(self.records) >= SPARE_CYCLES * N_STUDIED
+        return self._steepest_from if has_cycles_to_spare else len(self.records)
+
+    @cached_property
+    def _steepest_from(self) -> int:
+        ages = self.root_cycles / (self.root_cycles[-1] or 1.0)
         # Of the fade that a usual pace would not have reached, the most is still to come there.
         ahead = self.lasting_fade - KNEE_FADE * ages
         return int(max(ahead.argmin() + 1, len(ahead) // 2))
@@ -211,10 +238,15 @@ class History:
         fades = [1 - capacity_ah[self.is_like(k)].min() / ah for k, ah in enumerate(capacity_ah)]
         return float(np.clip(max(by_count, max(fades) / LIFE_FADE), LEAST_LIVED, 1.0))
 
-    def doubting(self, row: int, why: str) -> "History":
+    def disbelieving(self, row: int, why: str) -> "History":
         """With the cycles from this one on left out of what is learnt."""
         later = [replace(each, fault=why) for each in self.records[row:]]
         return replace(self, records=[*self.records[:row], *later])
+
+    def only(self, rows: Array) -> "History":
+        """As if no other cycle had been logged."""
+        cycles, records = ([each[k] for k in rows] for each in (self.cycles, self.records))
+        return replace(self, cycles=cycles, records=records)
 
     def table(self) -> pd.DataFrame:
         """What the log itself says of each cycle."""
@@ -226,6 +258,10 @@ class History:
                 "capacity_ah": [each.capacity_ah for each in self.records],
             }
         )
+
+    def measured(self, nominal_ah: float | None) -> pd.DataFrame:
+        files = [each.file for each in self.records]
+        return measure(self.cycles, files, self.capacity_ah, nominal_ah)
 
     def studied(self, most: int = N_STUDIED, among: Array | None = None) -> Array:
         """A few cycles across the life, with some of the slow ones if it has any.

@@ -26,6 +26,10 @@ SPACING = 0.02  # a whole discharge is about 1.5 long
 LEAST_DISCHARGE = 0.3  # of the charge: with less, the cycle's capacity is that of its charge
 OPENING_SHARE = 0.1  # of a cycle's swing
 BLIP_SHARE = 0.02  # of the points
+LEAST_LOAD = 0.1  # of a cycle's usual current: a sensor reads a trickle in a rest
+STEEP_V = 0.5  # per capacity: only on such a slope does a voltage say where a step ends
+WALL_V = 4.0  # likewise: a layered oxide ends its charge on a third of this
+CHARGE, DISCHARGE = 1.0, -1.0
 LEAST_MOVE = 1e-4  # of the capacity, over which a slope is taken
 
 
@@ -42,6 +46,24 @@ class Points:
 
     def __len__(self) -> int:
         return len(self.time_s)
+
+    def longest_move(self, direction: float) -> Array:
+        """The points under load of the longest charge, or discharge."""
+        charge = direction * self.charge
+        end = int((charge - np.minimum.accumulate(charge)).argmax())
+        rows = np.arange(charge[: end + 1].argmin(), end + 1)
+        c_rates = direction * self.c_rate[rows]
+        return rows[c_rates > max(LEAST_LOAD * np.median(c_rates), 0.0)]
+
+    def up_to_a_steep_end(self, direction: float) -> Array:
+        """As `longest_move`. There are none if that ends on a plateau."""
+        rows = self.longest_move(direction)
+        return rows if len(rows) > 1 and self.slope_v[rows[-1]] > STEEP_V else rows[:0]
+
+    def top_of_wall(self) -> int | None:
+        """The last point of a charge that ends as steeply as only an emptied cathode makes it."""
+        rows = self.longest_move(CHARGE)
+        return int(rows[-1]) if len(rows) > 1 and self.slope_v[rows[-1]] > WALL_V else None
 
 
 class Course(NamedTuple):
@@ -62,6 +84,26 @@ class Course(NamedTuple):
     def surroundings_k(self) -> float:
         """Roughly, before any fit: a cell comes nearest to them when it is coolest."""
         return float(self.temperature_k.mean() if self.is_chambers else self.temperature_k.min())
+
+    def between(self, first: int, last: int) -> "Course":
+        """From one of its points to another. From the first, it keeps what came before that."""
+        rows = slice(self.points[first] if first else 0, self.points[last] + 1)
+        return self._replace(
+            time_s=self.time_s[rows],
+            current_a=self.current_a[rows],
+            temperature_k=self.temperature_k[rows],
+            points=self.points[first : last + 1] - rows.start,
+        )
+
+    def carried_on(self, farther_ah: Array) -> "Course":
+        """At its last current, with a further point where it has passed each of these charges."""
+        later_s = self.time_s[-1] + 3600 * farther_ah / abs(self.current_a[-1])
+        return self._replace(
+            time_s=np.append(self.time_s, later_s),
+            current_a=np.pad(self.current_a, (0, len(later_s)), mode="edge"),
+            temperature_k=np.pad(self.temperature_k, (0, len(later_s)), mode="edge"),
+            points=np.append(self.points, len(self.time_s) + np.arange(len(later_s))),
+        )
 
     def plan(self, capacity_ah: float, pace: replay.Pace) -> Array:
         plan = replay.plan_steps(self.time_s, self.current_a, self.temperature_k, capacity_ah, pace)

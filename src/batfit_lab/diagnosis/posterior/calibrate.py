@@ -10,10 +10,11 @@ import numpy as np
 
 from batfit_lab.base.arrays import Array, spread
 from batfit_lab.celltypes.cell_type import CellType, Facts
+from batfit_lab.celltypes.parameters import Values
 from batfit_lab.diagnosis.fit import finishing, plausibility, priors, track
 from batfit_lab.diagnosis.fit.candidates import Candidate, weights
 from batfit_lab.diagnosis.fit.first_guess import anchor_of
-from batfit_lab.diagnosis.fit.optimiser import Fit
+from batfit_lab.diagnosis.fit.optimiser import Fit, minimise
 from batfit_lab.diagnosis.fit.search import Electrodes
 from batfit_lab.diagnosis.fit.settings import FitSettings
 from batfit_lab.diagnosis.fit.study import first_rows, pose
@@ -32,13 +33,13 @@ def calibrate(
     """The type that these cells share, and the states of the most usual one's studied cycles."""
     lead = histories[most_usual(histories)]
     searched = Part.of(lead, lead.studied(settings.search.n_cycles))
-    parts = [Part.of(lead, lead.studied())]
+    studied, others = Part.of(lead, lead.studied()), [h for h in histories if h is not lead]
     if given.cell is None:
         plausibility.refuse_a_half_cell(settings, searched)
-    candidates = finishing.best_fits(settings, searched, parts[0], given)
-    objection = plausibility.objection_to(candidates[0], given, searched)
-    if others := [each for each in histories if each is not lead]:
-        candidates, parts = _with_others(candidates, parts[0], others)
+    candidates, studied = finishing.best_fits(settings, searched, studied, given, not others)
+    objection, parts = plausibility.objection_to(candidates[0], given, searched), [studied]
+    if others:
+        candidates, parts = _with_others(candidates, studied, others)
     weighed = [pair for pair in zip(candidates, weights(candidates), strict=True) if pair[1]]
     weighed.sort(key=lambda pair: -pair[1])
     best, *rivals = (_as_type(candidate, parts, weight) for candidate, weight in weighed)
@@ -47,6 +48,21 @@ def calibrate(
     facts = best.facts.model_copy(update={"rivals": others_named, "objection": objection})
     states = weighed[0][0].fit.values.states[: len(parts[0].rows)]
     return replace(best, facts=facts, rivals=tuple(rivals)), Guide(parts[0], states)
+
+
+def relearnt(settings: FitSettings, cell_type: CellType, guide: Guide) -> tuple[CellType, Guide]:
+    """Each of a type's fits, run on from where it is with only the guide's cycles to learn from."""
+    part, fits, types = guide.part, [], []
+    for own in cell_type.fits:
+        values = Values(own.like(cell_type, guide.states), own.shared)
+        begun = Fit.at(pose(settings, own.model, [part]), values, f"{own}, for the checks")
+        fit = minimise(begun.with_repeats(own.facts.repeats), settings.search.unlearning)
+        conditions = laplace.conditions(part, own.model, own.facts.usual_c_rate)
+        noise_root, drift_root = laplace.type_roots(fit, conditions, first_rows([part]))
+        fresh, shared = fit.values.states[0], fit.values.shared
+        types.append(CellType(own.facts, own.model, shared, fresh, noise_root, drift_root))
+        fits.append(fit)
+    return replace(types[0], rivals=tuple(types[1:])), Guide(part, fits[0].values.states)
 
 
 def teachers(settings: FitSettings, histories: Sequence[History]) -> list[History]:

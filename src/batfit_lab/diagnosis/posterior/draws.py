@@ -61,6 +61,7 @@ class Draws:
     seed: int = 0
     type_number: int = 0
     cell_number: int = 0
+    has_own_noise: bool = True  # or else it lacks the directions that are wholly its cell's own
 
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([*stream, self.type_number, self.seed])
@@ -81,6 +82,7 @@ class Draws:
         for k, rival in enumerate(self.posterior.rivals):
             own, at = rival.root.own_shares[:, None], self.rival_of == k
             shared_z, own_z = of_type[: len(own), at], of_cell[: len(own), at]
+            own_z *= self.has_own_noise | (own < 1)
             of_type[: len(own), at] = np.sqrt(1 - own**2) * shared_z + own * own_z
         return of_type
 

@@ -44,6 +44,10 @@ class Source(IntEnum):
     BLEND = 6
     UNSEEN = 7
     FRESH_CELL = 8
+    LEVEL = 10
+    RATES = 11
+    OTHER_ELECTRODE = 12
+    SIZE = 13
     RIG = 9  # from `rig.py`
 
 
@@ -58,6 +62,10 @@ OWN_SHARES = {
 }
 
 
+# One loss passes for another because the cell behaves much the same with either.
+MISTAKEN_LOSSES = (Source.LITHIUM_SHARE, Source.MATERIAL_SHARE, Source.BLEND)
+
+
 @dataclass(frozen=True)
 class CovarianceRoot:
     """Of some of a life's states and of its type. The last axis runs over the directions."""
@@ -70,11 +78,14 @@ class CovarianceRoot:
 
     @property
     def own_shares(self) -> Array:
-        return np.array([OWN_SHARES.get(each, 0.0) for each in Source])[self.sources]
+        return np.array([OWN_SHARES.get(each, 0.0) for each in sorted(Source)])[self.sources]
 
     def scaled(self, scales: Array | float) -> "CovarianceRoot":
         states, shared, fresh = (scales * each for each in (self.states, self.shared, self.fresh))
         return replace(self, states=states, shared=shared, fresh=fresh)
+
+    def as_felt(self, share: float) -> "CovarianceRoot":
+        return self.scaled(np.where(np.isin(self.sources, MISTAKEN_LOSSES), share, 1.0))
 
     def preceded_by(self, other: "CovarianceRoot") -> "CovarianceRoot":
         """With the other's directions before its own."""
@@ -159,12 +170,12 @@ def state_covariance_root(
 
 def _linearised(fit: Fit, residuals: Jacobian, conditions: Array) -> tuple[Arrow, Array, Array]:
     """The curvature, and the gradient that each drift adds, by the states and the shared values."""
-    quadratic = Quadratic(fit.problem, _off_walls(fit, residuals))
     errors, states = fit.problem.errors, fit.values.states
+    data_weights = errors.curvatures(errors.whiten(fit.residual_v))
+    quadratic = Quadratic(fit.problem, _off_walls(fit, residuals), data_weights)
     beliefs = fit.problem.prior.near(states)
     # An inventory that the prior holds back from rising is no better known for that.
     weights = [np.minimum(each.weights(states), each.shares) for each in beliefs]
-    data_weights = errors.weights(errors.whiten(fit.residual_v))
     drifts = errors.whiten(_drifts_v(fit, conditions)).T
     gradients = [quadratic.data_gradient(each, data_weights) for each in drifts]
     on_states, on_shared = (np.column_stack(each) for each in zip(*gradients, strict=True))

@@ -41,6 +41,7 @@ def life_posterior(
     states: Array,
     among: Array | None = None,
     other_past: tuple[History, float] | None = None,
+    widening: float = 1.0,
 ) -> LifePosterior:
     """Each of the type's fits is a rival, and each of them twice if the life's past is unknown.
 
@@ -48,6 +49,7 @@ def life_posterior(
         states: [cycles, values], through the type's best fit.
         among: [cycles], those that may be studied. By default all the sound ones.
         other_past: as a `Guide` has it.
+        widening: of its bands, for a check that it failed.
     """
     studied = replace(whole, rows=whole.history.studied(among=among))
     pasts = [(studied, 1.0)]
@@ -59,13 +61,19 @@ def life_posterior(
     own_states = [tracked] if len(cases) == 1 else _refitted(settings, cases, tracked)
     novelty, rivals, anode_v = _novelty(cell_type, studied), [], []
     for (own, part, weight), its_states in zip(cases, own_states, strict=True):
-        root, jacobian = _root(settings, own, replace(part, expects_little=False), its_states)
-        root = root.scaled(novelty).preceded_by(unmodelled.unseen_root(own, len(its_states)))
+        unexpecting = replace(part, expects_little=False)
+        root, voltage_v, its_anode_v = _root(settings, own, unexpecting, its_states)
+        ratios = unmodelled.reaction_ratios(voltage_v, Batch(part.records))
+        root = root.scaled(novelty * max(widening, own.facts.widening))
+        root = root.preceded_by(unmodelled.other_electrode_root(own, ratios))
+        size_root = unmodelled.size_root(own, len(its_states))
+        root = root.preceded_by(size_root.scaled(float(not whole.history.has_slow_cycle)))
+        root = root.preceded_by(unmodelled.unseen_root(own, len(its_states)))
         rig, root = in_its_rig(settings.heat, own, part, its_states, root)
         window = Window.of(settings.priors, own, part, its_states)
-        full_v_root = window.full_v_root(own, its_states, root)
+        full_v_root = window.full_v_root(own, its_states, root.as_felt(own.scales.felt_share))
         rivals.append(Rival(own, weight, its_states, root, window.range_v, full_v_root, rig))
-        anode_v.append(jacobian)
+        anode_v.append(its_anode_v)
     posterior = Posterior(cell_type, states, whole.ages, studied.rows, tuple(rivals))
     return LifePosterior(posterior, studied, anode_v, novelty)
 
@@ -85,15 +93,16 @@ def _refitted(
 
 def _root(
     settings: FitSettings, cell_type: CellType, studied: Part, states: Array
-) -> tuple[laplace.CovarianceRoot, Jacobian]:
-    """And the Jacobian of the anode's potential, which comes with that of the voltage."""
+) -> tuple[laplace.CovarianceRoot, Jacobian, Jacobian]:
+    """And the Jacobians of the voltage and of the anode's potential, which it is made from."""
     problem, values = track.posed(settings, cell_type, studied), Values(states, cell_type.shared)
     voltage_v, anode_v = cell_type.model.jacobian(values, *problem.batch.courses, with_shared=True)
     residual_v = problem.as_residuals(voltage_v).value
     fit = Fit(replace(problem, errors=problem.errors.resized(residual_v)), values, residual_v)
     conditions = laplace.conditions(studied, cell_type.model, cell_type.facts.usual_c_rate)
     root = laplace.state_covariance_root(cell_type, fit, voltage_v, conditions)
-    return root.preceded_by(unmodelled.ageing_root(cell_type, states, studied.ages)), anode_v
+    root = root.preceded_by(unmodelled.ageing_root(cell_type, states, studied.ages))
+    return root, voltage_v, anode_v
 
 
 def _novelty(cell_type: CellType, studied: Part) -> float:

@@ -7,7 +7,7 @@ studied cycles, and are interpolated over age. All that is reported is a `Quanti
 a draw, linearised about each rival. `draws.py` evaluates those.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -61,11 +61,17 @@ class Rival:
         """[studied cycles + 1, values]: its states, and then that of its fresh cell."""
         return np.vstack([self.states, self.cell_type.fresh])
 
-    def moved(self, jacobian: Jacobian) -> Array:
+    @cached_property
+    def felt_root(self) -> CovarianceRoot:
+        """For what its cell does, where `root` is for what that has lost."""
+        return self.root.as_felt(self.cell_type.scales.felt_share)
+
+    def moved(self, jacobian: Jacobian, is_loss: bool = False) -> Array:
         """[studied cycles + 1, directions]: how a function of `with_fresh` moves along each."""
-        of_states = np.concatenate([self.root.states, self.root.fresh[None]])
+        root = self.root if is_loss else self.felt_root
+        of_states = np.concatenate([root.states, root.fresh[None]])
         found = np.einsum("cv,cvd->cd", jacobian.by_state, of_states)
-        return found + jacobian.by_shared @ self.root.shared[: jacobian.by_shared.shape[1]]
+        return found + jacobian.by_shared @ root.shared[: jacobian.by_shared.shape[1]]
 
 
 @dataclass(frozen=True)
@@ -107,14 +113,22 @@ class Posterior:
         """[cycles + 1, values]: the states, and then that of the fresh cell."""
         return np.vstack([self.states, self.cell_type.fresh])
 
-    def quantity(self, values: Array, linearised: Callable[[Rival], Jacobian]) -> Quantity:
+    def quantity(
+        self, values: Array, jacobians: Sequence[Jacobian], is_loss: bool = False
+    ) -> Quantity:
         """From its values at `with_fresh`, and its Jacobian at each rival's `with_fresh`."""
-        return self.quantity_from(values, [linearised(each) for each in self.rivals])
-
-    def quantity_from(self, values: Array, jacobians: Sequence[Jacobian]) -> Quantity:
-        """As `quantity`, with each rival's Jacobian given."""
-        roots = [rival.moved(each) for rival, each in zip(self.rivals, jacobians, strict=True)]
+        pairs = zip(self.rivals, jacobians, strict=True)
+        roots = [rival.moved(each, is_loss) for rival, each in pairs]
         return Quantity.of(values, [each.value for each in jacobians], roots)
+
+    def of_own_cycle(self, values: Array, jacobians: Sequence[Jacobian]) -> Quantity:
+        """As `quantity`, of what a cycle shows as it was run. The fresh cell ran none."""
+
+        def with_fresh(each: Array) -> Array:
+            return np.concatenate([each, 0 * each[:1]])
+
+        padded = [Jacobian(*map(with_fresh, each)) for each in jacobians]
+        return self.quantity(with_fresh(values), padded)
 
     def at_rows(self, studied: Array, rows: Array) -> Array:
         """From values [studied cycles + 1, ...] to those of any rows, `FRESH` among them."""
@@ -129,18 +143,21 @@ class Posterior:
         offsets = self.at_rows(np.column_stack(quantity.offsets), rows)
         return quantity.values[rows, None] + offsets
 
-    def at_cycle(self, row: int) -> "Posterior":
-        """The posterior of that one cycle."""
-        rows, leader = np.array([row]), self.rivals[0]
+    def at_cycles(self, rows: Array) -> "Posterior":
+        """The posterior of those cycles alone, each of which is then a studied one."""
+        leader = self.rivals[0]
 
         def of_rival(rival: Rival) -> Rival:
             own, root = rival.cell_type, rival.root
-            state = self.states[rows]
+            states = self.states[rows]
             if rival is not leader:
                 offsets = rival.with_fresh - own.like(self.cell_type, leader.with_fresh)
-                state = own.like(self.cell_type, state) + self.at_rows(offsets, rows)
-            of_state = self.at_rows(np.concatenate([root.states, root.fresh[None]]), rows)
-            return replace(rival, states=state, root=replace(root, states=of_state))
+                states = own.like(self.cell_type, states) + self.at_rows(offsets, rows)
+            of_states = self.at_rows(np.concatenate([root.states, root.fresh[None]]), rows)
+            return replace(rival, states=states, root=replace(root, states=of_states))
 
-        rivals = tuple(map(of_rival, self.rivals))
-        return Posterior(self.cell_type, self.states[rows], self.ages[rows], 0 * rows, rivals)
+        rivals, places = tuple(map(of_rival, self.rivals)), np.arange(len(rows))
+        return Posterior(self.cell_type, self.states[rows], self.ages[rows], places, rivals)
+
+    def at_cycle(self, row: int) -> "Posterior":
+        return self.at_cycles(np.array([row]))

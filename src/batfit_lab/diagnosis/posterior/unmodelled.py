@@ -5,17 +5,17 @@ import numpy as np
 from batfit_lab.base.arrays import Array
 from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.cell_type import CellType
-from batfit_lab.celltypes.model import Model
+from batfit_lab.celltypes.model import Jacobian, Model
 from batfit_lab.celltypes.scales import BLEND_SD
+from batfit_lab.diagnosis.history.records import Batch
 from batfit_lab.diagnosis.posterior.laplace import CovarianceRoot, Source
 
 CELL_SD = 0.005  # of an inventory, between the fresh cells of a type
+UNKNOWN_AGEING_SD = 6e-4  # over a life, so that a cell which seems to lose nothing has a band too
 N_STRETCHES = 4  # of a life, in each of which unknown ageing goes its own way
-# Of logarithms. A pulse is quicker than what most logs show, so all the rates may be off for it.
-ALL_RATES_SD = 0.05
-ANODE_RATES_SD = (
-    0.12  # the model's anode has an error of its own, which grows with its overpotential
-)
+# In logarithms. The model's anode has an error of its own, which grows with its overpotential.
+ANODE_RATES_SD = 0.12
+MOST_UNEVEN = 20.0  # the ratio of the two reactions' overpotentials, as far as it is believed
 STORED_SPREAD = ("lli", "lam_ne", "lam_pe")  # in the order of a state
 
 
@@ -29,15 +29,46 @@ def unseen_root(cell_type: CellType, n_cycles: int) -> CovarianceRoot:
     levels_v = [each.shapes[0, 0] for each in model.corrections]
     level[model.edges[:-1], 0] = cell_type.scales.level_v / np.array(levels_v)
     rates = np.zeros((n_values, 3))
-    rates[at.SLOWNESS, 1], rates[[at.I0_A, at.DS_A], 2] = ALL_RATES_SD, ANODE_RATES_SD
+    rates[at.SLOWNESS, 1], rates[[at.I0_A, at.DS_A], 2] = cell_type.scales.rates, ANODE_RATES_SD
     each_inventory = np.eye(n_values)[:, at.is_inventory(n_values)]
     n_inventories = each_inventory.shape[1]
     return CovarianceRoot(
         np.tile(np.pad(rates, [(0, 0), (0, n_inventories)]), (n_cycles, 1, 1)),
         np.pad(level, [(0, 0), (0, 2 + n_inventories)]),
         np.hstack([rates, CELL_SD * each_inventory]),
-        np.repeat([Source.UNSEEN, Source.FRESH_CELL], [3, n_inventories]),
+        np.array([Source.LEVEL, Source.RATES, Source.UNSEEN, *[Source.FRESH_CELL] * n_inventories]),
     )
+
+
+def size_root(cell_type: CellType, n_cycles: int) -> CovarianceRoot:
+    """The whole cell is larger or smaller, at every age. Slow relaxation passes for that."""
+    larger = cell_type.scales.size * at.is_inventory(len(cell_type.fresh))[:, None]
+    shared = np.zeros((cell_type.model.n_shared, 1))
+    states = np.tile(larger, (n_cycles, 1, 1))
+    return CovarianceRoot(states, shared, larger, np.array([Source.SIZE]))
+
+
+def reaction_ratios(voltage_v: Jacobian, batch: Batch) -> Array:
+    """[cycles]: how much more the voltage hangs on the cathode's kinetics than on the anode's."""
+    anode, cathode = (batch.sums(voltage_v.by_state[:, k] ** 2) for k in (at.I0_A, at.I0_C))
+    ratios = np.sqrt(cathode / anode.clip(np.finfo(float).eps))
+    return ratios.clip(1 / MOST_UNEVEN, MOST_UNEVEN)
+
+
+def other_electrode_root(cell_type: CellType, ratios: Array) -> CovarianceRoot:
+    """A share of both reactions' overpotential moves from the cathode to the anode.
+
+    The cell's voltage shows little more than their sum. A fit that gives one electrode nearly all
+    of it is sure of the other's, since a fast reaction stays fast over its own small range.
+
+    Args:
+        ratios: [cycles], as `reaction_ratios` gives them.
+    """
+    states = np.zeros((len(ratios), len(cell_type.fresh), 1))
+    states[:, at.I0_A, 0], states[:, at.I0_C, 0] = -(1 + ratios), 1 + 1 / ratios
+    shared = np.zeros((cell_type.model.n_shared, 1))
+    root = CovarianceRoot(states, shared, states[0], np.array([Source.OTHER_ELECTRODE]))
+    return root.scaled(cell_type.scales.other_electrode)
 
 
 def anode_level_v(model: Model) -> Array:
@@ -69,7 +100,7 @@ def ageing_root(cell_type: CellType, states: Array, ages: Array) -> CovarianceRo
         Source.LITHIUM_SHARE: scales.lithium_share * lost[..., :1],
         Source.MATERIAL_SHARE: scales.material_share * lost[..., 1:],
         Source.UNSEEN: ages[:, None, None] * spread * each_mode,
-        Source.UNKNOWN_AGEING: scales.least * walked,
+        Source.UNKNOWN_AGEING: UNKNOWN_AGEING_SD * walked,
         Source.BLEND: BLEND_SD * walked[:, :, :N_STRETCHES, is_blended],
     }
     of_states = [each.reshape(*states.shape, -1) for each in parts.values()]

@@ -15,7 +15,7 @@ from batfit_lab.celltypes.model import Jacobian
 from batfit_lab.celltypes.parameters import Values
 from batfit_lab.diagnosis.history.records import PACE, Course
 from batfit_lab.diagnosis.posterior.draws import Draws, change
-from batfit_lab.diagnosis.posterior.posterior import Quantity
+from batfit_lab.diagnosis.posterior.posterior import Posterior, Quantity
 from batfit_lab.solvers.compiled import Outcome
 from batfit_lab.solvers.options import Solver
 from batfit_lab.solvers.simulator import BLOCK_DRAWS, Simulator
@@ -91,13 +91,8 @@ def capacity_jacobian(
     return Jacobian(found.capacity_ah, by_state, by_shared), -ah_per_v[::2, 0]
 
 
-def health(draws: Draws, slow_ah: Array, first: int | None) -> pd.DataFrame:
-    """`slow_capacity_ah` and `soh`, with their bands.
-
-    Args:
-        slow_ah: [cycles + 1], of the posterior's `with_fresh`.
-    """
-    posterior = draws.posterior
+def log_capacity(posterior: Posterior, slow_ah: Array) -> Quantity:
+    """From `slow_ah` [cycles + 1], of the posterior's `with_fresh`."""
     values, roots = [], []
     with np.errstate(all="ignore"):  # of a cell that gives nothing
         for rival in posterior.rivals:
@@ -111,8 +106,14 @@ def health(draws: Draws, slow_ah: Array, first: int | None) -> pd.DataFrame:
             roots.append(
                 (rival.moved(ah) + np.outer(by_full_v, rival.full_v_root)) / ah.value[:, None]
             )
-        log_ah = Quantity.of(np.log(slow_ah), values, roots)
+        return Quantity.of(np.log(slow_ah), values, roots)
+
+
+def health(draws: Draws, slow_ah: Array, first: int | None) -> pd.DataFrame:
+    """`slow_capacity_ah` and `soh`, with their bands."""
+    log_ah = log_capacity(draws.posterior, slow_ah)
+    since_first = partial(change, quantity=log_ah, first=first)
+    with np.errstate(all="ignore"):
         capacity_ah = draws.band(lambda evaluate, rows: np.exp(evaluate(log_ah, rows)))
-        since_first = partial(change, quantity=log_ah, first=first)
         soh = draws.band(lambda evaluate, rows: np.exp(since_first(evaluate, rows)))
     return pd.DataFrame(capacity_ah.columns("slow_capacity_ah") | soh.columns("soh"))

@@ -32,6 +32,7 @@ MAX_SIMULATED = 40  # cycles whose fade is split by cause, which takes 16 simula
 # electrolyte dry, and is then discharged more slowly.
 SLOWER_RATES = np.array([1.0, 0.5, 0.25])
 LEAST_FADE = 0.005  # of the capacity: below this there is nothing to explain
+NOTABLE_SHARE = 0.05  # of the fade: a smaller cause is not named
 SLOPE_SPAN = 0.03  # of the window, over which an electrode's steepness at its end is taken
 CLEARLY_STEEPER = 2.0
 
@@ -82,7 +83,7 @@ def fade_bands(
     by_rival = [_linearised(posterior, each, base, last, rate) for each in posterior.rivals]
     bands = {}
     for k, cause in enumerate(CAUSES):
-        part_ah = posterior.quantity_from(parts_ah[:, k], [each[k] for each in by_rival])
+        part_ah = posterior.quantity(parts_ah[:, k], [each[k] for each in by_rival], is_loss=True)
         bands[cause] = draws.band(partial(change, quantity=part_ah, first=first))
     return bands, float(rate)
 
@@ -107,7 +108,7 @@ def _linearised(
 class Limits:
     empty_by: str  # "anode", "cathode" or "both electrodes"
     full_by: str
-    n_over_p: float  # the anode's room over the lithium that a full charge puts in it
+    anode_filled: float  # the share of the anode's room that a full charge takes
 
 
 def limits(cell_type: CellType, state: Array, range_v: tuple[float, float]) -> Limits:
@@ -124,7 +125,7 @@ def limits(cell_type: CellType, state: Array, range_v: tuple[float, float]) -> L
         ends.append(
             "both electrodes" if is_shared else "the anode" if steeper > 1 else "the cathode"
         )
-    return Limits(ends[0], ends[1], float(sizes_ah[0] / full_ah))
+    return Limits(ends[0], ends[1], float(full_ah / sizes_ah[0]))
 
 
 def cause_in_words(parts_ah: Array, capacity_ah: float, c_rate: float) -> str:
@@ -132,15 +133,14 @@ def cause_in_words(parts_ah: Array, capacity_ah: float, c_rate: float) -> str:
         return f"Its fade cannot be split by cause: the fitted cell cannot run at {c_rate:.2g}C."
     if parts_ah.sum() <= LEAST_FADE * capacity_ah:
         return "The fitted cell has lost no capacity to speak of."
-    causes = [(ah, name) for ah, name in zip(parts_ah, CAUSES.values(), strict=True)]
-    (most_ah, leader), *others = sorted(causes, reverse=True)
-    rest = ", ".join(
-        f"{name} {ah / parts_ah.sum():.0%}".replace("-0%", "0%") for ah, name in others
-    )
-    return (
-        f"Of the {parts_ah.sum():.3g} Ah that it has lost at {c_rate:.2g}C, the leading cause is "
-        f"{leader}, with {most_ah / parts_ah.sum():.0%} ({rest})."
-    )
+    by_size = sorted(zip(parts_ah, CAUSES.values(), strict=True), reverse=True)
+    notable = [(ah, name) for ah, name in by_size if abs(ah) > NOTABLE_SHARE * parts_ah.sum()]
+    took = ", ".join(f"{name} {ah:.2g} Ah" for ah, name in notable if ah > 0)
+    # A cathode that shrinks is emptied further, which frees lithium.
+    gave = " and ".join(f"{name} gave back {-ah:.2g} Ah" for ah, name in notable if ah < 0)
+    parts = f" ({'; '.join(filter(None, [took, gave]))})" * (len(notable) > 1)
+    lost = f"It has lost {parts_ah.sum():.2g} Ah at {c_rate:.2g}C"
+    return f"{lost}, and the leading cause is {notable[0][1]}{parts}."
 
 
 def limits_in_words(before: Limits, after: Limits) -> str:
@@ -149,6 +149,6 @@ def limits_in_words(before: Limits, after: Limits) -> str:
 
     return (
         f"At rest, {end('the discharge', before.empty_by, after.empty_by)}, and "
-        f"{end('the charge', before.full_by, after.full_by)}. The anode's reserve (N/P) went from "
-        f"{before.n_over_p:.2f} to {after.n_over_p:.2f}."
+        f"{end('the charge', before.full_by, after.full_by)}. A full charge filled the anode to "
+        f"{before.anode_filled:.0%} at first, and fills it to {after.anode_filled:.0%} at last."
     )

@@ -20,14 +20,15 @@ MODES = {
     "lli_dis": "LLI from discharge",
     "lli_ch": "LLI from charge",
     "lli_total": "LLI of all the lithium",
-    "lam_pe": "LAM, cathode",
-    "lam_ne": "LAM, anode",
+    "lam_pe": "Cathode LAM",
+    "lam_ne": "Anode LAM",
 }
 NUDGE = 1e-5
 KEPT_SD = 0.5  # relative, of the lithium that a cathode keeps: no voltage shows it
 MOST_GAIN = 0.01  # lost material stays lost, so its band reaches no farther below zero
 FLAT_LOSS = (-0.02, 0.36)  # what a flat cathode may lose over a life; nothing more is known of it
-MAX_RESOLVED_SD = 0.05  # a 95 % band of ±10 points
+# A band tells something if it is no wider than the first, or the second and leaves out zero.
+NARROW, SIZED = 0.08, 0.2
 MAX_PRIOR_SHARE = 0.7  # a posterior that keeps more of the prior's spread has learnt too little
 
 
@@ -44,7 +45,8 @@ class Loss:
 
     @classmethod
     def of(cls, band: Band, is_informed: Any, first_ah: float) -> "Loss":
-        return cls(*band, (band.sd <= MAX_RESOLVED_SD) & is_informed, first_ah)
+        most = np.where((band.low > 0) | (band.high < 0), SIZED, NARROW)
+        return cls(*band, (band.high - band.low <= most) & is_informed, first_ah)
 
     def columns(self, mode: str, trusted: Array) -> dict[str, Array]:
         return {
@@ -78,7 +80,7 @@ def modes_in(results: pd.DataFrame) -> dict[str, str]:
     """The modes that a table has values for, with their titles."""
     names = [name.removesuffix("_status") for name in results if name.endswith("_status")]
     return {
-        mode: MODES.get(mode, f"LAM, {mode.removeprefix('lam_')}")
+        mode: MODES.get(mode, f"{mode.removeprefix('lam_').capitalize()} LAM")
         for mode in names
         if mode.startswith("lam_") or mode in ("lli", "lli_ch")
         if results[mode].notna().any()
@@ -92,7 +94,9 @@ class Modes:
         self.posterior, self.first = posterior, first
         self.held_ah = posterior.cell_type.inventories_ah(posterior.with_fresh)
         self.logarithms = {
-            mode: posterior.quantity(np.log(each), partial(_log_inventory, mode))
+            mode: posterior.quantity(
+                np.log(each), [_log_inventory(mode, r) for r in posterior.rivals], is_loss=True
+            )
             for mode, each in self.held_ah.items()
         }
 

@@ -30,7 +30,7 @@ def log_resistance(posterior: Posterior) -> Quantity:
 
     ohm = resistances_ohm(posterior.cell_type, posterior.with_fresh)
     with np.errstate(all="ignore"):  # of a cell that cannot run the pulse
-        return posterior.quantity(np.log(ohm), linearised)
+        return posterior.quantity(np.log(ohm), [linearised(each) for each in posterior.rivals])
 
 
 def resistance_table(draws: Draws, first: int | None, usable: Array) -> pd.DataFrame:

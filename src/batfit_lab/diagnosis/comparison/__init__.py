@@ -1,0 +1,1 @@
+"""Cells side by side: how each faded, and which conditions age them faster, and why."""
