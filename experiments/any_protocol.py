@@ -5,7 +5,6 @@ Name some of its parts to run those alone: `python experiments/any_protocol.py s
 
 import sys
 import warnings
-from itertools import product
 from pathlib import Path
 
 import pandas as pd
@@ -21,11 +20,11 @@ WINDOWS = ((0.1, 0.8), (0.3, 0.8), (0.5, 1.0), (0.1, 0.5), (0.1, 0.3), (0.4, 0.6
 WAYS = {"network": False, "refined": True}
 
 
-def trained(name: str, log: Path, **electrodes: str) -> Path:
-    """From a diagnosis of this log, with the settings that are shipped."""
+def trained(name: str, log: Path, *words: str, **electrodes: str) -> Path:
+    """From a diagnosis of this log. By default for any protocol, with the shipped settings."""
     tables = (f"{side}={file}" for side, file in electrodes.items())
     task = batfit("diagnose", f"any/{name}_type", log, *tables, done="task.yaml") / "task.yaml"
-    return batfit("train", f"any/{name}", f"data={task}", "protocol=any")
+    return batfit("train", f"any/{name}", f"data={task}", *words or ["protocol=any"])
 
 
 def virtual_estimator(name: str = "nmc532") -> Path:
@@ -90,22 +89,15 @@ def sibling() -> dict[str, object]:
     return found
 
 
-def measured(first: str, second: str, rows: str) -> dict[str, object]:
-    """Against the whole-life fit of the second cell, through the first one's type and alone."""
-    run = trained(first, measured_file(f"lives/{first}.csv.gz"))
-    log = bl.read_cycler(measured_file(f"lives/{second}.csv.gz"))
-    # The second cell's own fit measures from its first cycle, and so then do the pieces.
-    lives = {
-        "type": bl.diagnose(log, cell_type=RUNS / f"any/{first}_type", baseline="type").results,
-        "first_cycle": bl.diagnose(log).results,
-    }
-    found = {}
-    for (baseline, whole), (way, refine) in product(lives.items(), WAYS.items()):
-        results = bl.infer(log.query(rows), estimator=run, baseline=baseline, refine=refine).results
-        found[f"{way}, from the {baseline}"] = against(results, whole)
-        figure = cell_plots.life(results, whole.iloc[:: len(whole) // 20], "whole life")
-        drawing.save(figure, RUNS / "any" / f"{second}_{way}_{baseline}.png")
-    return found
+def measured(first: str, second: str, rows: str, *words: str) -> dict[str, object]:
+    """A `quick` network from one cell, against the next one's whole-life fit through its type."""
+    run = trained(first, measured_file(f"lives/{first}.csv.gz"), "regime=quick", *words)
+    log, estimator = bl.read_cycler(measured_file(f"lives/{second}.csv.gz")), bl.load(run)
+    whole = bl.diagnose(log, cell_type=RUNS / f"any/{first}_type").results
+    results = bl.infer(log.query(rows), estimator=estimator).results
+    figure = cell_plots.life(results, whole.iloc[:: len(whole) // 20], "whole life")
+    drawing.save(figure, RUNS / "any" / f"{second}.png")
+    return against(results, whole)
 
 
 PARTS = {
@@ -113,8 +105,8 @@ PARTS = {
     "silicon": lambda: simulated("nmc811_silicon"),
     "lfp": lambda: simulated("lfp"),
     "nco": lambda: simulated("nco_drive"),
-    "tongji": lambda: measured("tongji_07", "tongji_08", "3.5 <= voltage_v <= 4.1"),
-    "nasa": lambda: measured("nasa_05", "nasa_06", "current_a < -0.1"),
+    "tongji": lambda: measured("tongji_08", "tongji_07", "cycle > 0"),
+    "nasa": lambda: measured("nasa_05", "nasa_06", "current_a < -0.1", "protocol=any"),
 }
 if __name__ == "__main__":
     for part in sys.argv[1:] or PARTS:

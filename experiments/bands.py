@@ -19,7 +19,8 @@ from scipy import optimize, stats
 from batfit_lab.cells.inventories import MAIN_MODES
 from batfit_lab.celltypes.scales import Scales
 
-Z_95, HELD_SHARE = 1.96, 0.95
+Z_95 = 1.96
+HELD_SHARE = 0.96  # a little over 95 %, since bands hold fewer of lives that they were not set on
 SEEDS = [seed for seed in range(40) if seed % BLEND_EVERY != 1]  # a blend has a term of its own
 FIRST_HELD_OUT = 128  # the lives before it were looked at while the fit was written
 # A built-in cathode was made from this parameter set's own curve, which would flatter the fit.
@@ -38,8 +39,8 @@ GUESSES |= {"felt_share": 0.3, "other_electrode": 0.4, "rates": 0.1, "size": 0.0
 GUESSES |= {"poorly.noise": 1.0, "poorly.shares": 0.5, "poorly.size": 3.0}
 BOUND = 12.0  # times each guess, either way
 # What it costs to hold too few, and to leave a guess by a factor of e, against 1 for bands that are
-# e times as wide. The second only settles scales that the lives cannot tell apart.
-TOO_FEW, FROM_GUESS = 30.0, 0.003
+# e times as wide. The second settles scales that so few lives cannot tell apart.
+TOO_FEW, FROM_GUESS = 30.0, 0.03
 
 
 def random_cases() -> pd.DataFrame:
@@ -88,7 +89,7 @@ def sds(cases: pd.DataFrame, log_values: np.ndarray) -> np.ndarray:
 
 
 def calibrate() -> dict[str, object]:
-    """The narrowest bands that hold 95 % of each quantity on each side.
+    """The narrowest bands that hold enough of each quantity on each side.
 
     They must also hold that of the modes in the good fits, in the poor ones, and late in life.
     """

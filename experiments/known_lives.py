@@ -24,6 +24,7 @@ from batfit_lab.diagnosis.history.records import Batch
 from batfit_lab.diagnosis.posterior.laplace import MISTAKEN_LOSSES, Source
 from batfit_lab.diagnosis.posterior.of_life import life_posterior
 from batfit_lab.diagnosis.posterior.posterior import Posterior, Quantity
+from batfit_lab.diagnosis.posterior.unmodelled import BUILT_IN_LEVEL_V
 from batfit_lab.diagnosis.quantities import capacity, plating, resistance
 from batfit_lab.diagnosis.quantities.modes import Modes
 
@@ -133,6 +134,8 @@ def terms(
         )
         for name, own in SCALED.items():
             scale = getattr(rival.cell_type.scales, name)
+            if name == "level_v" and rival.cell_type.facts.is_built_in[0]:
+                scale = np.hypot(scale, BUILT_IN_LEVEL_V)  # which these lives have no need of
             if own[0] in MISTAKEN_LOSSES and not is_loss:
                 scale *= rival.cell_type.scales.felt_share
             variances[name] += moved[:, np.isin(sources, own)].sum(axis=1) / scale**2

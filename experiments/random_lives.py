@@ -7,8 +7,9 @@ the P2D lacks, and so run on twice the fit's zones. Some change their rate and t
 mid-life, and some log only their charges or their discharges. In some, one electrode is far slower
 than the other.
 
-Of the rest, half are as hard as measured cells. They relax for hours, above all when empty, and their voltage
-has ripples that are finer than the fit can follow. Each is a folder, like the test population's.
+Of the rest, half are as hard as measured cells. They relax for hours, above all when empty, and
+their voltage has ripples that are finer than the fit can follow. Each life is a folder, laid out as
+the test population's are.
 """
 
 import warnings

@@ -15,8 +15,9 @@ from helpers import SHARED_DATA, TINY, cli, without_panels  # noqa: E402
 # the fit's kernels. The other has files that need none of those until that is done.
 SLOWEST = (
     "test_infer", "test_clusters", "test_sweeps", "test_whole_life", "test_any_protocol",
-    "test_training", "test_cell_types", "test_measured_like", "test_extending", "test_baseline",
-    "test_attribution", "test_own_cells", "test_commands",
+    "test_training", "test_cell_types", "test_measured_like", "test_warming", "test_aged_cell",
+    "test_extending", "test_baseline", "test_matrix", "test_checks", "test_report", "test_fit",
+    "test_heat", "test_posterior", "test_attribution", "test_own_cells", "test_commands",
 )  # fmt: skip
 
 

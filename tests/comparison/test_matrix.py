@@ -31,7 +31,9 @@ def test_the_conditions_are_ranked_and_the_real_differences_named(life, matrix_f
     assert {"capacity", "lli"} <= set(real["quantity"])
     assert "lam_ne" not in set(real["quantity"])
     lli = life.differences.query("a == 'hot' and quantity == 'lli'").iloc[0]
-    assert lli["low"] < 0.1 < lli["high"]
+    total = life.results.set_index(["file", "cycle"]).loc[("cell_0.4C.csv", 300)]
+    true = 0.1 * total["lli"] / total["lli_total"]  # the truth is a share of all the lithium
+    assert lli["low"] < true < lli["high"]
     page = (matrix_folder / "report.html").read_text()
     assert "“hot” has the least measured capacity left" in page
     assert "points more LLI" in page

@@ -55,24 +55,20 @@ class MaterialTables(NamedTuple):
 class Uncertainty:
     """How far a potential may be from the cell's."""
 
-    level_v: float  # the sd of its level
-    wave_v: float  # that of its waves, before the shorter ones shrink
+    level_v: float  # the sd of its longest wave
     n_waves: int
     warp: float  # the sd of logit x, halfway
     n_warps: int
     blurs: tuple[float, ...]  # the sd of the share by which its steps are smeared, by BLUR_WIDTHS
-    plateau_share: float = 1.0  # of the waves' size, beyond PLATEAUS_FROM_X
 
 
 # A half-cell of the same electrode differs by its own overpotential, and by being another sample.
-OWN_TABLE = Uncertainty(0.004, wave_v=0.004, n_waves=10, warp=0.02, n_warps=5, blurs=(0.15,))
-BUILT_IN = Uncertainty(0.028, wave_v=0.02, n_waves=16, warp=0.18, n_warps=9, blurs=(0.5,))
-# Graphites differ in where their steps lie, and in their steep end, but hardly in their plateaus.
-# A cell may show no steps at all. A fit that must keep them finds a minimum wherever one of them
-# meets a ripple of its misfit.
-BUILT_IN_GRAPHITE = replace(BUILT_IN, level_v=0.006, plateau_share=0.35, blurs=(0.5, 0.5))
-PLATEAUS_FROM_X = 0.2
-MINOR_MATERIAL = Uncertainty(0.015, wave_v=0.015, n_waves=3, warp=0.15, n_warps=2, blurs=())
+OWN_TABLE = Uncertainty(level_v=0.004, n_waves=10, warp=0.02, n_warps=5, blurs=(0.15,))
+BUILT_IN = Uncertainty(level_v=0.02, n_waves=16, warp=0.18, n_warps=9, blurs=(0.5,))
+# A cell that is fitted poorly may show none of its anode's steps. A fit that must keep them finds a
+# minimum wherever one meets a ripple of its misfit. A good fit needs them, to size the anode.
+MAYBE_STEPLESS = replace(BUILT_IN, blurs=(0.5, 0.5))
+MINOR_MATERIAL = Uncertainty(level_v=0.015, n_waves=3, warp=0.15, n_warps=2, blurs=())
 WAVES_AT_FULL_SIZE = 3.0  # shorter waves shrink as 1 / (1 + order / this)
 BLUR_WIDTHS = (0.2, 0.6)  # in logit x
 END_WARP = 4.0  # the ends may be stretched this many times as much as the middle
@@ -214,10 +210,8 @@ def _waves_v(potential_v: Array, uncertainty: Uncertainty) -> Array:
     stretch = np.sqrt(1 + steepness)
     along = np.cumsum(stretch) / stretch.sum()
     waves = np.cos(np.pi * np.outer(np.arange(uncertainty.n_waves), along))
-    on_plateaus = 1 - 1 / (1 + (X / PLATEAUS_FROM_X) ** 4)
-    waves *= uncertainty.wave_v * stretch * (1 - (1 - uncertainty.plateau_share) * on_plateaus)
-    waves[0] = uncertainty.level_v
-    return _sizes(uncertainty.n_waves)[:, None] * waves
+    waves[1:] *= stretch
+    return uncertainty.level_v * _sizes(uncertainty.n_waves)[:, None] * waves
 
 
 def _warps(uncertainty: Uncertainty) -> Array:

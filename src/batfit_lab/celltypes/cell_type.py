@@ -18,7 +18,7 @@ from batfit_lab.cells.factors import AMOUNT
 from batfit_lab.cells.inventories import inventories
 from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.model import Model
-from batfit_lab.celltypes.scales import Scales, scales_for
+from batfit_lab.celltypes.scales import BLEND_FELT_SHARE, Scales, scales_for
 
 RESISTANCE = "r_series_ohm_cm2"
 LAYERED_V = 0.3  # a cathode that falls by more over the middle of its range is a layered oxide
@@ -74,7 +74,8 @@ class CellType:
     def scales(self) -> Scales:
         """A blend's tables do not say how it changes branch, so it counts as having none."""
         is_blend = len(self.model.sides) > 2
-        return scales_for(not (is_blend or any(self.facts.is_built_in)), self.facts.repeats)
+        found = scales_for(not (is_blend or any(self.facts.is_built_in)), self.facts.repeats)
+        return found._replace(felt_share=BLEND_FELT_SHARE) if is_blend else found
 
     @property
     def covariance_root(self) -> Array:

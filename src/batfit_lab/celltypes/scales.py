@@ -29,43 +29,46 @@ class Scales(NamedTuple):
 
 WITH_TABLES = Scales(
     noise=1.0,
-    drift=1.44,
-    lithium_share=0.0308,
-    material_share=0.169,
-    felt_share=0.127,
-    level_v=0.00486,
-    other_electrode=0.147,
-    rates=0.263,
-    size=0.00908,
+    drift=2.23,
+    lithium_share=0.105,
+    material_share=0.108,
+    felt_share=0.233,
+    level_v=0.00966,
+    other_electrode=0.452,
+    rates=0.134,
+    size=0.0111,
 )
 WITHOUT_TABLES = Scales(
     noise=1.0,
-    drift=1.47,
-    lithium_share=0.228,
-    material_share=0.434,
-    felt_share=0.127,
-    level_v=0.0244,
-    other_electrode=0.147,
-    rates=0.263,
-    size=0.00908,
+    drift=1.88,
+    lithium_share=0.203,
+    material_share=0.327,
+    felt_share=0.233,
+    level_v=0.0176,
+    other_electrode=0.452,
+    rates=0.134,
+    size=0.0111,
 )
 # Those are for a good fit. The data count for little in a poor one, which has widened it already.
 # Its scales are multiplied by these.
 POORLY = Scales(
-    noise=0.518,
+    noise=0.76,
     drift=1.0,
-    lithium_share=0.89,
-    material_share=0.89,
+    lithium_share=0.63,
+    material_share=0.63,
     felt_share=1.0,
     level_v=1.0,
     other_electrode=1.0,
     rates=1.0,
-    size=4.41,
+    size=2.41,
 )
 # The sd of unknown ageing over a life, in each material of a blend. They share one potential, so
 # the loss of one passes for the other's. The random lives change branch just as the model does, and
 # so cannot show this. It is set on a life from PyBaMM, whose silicon changes branch at once.
 BLEND_SD = 0.03
+# A blend's `felt_share`. Silicon gives up its last lithium slowly, and more so with age, so a fast
+# cycle says less of what a slow one would pass. It is set on CAMP's silicon cell.
+BLEND_FELT_SHARE = 0.45
 
 
 def poorness(repeats: float) -> float:

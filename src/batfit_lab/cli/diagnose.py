@@ -9,7 +9,7 @@ from batfit_lab.base.outputs import output_folder
 from batfit_lab.cli.printing import show_matrix, show_modes, warn_of_verdicts
 from batfit_lab.cyclers.finding import name_files
 from batfit_lab.cyclers.header import Reading
-from batfit_lab.reports.words import fading, finding
+from batfit_lab.reports.words import advice, fading, finding
 from batfit_lab.studies.config import load_config_and_files
 from batfit_lab.studies.fitting import UNFINISHED, Options, diagnose
 from batfit_lab.studies.replacing import WRITES, refuse_to_lose_results
@@ -34,8 +34,7 @@ def main(words: Sequence[str]) -> None:
         said = (finding(cell), fading(row, life.remarks.end_of_life), cell.checked)
         console.say(f"\n{row['name']}. {' '.join(filter(None, said))}")
         show_modes(cell.results)
-        advice = [f"{each}." for each in cell.advice.values()]
-        console.say("\n".join([*cell.story[1:], *advice, *cell.notes, tasks[cell.name]]))
+        console.say("\n".join([*cell.story[1:], *advice(cell), *cell.notes, tasks[cell.name]]))
     if len(life.cells) > 1:
         show_matrix(life.matrix)
     warn_of_verdicts(life.results)

@@ -52,6 +52,9 @@ class Noise(Settings):
     # to these sizes, and joined up again with straight lines.
     sparse_step_mv: NonNegative = 0.0
     sparse_step_share: Annotated[float, Field(ge=0, le=0.5)] = 0.0
+    # Of all that a cell has lost: the sd by which lithium, and a material, may pass for another
+    # loss. No curve shows that, so it is not trained on, and `infer` adds it to each mode's band.
+    mistaken_shares: tuple[NonNegative, NonNegative] = added((0.0, 0.0))
 
     @property
     def white_sd_v(self) -> float:

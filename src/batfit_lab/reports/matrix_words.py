@@ -40,8 +40,8 @@ def answer(matrix: Matrix) -> str:
         age = AGES[aligned.age].format(rounded(aligned.reached))
         text = (
             f"{age}, {_named(fastest['condition'])} has the least measured capacity left, "
-            f"{fastest['capacity']:.1%}, and {_named(slowest['condition'])} the most, "
-            f"{slowest['capacity']:.1%}."
+            f"{100 * fastest['capacity']:.1f} %, and {_named(slowest['condition'])} the most, "
+            f"{100 * slowest['capacity']:.1f} %."
         )
     pairs = matrix.differences[matrix.differences["quantity"] == matrix.measure]
     if pairs["low"].isna().all():
@@ -122,7 +122,7 @@ def conditions_table(matrix: Matrix) -> pd.DataFrame:
             for n, of in table[["compared", "cells"]].to_numpy()
         ],
         TITLES[matrix.measure]: banded(matrix.measure),
-        "really faster than rank": table["condition"].map(slower).fillna(""),
+        "really faster than rank": [slower.get(name, "") for name in table["condition"]],
         **{TITLES[name]: banded(name) for name in pairs["quantity"].unique()[1:]},
         f"{matrix.level:.0%} in cycle": whole(table[level_column("cycle", matrix.level)]),
         "knee in cycle": whole(table["knee_cycle"]),

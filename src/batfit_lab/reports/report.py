@@ -77,7 +77,7 @@ def _in_words(cell: Findings, n_cells: int) -> dict[str, Any]:
         "finding": words.finding(cell),
         "checked": cell.checked,
         "story": cell.story[1:],
-        "notes": [*(f"{each}." for each in cell.advice.values()), *cell.notes],
+        "notes": [*words.advice(cell), *cell.notes],
         "n": len(results),
         "has_files": results["file"].nunique() > 1,
         "counts": results["verdict"].value_counts().to_dict(),

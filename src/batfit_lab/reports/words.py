@@ -80,6 +80,16 @@ def fading(row: Any, level: float) -> str:
     return " ".join(found)
 
 
+def advice(cell: Findings) -> list[str]:
+    """On each mode that is unresolved, with how often it is."""
+    found, titles = [], modes_in(cell.results)
+    for mode, text in cell.advice.items():
+        statuses, why = cell.results[f"{mode}_status"], text.partition(": ")[2]
+        where = f"in {(statuses == 'unresolved').sum():,} of {len(statuses):,} cycles"
+        found.append(f"{titles[mode]} is unresolved {where}: {why}.")
+    return found
+
+
 def rounded(value: float) -> str:
     """To four figures, or to a whole number."""
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"

@@ -85,6 +85,9 @@ class PieceReader:
         of_states, n_values = piece_fit.roots(apart.mT @ apart / apart.shape[1]), apart.shape[-1]
         shared, fresh = (np.zeros((n, n_values)) for n in (cell_type.model.n_shared, n_values))
         root = CovarianceRoot(of_states, shared, fresh, np.full(n_values, Source.CELL_NOISE))
+        if not self.options.refine:  # a refined piece's samples hold this already
+            ageing = unmodelled.ageing_root(cell_type, fitted.states, 0 * whole.ages)
+            root = root.preceded_by(ageing.scaled(cell_type.facts.widening))
         root = root.preceded_by(unmodelled.other_electrode_root(cell_type, fitted.reaction_ratios))
         root = root.preceded_by(unmodelled.unseen_root(cell_type, len(apart)))
         # One piece does not say where its cell is full, so that stays its type's.

@@ -6,11 +6,13 @@ import numpy as np
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.cells.factors import AMOUNT, FACTORS, quantities
-from batfit_lab.cells.inventories import LAM, inventories
+from batfit_lab.cells.inventories import LAM, MAIN_MODES, inventories
 from batfit_lab.cells.protocol import has_both_directions
 from batfit_lab.data.task import Task
 from batfit_lab.diagnosis.posterior.draws import BAND, Band
 from batfit_lab.diagnosis.quantities.modes import MAX_PRIOR_SHARE, SIZED, Loss
+
+PRIOR_SAMPLES, CYCLES_AT_ONCE = 4096, 256
 
 
 def inventories_ah(task: Task, theta: Array) -> dict[str, Array]:
@@ -32,15 +34,22 @@ def inventories_ah(task: Task, theta: Array) -> dict[str, Array]:
     return {mode: inventory for mode, inventory in found.items() if np.ndim(inventory)}
 
 
-def loss(inventory: Array, first: int | None, prior_sd: float = np.inf, fresh: float = 1.0) -> Loss:
+def loss(
+    inventory: Array,
+    first: int | None,
+    prior_sd: float = np.inf,
+    fresh: float = 1.0,
+    mistaken: Array | float = 0.0,
+) -> Loss:
     """From samples [cycles, n] of an inventory, since cycle `first`, or else since it was `fresh`.
 
-    Cycles are inferred apart, so their samples pair freely.
+    Cycles are inferred apart, so their samples pair freely. `mistaken` is added to the logarithm of
+    what is left in each.
     """
     learnt = inventory.std(axis=1) <= MAX_PRIOR_SHARE * prior_sd
     if first is None:
-        return _from_samples(1 - inventory / fresh, learnt, fresh)
-    lost = 1 - inventory / np.roll(inventory[first], 1)
+        return _from_samples(1 - np.exp(mistaken) * inventory / fresh, learnt, fresh)
+    lost = 1 - np.exp(mistaken) * inventory / np.roll(inventory[first], 1)
     learnt &= learnt[first] & (np.ptp(np.quantile(lost[first], BAND)) <= SIZED)
     lost[first] = 0.0
     return _from_samples(lost, learnt, float(inventory[first].mean()))
@@ -51,13 +60,25 @@ def losses(task: Task, samples: Array, first: int | None) -> Mapping[str, Loss]:
     fresh = inventories_ah(
         task, np.array([[0.0 if FACTORS[n].additive else 1.0 for n in task.prior.names]])
     )
-    in_prior = inventories_ah(task, task.prior.sample(4096, np.random.default_rng(0)))
-    pieces = [inventories_ah(task, samples[k : k + 256]) for k in range(0, len(samples), 256)]
+    rng = np.random.default_rng(0)
+    in_prior = inventories_ah(task, task.prior.sample(PRIOR_SAMPLES, rng))
+    batches = np.split(samples, range(CYCLES_AT_ONCE, len(samples), CYCLES_AT_ONCE))
+    pieces = [inventories_ah(task, each) for each in batches]
+    held_ah = {mode: np.concatenate([each[mode] for each in pieces]) for mode in in_prior}
+    log_left = [
+        np.log(each.mean(axis=1) / (fresh[mode] if first is None else each[first].mean()))
+        for mode, each in held_ah.items()
+        if mode in MAIN_MODES
+    ]
+    lost_in_all = np.sqrt(np.sum(np.square(log_left), axis=0) / len(MAIN_MODES))
+
+    def mistaken(mode: str) -> Array:
+        share = task.noise.mistaken_shares[mode.startswith("lam")]
+        return share * np.outer(lost_in_all, rng.standard_normal(samples.shape[1]))
+
     return {
-        mode: loss(
-            np.concatenate([p[mode] for p in pieces]), first, inventory.std(), fresh[mode][0]
-        )
-        for mode, inventory in in_prior.items()
+        mode: loss(each, first, in_prior[mode].std(), fresh[mode][0], mistaken(mode))
+        for mode, each in held_ah.items()
     }
 
 

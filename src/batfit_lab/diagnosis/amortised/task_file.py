@@ -169,7 +169,9 @@ def _for_its_protocol(
     factors["ocv0"] = _start_factor(cell_type, task, states[list(cycles)])
     margin = START_MARGIN_V / np.mean(history.voltage_range_v)
     groups["prior"]["ocv0"] = [factors["ocv0"].min() - margin, factors["ocv0"].max() + margin]
-    return groups | {"noise": _noise(task, factors, list(cycles.values()))}
+    shares = np.array([cell_type.scales.lithium_share, cell_type.scales.material_share])
+    mistaken = {"mistaken_shares": cell_type.facts.widening * shares}
+    return groups | {"noise": _noise(task, factors, list(cycles.values())) | mistaken}
 
 
 def cycle_factors(cell_type: CellType, states: Array, fresh: Array) -> dict[str, Array]:

@@ -20,6 +20,11 @@ FITTED = (*MAIN_MODES, "resistance_growth")
 STOPPED_EARLY = 0.5  # of its replicates' usual age: such a cell does not hold the others back
 
 
+def with_further(table: pd.DataFrame, further: pd.DataFrame) -> pd.DataFrame:
+    """A user's column that is named as one of ours gets `_given` after its name."""
+    return table.join(further.rename(columns=lambda name: name + "_given" * (name in table)))
+
+
 @dataclass(frozen=True)
 class Aligned:
     fadings: Sequence[Fading]
@@ -31,6 +36,11 @@ class Aligned:
         """Of each cell. One that was given none is a condition of its own."""
         return pd.Series([each.condition or each.name for each in self.labels])
 
+    @cached_property
+    def further(self) -> pd.DataFrame:
+        """The user's own columns of each cell."""
+        return pd.DataFrame([dict(each.more) for each in self.labels]).fillna("")
+
     @property
     def has_conditions(self) -> bool:
         """Whether the user named more than one."""
@@ -39,9 +49,8 @@ class Aligned:
     @cached_property
     def groupings(self) -> dict[str, list[str]]:
         """Each way to group the cells, with each cell's group. The first is the default."""
-        further = pd.DataFrame([dict(each.more) for each in self.labels]).fillna("")
         found = {"condition": self.conditions.tolist()} if self.has_conditions else {}
-        found |= {n: each.tolist() for n, each in further.items() if 1 < each.nunique() < len(each)}
+        found |= {n: c.tolist() for n, c in self.further.items() if 1 < c.nunique() < len(c)}
         return found | {"cell": [each.name for each in self.labels]}
 
     @cached_property

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.diagnosis.comparison.aligned import FITTED, Aligned
+from batfit_lab.diagnosis.comparison.aligned import FITTED, Aligned, with_further
 from batfit_lab.diagnosis.comparison.fading import CLOCKS, level_column
 from batfit_lab.diagnosis.comparison.replicates import Replicates
 from batfit_lab.diagnosis.quantities.fade import CAUSES
@@ -56,8 +56,7 @@ class Matrix:
 
         banded = pd.concat([each.means(name) for name, each in self._quantities.items()], axis=1)
         ends = [level_column(clock, self.level) for clock in CLOCKS.values()]
-        further = pd.DataFrame([dict(each.more) for each in aligned.labels], self.summary.index)
-        agreed = further.fillna("").groupby(aligned.conditions).agg(lambda c: ", ".join(c.unique()))
+        agreed = aligned.further.groupby(aligned.conditions).agg(lambda c: ", ".join(c.unique()))
         table = banded.assign(
             cells=aligned.conditions.value_counts(),
             compared=self._quantities[self.measure].pooled["count"],
@@ -68,9 +67,9 @@ class Matrix:
             **{name: mean(self.summary[name], of_all=True) for name in ends},
             knees=self.summary["knee_cycle"].groupby(aligned.conditions).count(),
             knee_cycle=mean(self.summary["knee_cycle"]),
-        ).join(agreed, rsuffix="_given")
+        )
         table.insert(0, "rank", np.arange(1, len(table) + 1))
-        return table.rename_axis("condition").reset_index()
+        return with_further(table, agreed).rename_axis("condition").reset_index()
 
     @cached_property
     def differences(self) -> pd.DataFrame:

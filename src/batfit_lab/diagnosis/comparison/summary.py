@@ -7,7 +7,7 @@ import pandas as pd
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.cells.inventories import MAIN_MODES
-from batfit_lab.diagnosis.comparison.aligned import Aligned
+from batfit_lab.diagnosis.comparison.aligned import Aligned, with_further
 from batfit_lab.diagnosis.comparison.fading import Fading
 from batfit_lab.diagnosis.posterior.draws import Band
 
@@ -33,8 +33,7 @@ def of_cells(aligned: Aligned, level: float, drawn: Mapping[str, Array]) -> pd.D
             table = table.assign(**_at_its_place(aligned, name))
     for mode in (each for each in MAIN_MODES if each in table):
         table = table.join(_from_the_others(table, mode, drawn[mode]))
-    further = pd.DataFrame([dict(each.more) for each in aligned.labels])
-    return table.join(further, rsuffix="_given")
+    return with_further(table, aligned.further)
 
 
 def _over_life(fading: Fading) -> dict[str, object]:

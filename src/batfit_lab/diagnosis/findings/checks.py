@@ -24,8 +24,8 @@ REPEATABLE = 0.002  # of the capacity: the sd by which a cell's own like cycles 
 MUST_HOLD = 0.9  # of the checks. A 95 % band misses some, and one odd cycle says little.
 NOTED_WIDENING = 1.05
 NO_CHECK = (
-    "It could not test itself, since the log has no check-up, and no other rate or temperature, "
-    "that could be hidden."
+    "The fit could not test itself: no check-up, and no cycle at another rate or temperature, "
+    "could be hidden from it."
 )
 
 
@@ -47,7 +47,7 @@ class Checks:
             what = f"cycle{'s' * (n > 1)} at an unusual rate or temperature"
         errors, n_held = 100 * self.table["error"].abs(), self.table["held"].sum()
         text = (
-            f"It predicted the capacity of {n} hidden {what} within {errors.mean():.1f} %"
+            f"The fit predicted the capacity of {n} hidden {what} within {errors.mean():.1f} %"
             + f" on average, and {errors.max():.1f} % at worst" * (n > 1)
             + f". Its bands held {n_held} of {n}"
         )

@@ -35,7 +35,8 @@ def missed_capacities(fit: Fit, fitted_v: Sequence[Array]) -> Array:
             if not (rows := points.up_to_a_steep_end(direction)).size:
                 continue
             is_late = direction * own_v[rows[-1]] < direction * points.voltage_v[rows[-1]]
-            if is_late and (direction == DISCHARGE or points.top_of_wall() is not None):
+            is_wall = fit.problem.model.has_flat_cathode and points.top_of_wall() is not None
+            if is_late and (direction == DISCHARGE or is_wall):
                 to_run_on.append(End(k, int(rows[-1]), direction))
             else:
                 rising = (

@@ -53,11 +53,13 @@ def search(settings: FitSettings, part: Part, given: Electrodes, repeats: float)
     little the data count, as in `errors.py`.
     """
     own, history = settings.search, part.history
+    is_smooth = repeats > settings.errors.least_repeats  # and so needs no annealing
 
     def template(anode: str, cathode: str) -> Template:
         if given.cell is not None:
             return templates.from_cell(history, given.cell)
-        return templates.from_electrodes(history, given.anode or anode, given.cathode or cathode)
+        electrodes = given.anode or anode, given.cathode or cathode
+        return templates.from_electrodes(history, *electrodes, is_poor=is_smooth)
 
     if given.cathode or given.cell:
         plain = [template("graphite", "")]
@@ -65,7 +67,6 @@ def search(settings: FitSettings, part: Part, given: Electrodes, repeats: float)
         families = [template("graphite", name) for name in FAMILIES]
         plain = plausible(settings, part, families)[: own.max_families]
     plain = [_sized(settings, part, each) for each in plain]
-    is_smooth = repeats > settings.errors.least_repeats  # and so needs no annealing
     starts = [each for each in own.starts if not (is_smooth and each.is_annealed)]
     entrants = [(plain[0], start) for start in starts]
     entrants += [(each, start) for each in plain[1:] for start in starts[:2]]

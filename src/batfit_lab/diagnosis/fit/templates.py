@@ -43,8 +43,11 @@ def is_built_in(electrode: Any, side: str) -> bool:
     return isinstance(electrode, str) and electrode.lower() in known
 
 
-def from_electrodes(history: History, anode: Any, cathode: Any) -> Template:
-    """Each is a built-in name, a half-cell's file or a mapping. The cathode may be a family."""
+def from_electrodes(history: History, anode: Any, cathode: Any, is_poor: bool = False) -> Template:
+    """Each is a built-in name, a half-cell's file or a mapping. The cathode may be a family.
+
+    `is_poor` says that the cell is known to leave a large misfit.
+    """
     family = FAMILIES.get(cathode) if isinstance(cathode, str) else None
     electrodes = (anode, family.like if family else cathode)
     description: dict[str, Any] = {
@@ -68,8 +71,8 @@ def from_electrodes(history: History, anode: Any, cathode: Any) -> Template:
     built_in = (is_built_in(anode, "anode"), is_built_in(cathode, "cathode"))
     names = [Path(e).name if isinstance(e, str | Path) else "described" for e in (anode, cathode)]
     uncertainties = [corrections.BUILT_IN if each else corrections.OWN_TABLE for each in built_in]
-    if built_in[0] and anode.lower().startswith("graphite"):
-        uncertainties[0] = corrections.BUILT_IN_GRAPHITE
+    if built_in[0] and is_poor:
+        uncertainties[0] = corrections.MAYBE_STEPLESS
     return Template((names[0], names[1]), _model(cell, uncertainties, relatives_v), built_in)
 
 

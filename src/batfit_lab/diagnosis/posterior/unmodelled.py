@@ -15,6 +15,9 @@ UNKNOWN_AGEING_SD = 6e-4  # over a life, so that a cell which seems to lose noth
 N_STRETCHES = 4  # of a life, in each of which unknown ageing goes its own way
 # In logarithms. The model's anode has an error of its own, which grows with its overpotential.
 ANODE_RATES_SD = 0.12
+# The graphites of eight of PyBaMM's parameter sets have their last plateau 37 mV from ours, as a
+# root mean square. The fit's prior and the random lives cover the rest of that.
+BUILT_IN_LEVEL_V = 0.03
 MOST_UNEVEN = 20.0  # the ratio of the two reactions' overpotentials, as far as it is believed
 STORED_SPREAD = ("lli", "lam_ne", "lam_pe")  # in the order of a state
 
@@ -27,7 +30,8 @@ def unseen_root(cell_type: CellType, n_cycles: int) -> CovarianceRoot:
     model, n_values = cell_type.model, len(cell_type.fresh)
     level = np.zeros((model.n_shared, 1))
     levels_v = [each.shapes[0, 0] for each in model.corrections]
-    level[model.edges[:-1], 0] = cell_type.scales.level_v / np.array(levels_v)
+    level_v = np.hypot(cell_type.scales.level_v, BUILT_IN_LEVEL_V * cell_type.facts.is_built_in[0])
+    level[model.edges[:-1], 0] = level_v / np.array(levels_v)
     rates = np.zeros((n_values, 3))
     rates[at.SLOWNESS, 1], rates[[at.I0_A, at.DS_A], 2] = cell_type.scales.rates, ANODE_RATES_SD
     each_inventory = np.eye(n_values)[:, at.is_inventory(n_values)]
