@@ -9,7 +9,7 @@ for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 from filelock import FileLock  # noqa: E402
-from helpers import SHARED_DATA, TINY, cli, without_panels  # noqa: E402
+from helpers import SHARED_DATA, TINY, cli, without_figures, without_panels  # noqa: E402
 
 # Slow files go first, so that the test processes end together. One takes test_infer, which compiles
 # the fit's kernels. The other has files that need none of those until that is done.
@@ -33,9 +33,9 @@ def no_panels():
 
 
 @pytest.fixture
-def no_figures(monkeypatch):
-    """A diagnosis's take a second for each cell."""
-    monkeypatch.setattr("batfit_lab.reports.figures.write", lambda *_: None)
+def no_figures():
+    with without_figures():
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -118,7 +118,7 @@ def stored_life(common_folder):
     import batfit_lab as bl
 
     def diagnose(name, source, **options):
-        with FileLock(common_folder / f"{name}.lock"):
+        with FileLock(common_folder / f"{name}.lock"), without_figures():
             if not (common_folder / name / "report.html").exists():
                 bl.diagnose(source(), **options).save(common_folder / name)
         return bl.load_life(common_folder / name)
@@ -138,7 +138,7 @@ def matrix_folder(common_folder, first_life):
 
     logs, out = common_folder / "matrix_logs", common_folder / "matrix"
     losses = {"cool": (0.06, 0.061), "also cool": (0.061, 0.059), "hot": (0.16, 0.162)}
-    with FileLock(common_folder / "matrix.lock"):
+    with FileLock(common_folder / "matrix.lock"), without_figures():
         if not (out / "report.html").exists():
             logs.mkdir(exist_ok=True)
             rows = ["file,name,condition,T"]

@@ -36,6 +36,16 @@ def without_panels():
     return mock.patch("batfit_lab.reports.calibration_plots.of_training", side_effect=lambda *_: {})
 
 
+def without_figures():
+    """Each takes a third of a second, and is left an empty file. `two_lives` still draws them."""
+
+    def touch(_, path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch()
+
+    return mock.patch("batfit_lab.reports.drawing.save", touch)
+
+
 def _command_in(environment, outputs, words, start_method):
     from lightning.pytorch.strategies import StrategyRegistry
 

@@ -48,7 +48,7 @@ def test_two_cells_lives_with_their_truth_and_their_names_kept_as_text(dual_run,
     assert report.count('<img src="') == report.count('<img src="data:image/png') > 0
 
 
-def test_verdicts_and_the_choice_of_the_first_cycle(tmp_path):
+def test_verdicts_and_the_choice_of_the_first_cycle(tmp_path, no_figures):
     task = bl.load("xcel_discharge").task
     curves = bl.simulate(
         {"x0_a": [0.8, 0.8, 0.602, 0.7], "eps_am_c": 0.9, "x0_c": 1.1}, physics="p2d"
@@ -110,7 +110,7 @@ def test_another_cell_is_refused(shared_data, tmp_path, capsys):
     assert not (tmp_path / "out").exists()
 
 
-def test_the_demo_labels_its_cell_as_simulated(tmp_path, no_panels):
+def test_the_demo_labels_its_cell_as_simulated(tmp_path, no_panels, no_figures):
     task = ("data=xcel", "physics=spm", "prior=li_conserving", "noise=measured")
     quoted = ",".join(f"'{word}'" for word in (*TINY, *task))
     assert cli("demo", f"training=[{quoted}]", f"out={tmp_path}") == 0

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,7 +52,7 @@ def test_checkup_recovers_known_modes(tmp_path):
     found = read_reference(tmp_path / "checkup.csv").iloc[1]
     for mode, truth in xcel_lives.true_modes(TASK, theta).iloc[1].items():
         assert found[mode] == pytest.approx(truth, abs=0.01)
-    assert 0 < found["lli_sd"] < 0.01
+    assert 0 < found["lli_sd"] < 0.1 * found["lli"]
 
 
 @pytest.mark.parametrize(
@@ -72,3 +74,17 @@ def test_unmarked_per_cent_is_refused(tmp_path):
     (tmp_path / "mine.csv").write_text("cycle,lli\n1,0\n50,12")
     with pytest.raises(bl.InputError, match="fractions"):
         read_reference(tmp_path / "mine.csv")
+
+
+def test_a_diagnosed_tasks_bands_allow_for_one_loss_passing_for_another():
+    widened = replace(TASK, noise=TASK.noise.model_copy(update={"mistaken_shares": (0.2, 0.4)}))
+    samples = np.repeat(TASK.prior.sample(2, np.random.default_rng(0))[:, None], 4000, axis=1)
+    plain, found = (sampled_modes.losses(each, samples, 0) for each in (TASK, widened))
+    log_left = [
+        np.log1p(-plain[mode].mean[1]) for mode in ("lli", "lam_pe", "lam_ne") if mode in plain
+    ]
+    lost_in_all = np.linalg.norm(log_left) / np.sqrt(3)
+    assert plain["lli"].sd[1] < 1e-9
+    for mode, share in (("lli", 0.2), ("lam_pe", 0.4)):
+        left = 1 - plain[mode].mean[1]
+        assert found[mode].sd[1] == pytest.approx(share * lost_in_all * left, rel=0.05)

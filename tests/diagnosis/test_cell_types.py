@@ -7,7 +7,7 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, cli, command
+from helpers import ROOT, cli, command, without_figures
 
 import batfit_lab as bl
 from batfit_lab.cells.description import build_cell
@@ -20,6 +20,8 @@ from batfit_lab.diagnosis.history.history import gather_logs
 from batfit_lab.diagnosis.simulated_life import CYCLE, ageing, simulate_life
 from batfit_lab.reports.words import finding
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 
 def assert_near(results, truth, within):
     true = truth.set_index("cycle").loc[results["cycle"]]
@@ -27,7 +29,7 @@ def assert_near(results, truth, within):
         assert np.abs(results[mode].to_numpy() - true[mode].to_numpy()).max() < within, mode
 
 
-def test_a_moved_folder_opens_whole_and_saves_the_same(two_lives, tmp_path, no_figures):
+def test_a_moved_folder_opens_whole_and_saves_the_same(two_lives, tmp_path):
     life = bl.load_life(shutil.copytree(two_lives, tmp_path / "moved"))
     assert list(life.failed) == ["notes.csv"]
     life.save(tmp_path / "again")
@@ -170,7 +172,8 @@ def fleet(first_life, lives, common_folder, tmp_path_factory):
     for k in range(3):
         lives[k % 2].log.query(f"cycle in (1, {10 + k})").to_csv(folder / f"{k}.csv", index=False)
     words = ("diagnose", folder, f"cell_type={common_folder / 'first_life'}", "threads=1")
-    assert cli(*words, f"out={folder / 'out'}") == 0
+    with without_figures():
+        assert cli(*words, f"out={folder / 'out'}") == 0
     for k, (_, own) in enumerate(pd.read_csv(folder / "out/results.csv").groupby("file")):
         assert list(own["cycle"]) == [1, 10 + k]
         assert_near(own, lives[k % 2].truth, 0.01)
@@ -182,7 +185,7 @@ def assert_is_the_same(out, unbroken):
         assert (out / file.name).read_bytes() == file.read_bytes(), file.name
 
 
-def test_a_stopped_run_goes_on_to_the_same_result(fleet, tmp_path, monkeypatch, no_figures):
+def test_a_stopped_run_goes_on_to_the_same_result(fleet, tmp_path, monkeypatch):
     (words, unbroken), fitted, through_type = fleet, [], whole_life.through_type
 
     def counted(settings, cell_type, history, *more):

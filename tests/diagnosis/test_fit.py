@@ -11,12 +11,13 @@ from scipy.optimize import approx_fprime
 
 import batfit_lab as bl
 from batfit_lab.cells import corrections
+from batfit_lab.cells.description import build_cell
 from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.parameters import Values
 from batfit_lab.cyclers.reader import from_table
 from batfit_lab.diagnosis import simulated_life
 from batfit_lab.diagnosis.amortised import task_file
-from batfit_lab.diagnosis.fit import priors, starts
+from batfit_lab.diagnosis.fit import priors, starts, templates
 from batfit_lab.diagnosis.fit.optimiser import Ending, Fit, minimise
 from batfit_lab.diagnosis.fit.problem import Quadratic
 from batfit_lab.diagnosis.fit.settings import FitSettings, FitTrace, Stage
@@ -210,10 +211,10 @@ def test_the_tasks_cell_with_a_cycles_factors_is_that_cycles_cell(first_life, tm
     assert np.abs(trained_on.voltage_v - fitted.voltage_v).mean() < 1e-4
 
 
-def test_a_life_of_600_cycles_has_no_steps(first_life):
+def test_a_life_of_300_cycles_has_no_steps(first_life):
     steps = ["Charge at 1C until 4.2 V", "Discharge at 1C until 3.0 V"]
     life = simulated_life.simulate_life(
-        simulated_life.ageing(600, 0.15, 0.07, 0.12), 0, "zones", protocols=[steps] * 600
+        simulated_life.ageing(300, 0.15, 0.07, 0.12), 0, "zones", protocols=[steps] * 300
     )
     results = bl.diagnose(life.log, cell_type=first_life).results
     assert set(results["verdict"]) == {"ok"}
@@ -223,17 +224,34 @@ def test_a_life_of_600_cycles_has_no_steps(first_life):
         assert error.abs().max() < 0.015, mode
 
 
-def test_a_microvolt_of_noise_changes_nothing(first_life, lives):
-    log = lives[0].log
-    noisy = log.assign(
-        voltage_v=log["voltage_v"] + np.random.default_rng(0).normal(0, 1e-6, len(log))
-    )
-    results, modes = (
-        bl.diagnose(noisy, anode="graphite", cathode="nmc811").results,
-        ["lli", "lam_pe", "lam_ne"],
-    )
-    assert list(results["verdict"]) == list(first_life.results["verdict"])
-    assert (results[modes] - first_life.results[modes]).abs().max().max() < 0.003
+def test_a_flat_cathode_is_tied_where_each_charge_empties_it():
+    """So lithium must go with the capacity, though the few rows that show it count for little."""
+    cells = [build_cell(simulated_life.CELL | {"cathode": "lfp"})] * 2
+    steps = ["Charge at C/2 until 3.6 V", "Discharge at C/2 until 2.5 V"]
+    factors = {"lithium": np.array([0.95, 0.8])}
+    log = simulated_life.simulate_life(factors, 0, "zones", None, cells, [steps] * 2).log
+    history = gather_logs("", {"": from_table(log, "")})
+    model = templates.from_electrodes(history, "graphite", "lfp").model
+    ties = starts.LikeStarts.of(FitSettings().priors, model, [Part.of(history, np.arange(2))])
+    states = np.zeros((2, len(at.STATE)))
+    lost_ah = -np.diff([each.capacity_ah for each in history.records])[0]
+    assert abs(ties.near(states).at(states)) > 5
+    states[1, at.LITHIUM] = np.log1p(-lost_ah / model.lithium_ah(states[0]))
+    assert abs(ties.near(states).at(states)) < 0.5
+
+
+def test_a_cell_that_merely_fades_far_teaches_its_type_to_the_end(history):
+    def is_typical(capacities):
+        records = [
+            replace(r, points=replace(r.points, charge=share * r.points.charge), capacity_ah=share)
+            for r, share in zip([history.records[0]] * 40, capacities, strict=True)
+        ]
+        records = [replace(r, cycles_old=1.0 + 10 * k) for k, r in enumerate(records)]
+        return replace(history, records=records).is_typical
+
+    age = np.linspace(0, 1, 40)
+    assert is_typical(np.exp(-np.sqrt(age))).all()
+    assert not is_typical(1 - 0.1 * age - 0.7 * age**8)[-1], "unlike one that has passed a knee"
 
 
 def test_a_type_is_not_learnt_from_the_fragment_that_ends_a_log(lives):

@@ -167,6 +167,7 @@ def test_the_tables_bands_are_the_quantiles_of_the_lifes_draws(first_life):
 
 def test_the_cells_of_a_type_share_its_draws(two_lives):
     life = bl.load_life(two_lives)
+    life = replace(life, remarks=replace(life.remarks, compare_at="cycles"))
     drawn = life.sample(2000).query("cycle == 12").pivot(index="draw", columns="file", values="lli")
     one, other = (drawn[name] for name in life.summary["file"])
     assert one.corr(other) > 0.5

@@ -13,7 +13,10 @@ from batfit_lab.diagnosis.posterior.calibrate import teachers
 from batfit_lab.diagnosis.simulated_life import CELL, CYCLE, ageing, simulate_life
 from batfit_lab.studies.loading import load_cell_type
 
-pytestmark = pytest.mark.filterwarnings("ignore:This is far outside")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:This is far outside"),
+    pytest.mark.usefixtures("no_figures"),
+]
 HEAT = {"capacity_j_k": 45.0, "cooling_w_k": 0.025, "cathode_entropy_v_k": [0.0, -2e-4]}
 BRISK = [each.replace("Discharge at C/2", "Discharge at 3 A") for each in CYCLE]
 DISCHARGE = ["Discharge at 4.5 A until 3.1 V"]

@@ -13,6 +13,7 @@ from batfit_lab.diagnosis import simulated_life
 from batfit_lab.reports.words import finding
 from batfit_lab.studies.config import load_config
 
+pytestmark = pytest.mark.usefixtures("no_figures")
 KNOWN = {"anode": "graphite", "cathode": "nmc811"}
 
 
@@ -114,7 +115,7 @@ def test_the_finding_compares_whole_cycles_and_finds_no_loss_where_there_is_none
 
 
 def test_an_lto_cell_is_of_the_wrong_chemistry(lives):
-    log = lives[0].log.query("cycle in (1, 12)")
+    log = lives[0].log.query("cycle == 1 and current_a < 0")
     results = bl.diagnose(log.assign(voltage_v=log["voltage_v"] - 1.45), **KNOWN).results
     assert set(results["verdict"]) == {"wrong chemistry"}
 

@@ -22,7 +22,9 @@ def test_the_jax_and_torch_surrogates_agree(surrogate_run):
     assert json.loads((surrogate_run / "metrics.json").read_text())["mae_mv"] < 5
 
 
-def test_mcmc_and_its_comparison_with_a_network(surrogate_run, flow_run, tmp_path, capsys):
+def test_mcmc_and_its_comparison_with_a_network(
+    surrogate_run, flow_run, tmp_path, capsys, no_figures
+):
     nuts, out = tmp_path / "nuts", tmp_path / "evaluation"
     budget = ("n_curves=2", "chains=2", "warm_up=200", "kept=50", "max_tree_depth=6", "noise=paper")
     run_apart("mcmc", f"surrogate={surrogate_run}", *budget, f"out={nuts}")

@@ -111,13 +111,15 @@ def test_a_data_set_of_chained_steps_is_trained_on_and_left_as_it_was(second, no
 
 
 @pytest.mark.parametrize("name", ["plain", "blend"])
-def test_a_stored_diagnosis_has_its_tables_and_its_aged_cell(fourth, name):
+def test_a_stored_diagnosis_has_its_tables_and_its_aged_cell(fourth, name, no_figures):
     life = bl.load_life(name)
     life.save("again")
     for table in ("results.csv", "slow_curves.csv"):
         pd.testing.assert_frame_equal(pd.read_csv(f"again/{table}"), pd.read_csv(f"{name}/{table}"))
     old, new = (pd.read_csv(f"{each}/summary.csv") for each in (name, "again"))
-    pd.testing.assert_frame_equal(*(t.filter(regex="^(?!.*_difference_)") for t in (old, new)))
+    pd.testing.assert_frame_equal(
+        *(t.filter(regex="^(?!.*_difference_)") for t in (old, new[list(old)]))
+    )
     for each in (life, bl.load_life("again")):
         curves = each.cell(3, "a").simulate(["Charge at 1C until 4.2 V"])
         np.testing.assert_allclose(curves.t_end_s, fourth[f"{name}.t_end_s"], rtol=1e-4)

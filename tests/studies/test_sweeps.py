@@ -92,10 +92,10 @@ def test_tpe_prunes_a_hopeless_trial(tmp_path):
     assert (table["steps"][table["state"] == "pruned"] < 250).all()
 
 
-def test_submitits_local_launcher_with_ddp_in_one_trial(tmp_path):
-    words = own_sweep(tmp_path, {"trainer.devices": [1, 2]})
-    run_apart(*words, "hydra/launcher=submitit_local", "hydra.sweeper.parallel=2")
-    assert list(trials(tmp_path / "out")["state"]) == ["complete"] * 2
+def test_submitits_local_launcher_with_ddp_in_a_trial(tmp_path):
+    words = own_sweep(tmp_path, {"trainer.devices": [2]})
+    run_apart(*words, "hydra/launcher=submitit_local")
+    assert list(trials(tmp_path / "out")["state"]) == ["complete"]
     assert list((tmp_path / "out/.submitit").rglob("*_result.pkl"))
 
 

@@ -44,6 +44,7 @@ class Facts(Settings):
     notes: tuple[str, ...] = ()
     weight: float = added(1.0)  # among its type's fits
     repeats: float = added(3.0)  # as in `fit/errors.py`
+    is_one_way: bool = added(False)  # whether it was learnt from charges, or discharges, alone
     widening: float = added(1.0)  # of its bands, where it failed a check on its own life
 
 
@@ -74,7 +75,8 @@ class CellType:
     def scales(self) -> Scales:
         """A blend's tables do not say how it changes branch, so it counts as having none."""
         is_blend = len(self.model.sides) > 2
-        found = scales_for(not (is_blend or any(self.facts.is_built_in)), self.facts.repeats)
+        has_tables = not (is_blend or any(self.facts.is_built_in))
+        found = scales_for(has_tables, self.facts.repeats, self.facts.is_one_way)
         return found._replace(felt_share=BLEND_FELT_SHARE) if is_blend else found
 
     @property

@@ -76,6 +76,8 @@ def poorness(repeats: float) -> float:
     return float(np.interp(np.log(repeats), np.log([GOOD_REPEATS, POOR_REPEATS]), [0.0, 1.0]))
 
 
-def scales_for(has_tables: bool, repeats: float) -> Scales:
-    good = np.array(WITH_TABLES if has_tables else WITHOUT_TABLES)
-    return Scales(*(good * np.array(POORLY) ** poorness(repeats)).tolist())
+def scales_for(has_tables: bool, repeats: float, is_one_way: bool) -> Scales:
+    """One direction alone mistakes a loss at least as much as a good fit of both does."""
+    good = WITH_TABLES if has_tables else WITHOUT_TABLES
+    poorly = POORLY._replace(lithium_share=1.0, material_share=1.0) if is_one_way else POORLY
+    return Scales(*(good * np.array(poorly) ** poorness(repeats)).tolist())

@@ -44,5 +44,6 @@ class Remarks:
         reference = described["reference"] and pd.DataFrame(described["reference"])
         labels = {file: Label(*each) for file, each in dict(described["labels"]).items()}
         own = {name: described[name] for name in ("note", "reference_label", "hints")}
+        own["compare_at"] = "cycles"  # as a diagnosis was that does not say
         own |= {name: described[name] for name in cls.COMPARING if name in described}
         return cls(**own, reference=reference, labels=labels, failed=dict(described["failed"]))

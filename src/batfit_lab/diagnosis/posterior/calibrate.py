@@ -135,6 +135,7 @@ def _as_type(candidate: Candidate, parts: Sequence[Part], weight: float = 1.0) -
         error_v=fit.error_v,
         notes=model.template.notes,
         weight=weight,
+        is_one_way=all(each.history.is_one_way for each in parts),
         repeats=fit.problem.errors.repeats,
     )
     conditions = np.vstack([laplace.conditions(each, model, usual_c_rate) for each in parts])
