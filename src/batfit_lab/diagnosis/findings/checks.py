@@ -11,6 +11,7 @@ from batfit_lab.diagnosis.fit.optimiser import Fit
 from batfit_lab.diagnosis.fit.track import Tracked
 from batfit_lab.diagnosis.history import hiding
 from batfit_lab.diagnosis.history.history import OTHER_K, History
+from batfit_lab.diagnosis.history.records import DISCHARGE
 from batfit_lab.diagnosis.posterior.draws import Band, Draws
 from batfit_lab.diagnosis.posterior.held_out import held_out
 from batfit_lab.diagnosis.quantities.predicted import Run, excess_capacities
@@ -42,12 +43,14 @@ class Checks:
     def in_words(self) -> str:
         if not (n := len(self.table)):
             return NO_CHECK
-        what = f"check-up{'s' * (n > 1)}"
-        if (self.table["kind"] != CHECK_UP).any():
-            what = f"cycle{'s' * (n > 1)} at an unusual rate or temperature"
+        n_slow = (self.table["kind"] == CHECK_UP).sum()
+        counts = {"check-up{}": n_slow, "cycle{} at another rate or temperature": n - n_slow}
+        what = " and ".join(
+            f"{k} hidden {kind.format('s' * int(k > 1))}" for kind, k in counts.items() if k
+        )
         errors, n_held = 100 * self.table["error"].abs(), self.table["held"].sum()
         text = (
-            f"The fit predicted the capacity of {n} hidden {what} within {errors.mean():.1f} %"
+            f"The fit predicted the capacity of {what} within {errors.mean():.1f} %"
             + f" on average, and {errors.max():.1f} % at worst" * (n > 1)
             + f". Its bands held {n_held} of {n}"
         )
@@ -60,6 +63,8 @@ def check(tracked: Tracked) -> Checks:
     history, capacity_ah = tracked.whole.history, tracked.cell_type.model.capacity_ah
     hidden = hiding.to_hide(history, tracked.taught_rows)
     runs = {row: run for row in hidden if (run := Run.of(history.records[row], capacity_ah))}
+    if not history.is_one_way:  # a charge alone is then the half of a cycle
+        runs = {row: run for row, run in runs.items() if run.direction == DISCHARGE}
     if not runs:
         return Checks.none()
     rows = np.array(list(runs))[spread(len(runs), hiding.MAX_PREDICTED)]
