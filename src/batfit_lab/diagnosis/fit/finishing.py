@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.model import ZONES
 from batfit_lab.celltypes.parameters import Values
 from batfit_lab.diagnosis.fit import heat
@@ -44,7 +45,8 @@ def best_fits(
         on_more = replace(settings, errors=worth)
         found = [_moved_on(on_more, each, studied, closely) for each in counting(found)]
         found, studied = after_stage(found, settings.search.smoothing), closely
-    return going_on(_settled_if_they_count(found, repeats)), studied
+    best, *others = going_on(_settled_if_they_count(found, repeats))
+    return going_on([_or_with_kinetics_swapped(best), *others]), studied
 
 
 def settled(candidates: Sequence[Candidate]) -> list[Candidate]:
@@ -57,6 +59,24 @@ def settled(candidates: Sequence[Candidate]) -> list[Candidate]:
         ended = [each for each in found if each.fit.ending != Ending.OUT_OF_ITERATIONS]
         found = ranked(ended + after_stage(running, settings.settling))
     return found
+
+
+def _or_with_kinetics_swapped(best: Candidate) -> Candidate:
+    """The same, or a deeper minimum in which the other electrode reacts the slower.
+
+    A large misfit hardly tells which of them does, and the few cycles of the search choose by
+    chance. The two minima differ in their losses by several points.
+    """
+    fit, settings = best.fit, best.fit.problem.settings.search
+    if 2 * abs(fit.kinetic_balance) < settings.same_kinetics:
+        return best
+    states = fit.values.states.copy()
+    states[:, [at.I0_A, at.I0_C]] += -fit.kinetic_balance, fit.kinetic_balance
+    swapped = Fit.at(fit.problem, Values(states, fit.values.shared), fit.label)
+    for stage in (settings.smoothing, settings.after_swap):
+        swapped = minimise(swapped, stage)
+    other = replace(best, fit=swapped)
+    return settled([other])[0] if swapped.score < fit.score and not other.has_met(best) else best
 
 
 def _repeats_for(candidates: Sequence[Candidate]) -> float:

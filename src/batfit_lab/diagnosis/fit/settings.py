@@ -160,6 +160,7 @@ class SearchSettings:
     n_closely: int = 28
     closely_worth: int = 8
     smoothing: Stage = Stage(8, 0.1, data_weight=0.5)
+    after_swap: Stage = Stage(8, 0.05)  # of the kinetics: enough to show if that is deeper
     unlearning: Stage = Stage(8, 0.1)  # of the cycles that a check hides
     rich_silicon: float = 1 / 3  # of the anode's capacity: with more, its potential is set freer
     abrupt_silicon: float = 2.0  # the warp of its steep end that such a fit is also begun from
@@ -207,6 +208,7 @@ class TrackSettings:
     outlier_ratio: float = 4.0  # a cell is not of the type if its error is this times the type's,
     outlier_v: float = 0.003  # and at least this
     other_k: float = 10.0  # a life so far beyond its type's temperatures updates a copy of it
+    looser: float = 2.0  # times its sds, since what the model lacks there is not what it lacked
     updating: tuple[Stage, ...] = (Stage(8, 0.1, data_weight=0.3), Stage(30, 0.03))
 
 

@@ -44,7 +44,7 @@ def _goes_beyond(settings: FitSettings, cell_type: CellType, history: History) -
 
 def _refitted(settings: FitSettings, own: CellType, leader: CellType, guide: Guide) -> Fit:
     fit = track.through_rival(settings, own, leader, guide.part, guide.states)
-    root = own.covariance_root[: own.model.n_shared]
+    root = settings.track.looser * own.covariance_root[: own.model.n_shared]
     known_type = own.shared, np.linalg.inv(root @ root.T)
     problem = replace(fit.problem, is_type_fixed=False, known_type=known_type)
     fit = replace(fit, problem=problem, damping=np.inf)
