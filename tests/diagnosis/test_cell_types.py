@@ -204,10 +204,12 @@ def test_a_stopped_run_goes_on_to_the_same_result(fleet, tmp_path, monkeypatch):
 
 
 def test_two_mpi_ranks_give_the_same_result(fleet, tmp_path):
+    """Both are new processes: kernels that were just compiled may round unlike cached ones."""
     launcher = shutil.which("mpiexec", path=str(command()[0]).rpartition("/")[0])
-    run = command(*fleet[0], f"out={tmp_path}")
-    subprocess.run([launcher, "-n", "2", *run], check=True, timeout=300)
-    assert_is_the_same(tmp_path, fleet[1])
+    for name, launch in {"alone": [], "ranks": [launcher, "-n", "2"]}.items():
+        run = command(*fleet[0], f"out={tmp_path / name}")
+        subprocess.run([*launch, *run], check=True, timeout=300)
+    assert_is_the_same(tmp_path / "ranks", tmp_path / "alone")
 
 
 def test_the_notebook_runs(tmp_path, monkeypatch):

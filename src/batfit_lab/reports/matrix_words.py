@@ -143,7 +143,7 @@ def differences_table(matrix: Matrix) -> pd.DataFrame:
 
 
 def _banded(name: str, value: float, low: float, high: float) -> str:
-    scale, form, unit = (1, ",.0f", "Ah") if name == "throughput_ah" else (100, ".1f", "%")
+    scale, form, unit = (1, ",.0f", "Ah") if name == "throughput_ah" else (100, "z.1f", "%")
     band = "" if np.isnan(low) else f" ({scale * low:{form}} to {scale * high:{form}})"
     return "" if np.isnan(value) else f"{scale * value:{form}} {unit}{band}"
 

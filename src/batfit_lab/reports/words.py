@@ -31,7 +31,7 @@ def describe_mode(row: Any, mode: str) -> str:
     if not is_loss(row, mode) and row[f"{mode}_high"] >= 0:
         return f"none found (under {100 * row[f'{mode}_high']:.1f} %)"
     value, low, high = (100 * row[mode + end] for end in ("", "_low", "_high"))
-    return f"{value:.1f} % ({low:.1f} to {high:.1f})"
+    return f"{value:z.1f} % ({low:z.1f} to {high:z.1f})"
 
 
 def finding(cell: Findings) -> str:
