@@ -263,8 +263,8 @@ class Life:
             figures.write(scratch, self.matrix, self.remarks)
             write_text(scratch / "report.html", report.page(self.matrix, self.remarks))
             stale = own_files(folder) - own_files(scratch)
-        for name in stale:
-            (folder / name).unlink()
+        for file in stale:
+            (folder / file).unlink()
         if not self.fits and (folder / STORED / INDEX).exists():
             shutil.rmtree(folder / STORED)  # an earlier diagnosis's, which these results replace
         return {} if self.write_more else self._write_tasks(folder)  # infer learns no task
