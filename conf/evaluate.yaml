@@ -1,7 +1,10 @@
 defaults:
+  - physics: null
+  - noise: null
+  - logger: csv
   - _self_
 
-estimator: ???  # a run's folder, or a shipped name
+estimator: ???  # a run's folder, a shipped name, or a list of them for an ensemble
 trust: []  # the outside classes that it may import, as in [mine.Encoder]
 out: outputs/evaluate/${now:%Y-%m-%d_%H-%M-%S}
 seed: 0  # of the test draws, which training never sees
@@ -13,3 +16,5 @@ n_refined: 200
 surrogate: null  # a surrogate's run, for VE through it
 mcmc: null  # the out= of `batfit-lab mcmc`, to compare with on its curves
 arviz: false  # also write samples.nc
+accelerator: auto  # cpu, gpu
+presets: {}  # set by the command. physics= and noise= are the test curves'; by default the training's.

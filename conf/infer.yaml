@@ -2,7 +2,7 @@ defaults:
   - reading
   - _self_
 
-estimator: ???  # a run's folder, or a shipped name
+estimator: ???  # a run's folder, a shipped name, or a list of them for an ensemble
 trust: []  # the outside classes that it may import, as in [mine.Encoder]
 out: outputs/infer/${now:%Y-%m-%d_%H-%M-%S}
 overwrite: false  # replace results in out that are of other cells, or of another command

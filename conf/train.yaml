@@ -21,6 +21,10 @@ trainer:  # any other argument of Lightning's Trainer is added with +
 test:
   n_samples: 500
   ve_curves: null  # curves whose samples are simulated again for VE; null: 1000 (SPM), 40 (P2D)
+name: null  # on dashboards; by default what differs from the defaults, or within a multirun
+trust: []  # the outside classes that a saved config.yaml may name, as in [mine.Encoder]
+presets: {}  # set by the run: the option that was chosen in each group
+varied: []  # set by `-m`
 trial: null  # set by `-m sweep=NAME`
 
 hydra:

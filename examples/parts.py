@@ -1,4 +1,4 @@
-"""An encoder, a head and a callback from outside the package. docs/extending.md trains them."""
+"""Parts from outside the package, one of each kind. docs/extending.md trains them."""
 
 from pathlib import Path
 from typing import Any
@@ -6,7 +6,14 @@ from typing import Any
 import torch
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor, nn
-from torch.distributions import Distribution, Independent, StudentT
+from torch.distributions import (
+    Distribution,
+    ExpTransform,
+    Independent,
+    MultivariateNormal,
+    StudentT,
+    TransformedDistribution,
+)
 
 N_POOLED = 32  # points of each step
 
@@ -48,6 +55,39 @@ class StudentHead(nn.Module):
     def forward(self, context: Tensor) -> Distribution:
         middle, log_scale = self.moments(context).chunk(2, dim=-1)
         return Independent(StudentT(self.degrees, middle, log_scale.clamp(-8, 3).exp()), 1)
+
+
+class TrimmedLoss:
+    """The negative log-likelihood, with less weight on the worst draws of each batch."""
+
+    def __init__(self, share: float = 0.02) -> None:
+        self.share = share
+
+    def __call__(self, posterior: Distribution, theta: Tensor, observed: Any) -> Tensor:
+        losses = -posterior.log_prob(theta)
+        worst = losses.topk(int(self.share * len(losses))).values
+        return (losses.sum() - worst.sum() / 2) / len(losses)
+
+
+class DriftingSensor:
+    """White noise, and an offset that drifts along each curve."""
+
+    def __init__(self, white_mv: float = 1.0, drift_mv: float = 3.0) -> None:
+        self.white_v, self.drift_v = 1e-3 * white_mv, 1e-3 * drift_mv
+
+    def __call__(self, observed: Any, generator: torch.Generator) -> Any:
+        def normal(like: Tensor) -> Tensor:
+            return torch.randn(like.shape, generator=generator, device=like.device)
+
+        voltage_v, end_s = observed.voltage_v, observed.time_s[..., -1:]
+        drift_v = self.drift_v * normal(end_s) * observed.time_s / end_s
+        return observed._replace(voltage_v=voltage_v + drift_v + self.white_v * normal(voltage_v))
+
+
+def kinetics_that_age_together(correlation: float = 0.7) -> Distribution:
+    """A log-normal prior over two factors, such as i0_a and i0_c."""
+    covariance = 0.5**2 * torch.tensor([[1.0, correlation], [correlation, 1.0]])
+    return TransformedDistribution(MultivariateNormal(torch.zeros(2), covariance), ExpTransform())
 
 
 class WritePe(Callback):

@@ -3,12 +3,11 @@
 Name some of its parts to run those alone: `python experiments/any_protocol.py sibling`.
 """
 
-import sys
 import warnings
 from pathlib import Path
 
 import pandas as pd
-from common import RUNS, batfit, keep_figure, measured_file, metrics_of, record_part
+from common import CHOSEN, RUNS, batfit, keep_figure, measured_file, metrics_of, record_part
 from known_lives import own_tables
 
 import batfit_lab as bl
@@ -109,5 +108,5 @@ PARTS = {
     "nasa": lambda: measured("nasa_05", "nasa_06", "current_a < -0.1", "protocol=any"),
 }
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
+    for part in CHOSEN or PARTS:
         record_part("any_protocol", part, PARTS[part]())

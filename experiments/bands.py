@@ -5,12 +5,11 @@ that it holds, and draws coverage against the stated level.
 """
 
 import json
-import sys
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import FIGURES, measured_file, record_part
+from common import CHOSEN, FIGURES, measured_file, record_part
 from known_lives import SCALED, TERMS, diagnosed, scored_rows, scores
 from matplotlib.figure import Figure
 from random_lives import BLEND_EVERY, CYCLES, random_life
@@ -166,7 +165,7 @@ def draw_coverage(populations: dict[str, pd.DataFrame]) -> None:
 
 
 if __name__ == "__main__":
-    parts = sys.argv[1:] or ("calibrate", "population")
+    parts = CHOSEN or ("calibrate", "population")
     if "calibrate" in parts:
         record_part("bands", "calibrate", calibrate())
     if "population" in parts:

@@ -1,14 +1,13 @@
 """The runs of the published comparison, which several studies read."""
 
-import sys
 from pathlib import Path
 from typing import Any
 
-from common import batfit
+from common import CHOSEN, batfit
 
 # A task costs most of a core hour, so a study may be given one: `comparison.py charge`.
-TASKS = tuple(sys.argv[1:]) or ("discharge", "charge")
-NUTS_BUDGET = ("n_curves=20", "chains=4", "warm_up=200", "kept=400", "max_tree_depth=6")
+TASKS = tuple(CHOSEN) or ("discharge", "charge")
+NUTS_BUDGET = ("chains=4", "warm_up=200", "kept=400", "max_tree_depth=6")
 SHOWN = (
     "pe",
     "pe_interval",
@@ -23,30 +22,16 @@ SHOWN = (
 )
 
 
-def network(model: str, task: str, regime: str = "standard", noise: str = "paper") -> Path:
-    name = (
-        f"{model}_{task}" + f"_{regime}" * (regime != "standard") + f"_{noise}" * (noise != "paper")
-    )
-    return batfit(
-        "train",
-        name,
-        f"model={model}",
-        f"data=comparison_{task}",
-        f"regime={regime}",
-        f"noise={noise}",
-    )
+def network(model: str, task: str, regime: str = "", noise: str = "paper") -> Path:
+    """Of the study's own regime, unless one is named."""
+    name = "_".join(filter(None, (model, task, regime, noise * (noise != "paper"))))
+    words = (f"model={model}", f"data=comparison_{task}", f"noise={noise}")
+    return batfit("train", name, *words, *[f"regime={regime}"] * bool(regime))
 
 
-def nuts(task: str, noise: str = "paper") -> Path:
-    surrogate = network("surrogate", task)
-    return batfit(
-        "mcmc",
-        f"nuts_{task}_{noise}",
-        f"surrogate={surrogate}",
-        f"noise={noise}",
-        "seed=1",
-        *NUTS_BUDGET,
-    )
+def nuts(task: str, noise: str = "paper", n_curves: int = 20) -> Path:
+    words = (f"surrogate={network('surrogate', task)}", f"noise={noise}", f"n_curves={n_curves}")
+    return batfit("mcmc", f"nuts_{task}_{noise}", *words, "seed=1", *NUTS_BUDGET)
 
 
 def evaluation(model: str, task: str) -> Path:

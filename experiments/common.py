@@ -1,4 +1,9 @@
-"""What the studies share. Each skips the runs that it finds finished, so it can be restarted."""
+"""What the studies share. Each skips the runs that it finds finished, so it can be restarted.
+
+A study's words name the parts to run. `regime=NAME` sets the size of the networks that it trains,
+and `out=DIR` takes its runs. With either, its results and figures lie beside those runs, and the
+project's own are left alone.
+"""
 
 import io
 import json
@@ -13,16 +18,26 @@ from typing import Any
 from batfit_lab.base.files import write_json, write_text
 
 HERE = Path(__file__).parent
-RUNS = Path(os.environ.get("BATFIT_LAB_RUNS", HERE.parent / "outputs" / "experiments"))
+CHOSEN = [word for word in sys.argv[1:] if "=" not in word]
+OPTIONS = dict(word.split("=", 1) for word in sys.argv[1:] if word[0] != "-" and "=" in word)
+if unknown := OPTIONS.keys() - {"regime", "out"}:
+    sys.exit(f"{min(unknown)}= is not an option. A study takes regime= and out=.")
+REGIME = OPTIONS.get("regime")
+USUAL_RUNS = Path(os.environ.get("BATFIT_LAB_RUNS", HERE.parent / "outputs" / "experiments"))
+RUNS = Path(OPTIONS.get("out") or USUAL_RUNS, f"regime_{REGIME}" if REGIME else "")
+RESULTS = RUNS / "results" if OPTIONS else HERE / "results"
+FIGURES = RUNS / "figures" if OPTIONS else HERE.parent / "docs" / "figures"
 DATA = Path(os.environ.get("BATFIT_LAB_DATA", HERE.parents[1] / "shared" / "data"))
-FIGURES = HERE.parent / "docs" / "figures"
 FIRST_RELEASE = "ed3c377"
-RUNS.mkdir(parents=True, exist_ok=True)
+for folder in (RUNS, FIGURES):
+    folder.mkdir(parents=True, exist_ok=True)
 
 
 def batfit(command: str, name: str, *words: object, done: str = "metrics.json") -> Path:
     """Run a command with out=RUNS/name, unless its file `done` is there."""
-    out = RUNS / name
+    out, has_regime = RUNS / name, any(str(word).startswith("regime=") for word in words)
+    if command == "train" and REGIME and not has_regime:
+        words = (*words, f"regime={REGIME}")
     if not (out / done).exists():
         arguments = [sys.executable, "-m", "batfit_lab", command, *map(str, words), f"out={out}"]
         subprocess.run(arguments, check=True)
@@ -32,7 +47,7 @@ def batfit(command: str, name: str, *words: object, done: str = "metrics.json") 
 def sweep(name: str) -> Path:
     """Run a sweep, and keep its table of trials."""
     out = batfit("train", name, "-m", f"sweep={name}", done="best.yaml")
-    write_text(HERE / "results" / f"{name}_trials.csv", (out / "trials.csv").read_text())
+    write_text(RESULTS / f"{name}_trials.csv", (out / "trials.csv").read_text())
     return out
 
 
@@ -70,11 +85,11 @@ def _rounded(value: Any) -> Any:
 
 
 def record(name: str, results: dict[str, Any]) -> None:
-    write_json(HERE / "results" / f"{name}.json", _rounded(results))
-    print(json.dumps(_rounded(results)), flush=True)
+    write_json(path := RESULTS / f"{name}.json", _rounded(results))
+    print(f"The results are in {path}", flush=True)
 
 
 def record_part(name: str, part: str, results: dict[str, Any]) -> None:
     """Replace one part of a study's results, so that its tasks can be run apart."""
-    path = HERE / "results" / f"{name}.json"
+    path = RESULTS / f"{name}.json"
     record(name, (json.loads(path.read_text()) if path.exists() else {}) | {part: results})

@@ -9,7 +9,7 @@ from baselines import TASKS
 from common import record_part
 
 from batfit_lab.data.building import build_task
-from batfit_lab.inference.support import as_features
+from batfit_lab.data.support import as_features
 from batfit_lab.studies.config import load_config
 
 N_DRAWS, N_LINEARISED = 20_000, 2000

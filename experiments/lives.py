@@ -3,14 +3,13 @@
 Name some of its parts to run those alone: `python experiments/lives.py virtual camp`.
 """
 
-import sys
 import time
 import warnings
 
 import numpy as np
 import pandas as pd
 from any_protocol import charges
-from common import RUNS, measured_file, record_part
+from common import CHOSEN, RUNS, measured_file, record_part
 from known_lives import own_tables as tables_in
 
 import batfit_lab as bl
@@ -252,5 +251,5 @@ def fresh() -> dict[str, object]:
 STUDIES = (virtual, built_in, measured, replicates, pieces, aged, wrong, less, camp, p45b, fresh)
 PARTS = {each.__name__: each for each in STUDIES}
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
+    for part in CHOSEN or PARTS:
         record_part("lives", part, PARTS[part]())

@@ -20,7 +20,6 @@ import batfit_lab as bl
 from batfit_lab.data.fresh import noisy_test_draws
 from batfit_lab.data.generation import ensure_data_set
 from batfit_lab.data.noisy import TRAIN_STREAM
-from batfit_lab.data.observing import observe
 from batfit_lab.studies.config import load_config
 from batfit_lab.studies.run import Plan
 
@@ -55,7 +54,7 @@ def unit(theta: np.ndarray) -> np.ndarray:
 
 
 def train_peer(density: str, components: int | None, batch_size: int, rate: float) -> tuple:
-    inputs = flat(observe(task, train.curves, 0, TRAIN_STREAM))
+    inputs = flat(task.observe(train.curves, 0, TRAIN_STREAM))
     mean, basis, shape = inputs.mean(axis=0), np.eye(inputs.shape[1]), {}
     if components:  # sbi scales each input by itself
         basis = np.linalg.eigh(np.cov(inputs.T))[1][:, -components:]

@@ -6,10 +6,9 @@ carries the smooth error of noise=measured besides.
 
 import numpy as np
 import xcel_lives
-from common import FIGURES, batfit, record
+from common import FIGURES, REGIME, batfit, record
 
 import batfit_lab as bl
-from batfit_lab.data.observing import observe
 from batfit_lab.diagnosis.amortised import sampled_modes
 from batfit_lab.diagnosis.quantities import modes
 from batfit_lab.reports import drawing
@@ -17,7 +16,8 @@ from batfit_lab.reports import drawing
 N_CELLS, N_CYCLES = 40, 30
 UNMODELLED = {"ds_a": 0.3, "kappa": 0.15, "de": 0.15, "t_plus": 0.05}  # sd of the logarithm
 MODES = {"lli_dis": drawing.BLUE, "lli_ch": drawing.GREEN, "lam_pe": drawing.RED}
-SETTINGS = ("data=xcel", "noise=measured", "regime=quick", "data.n_train=40000", "model.steps=4000")
+SIZES = () if REGIME else ("regime=quick", "data.n_train=40000", "model.steps=4000")
+SETTINGS = ("data=xcel", "noise=measured", *SIZES)
 
 figure, axes = drawing.grid(2, 3, (3.7, 2.7), sharex=True, sharey="col")
 results = {}
@@ -29,7 +29,7 @@ for (both, apart, lam), prior in zip(axes, ("dim8", "li_conserving"), strict=Tru
     held, errors, gaps = {m: [] for m in MODES}, {m: [] for m in MODES}, []
     for cell in range(N_CELLS):
         other = {name: np.exp(sd * rng.standard_normal()) for name, sd in UNMODELLED.items()}
-        curves = observe(task, task.simulator.run(task.prior.columns(theta) | other), 1, cell)
+        curves = task.observe(task.simulator.run(task.prior.columns(theta) | other), 1, cell)
         losses = sampled_modes.losses(task, estimator.draw(curves, 1000, cell), 0)
         gaps.append(np.abs(losses["lli_ch"].mean - losses["lli_dis"].mean)[1:])
         for mode in MODES:

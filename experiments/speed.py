@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 
 import batfit_lab as bl
 from batfit_lab.api import make_simulator
-from batfit_lab.base.presets import read_option
-from batfit_lab.data.prior import build_prior
+from batfit_lab.data.building import build_task
+from batfit_lab.studies.config import load_config
 
 OWN_DRAWS = {"spm": 40_000, "p2d": 800}
 PEER_CURVES, REPEATS = 8, 15
@@ -44,7 +44,7 @@ def benchmark(physics: str) -> dict[str, object]:
     own = bl.simulate(
         dict(zip(reference["names"], reference["theta"].T, strict=True)), physics=physics
     )
-    prior, n = build_prior(read_option("prior", "dim6"), simulator), OWN_DRAWS[physics]
+    prior, n = build_task(load_config("simulate", ["prior=dim6"])).prior, OWN_DRAWS[physics]
     run = partial(
         bl.simulate, prior.columns(prior.sample(n, np.random.default_rng(0))), physics=physics
     )

@@ -10,7 +10,7 @@ from pathlib import Path
 from statistics import median
 
 import pandas as pd
-from common import RUNS, batfit, first_release, keep_figure, measured_file, record_part
+from common import CHOSEN, RUNS, batfit, first_release, keep_figure, measured_file, record_part
 
 LIVES = 10
 ROUNDS = 3  # of each release in turn, as a shared machine's speed wanders
@@ -88,5 +88,5 @@ def busy_core() -> dict[str, object]:
 
 
 PARTS = {each.__name__: each for each in (demo, diagnose, infer, busy_core)}
-for name in sys.argv[1:] or PARTS:
+for name in CHOSEN or PARTS:
     record_part("timings", name, PARTS[name]())

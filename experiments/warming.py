@@ -6,7 +6,6 @@ aged      each simulated life's last cycle, run from its protocol and its chambe
           and that cell's export in PyBaMM
 """
 
-import sys
 import warnings
 from pathlib import Path
 
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pybamm
 from any_protocol import WAYS, against, charges, trained
-from common import RUNS, measured_file, record_part
+from common import CHOSEN, RUNS, measured_file, record_part
 from known_lives import own_tables
 
 import batfit_lab as bl
@@ -211,5 +210,5 @@ def aged() -> dict[str, object]:
 
 PARTS = {"balance": balance, "sisters": sisters, "aged": aged}
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
+    for part in CHOSEN or PARTS:
         record_part("warming", part, PARTS[part]())

@@ -1,5 +1,7 @@
 name: wandb
 project: batfit-lab
 entity: null
-group: null  # a sweep sets its own name
-mode: auto  # online, offline; auto is offline until you have logged in
+group: null  # a sweep sets its own name, and a multirun its folder's
+tags: null  # by default the names of the model and the data
+job_type: null  # by default train
+mode: auto  # online, offline; auto follows `wandb offline`, and is offline until you have logged in

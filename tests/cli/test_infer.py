@@ -5,7 +5,6 @@ import xcel_lives
 from helpers import TINY, cli, make_task
 
 import batfit_lab as bl
-from batfit_lab.data.observing import observe
 from batfit_lab.diagnosis.amortised import fixed_protocol
 
 
@@ -26,7 +25,7 @@ def test_two_cells_lives_with_their_truth_and_their_names_kept_as_text(dual_run,
     truth.to_csv(tmp_path / "truth.csv", index=False)
     names = ["=cmd $x^$.csv", "<img src=x onerror=y>.csv"]
     files = [
-        write_cell(tmp_path / n, task, observe(task, task.simulate(theta), k))
+        write_cell(tmp_path / n, task, task.observe(task.simulate(theta), k))
         for k, n in enumerate(names)
     ]
     results = infer(

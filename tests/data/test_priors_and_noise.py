@@ -3,7 +3,6 @@ import pytest
 from helpers import make_task
 
 from batfit_lab import InputError
-from batfit_lab.data.observing import observe
 from batfit_lab.diagnosis.amortised.sampled_modes import inventories_ah
 
 CONSERVING = make_task("data=xcel", "physics=spm", "prior=li_conserving")
@@ -57,8 +56,8 @@ def test_bad_priors_are_named(word, message):
 
 def noise_of(task):
     clean = task.simulate(task.prior.sample(500, np.random.default_rng(0)))
-    noisy = observe(task, clean, 0)
-    np.testing.assert_array_equal(noisy.voltage_v, observe(task, clean, 0).voltage_v)
+    noisy = task.observe(clean, 0)
+    np.testing.assert_array_equal(noisy.voltage_v, task.observe(clean, 0).voltage_v)
     return 1e3 * (noisy.voltage_v - clean.voltage_v)[:, 0], np.log(noisy.t_end_s / clean.t_end_s)
 
 

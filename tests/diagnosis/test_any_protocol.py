@@ -16,7 +16,6 @@ from helpers import ROOT, TINY, cli, command, make_task, run_apart, without_pane
 import batfit_lab as bl
 from batfit_lab.cells.description import build_cell
 from batfit_lab.cells.inventories import MAIN_MODES
-from batfit_lab.data.observing import observe
 from batfit_lab.diagnosis.simulated_life import CELL, CYCLE, ageing, simulate_life
 from batfit_lab.solvers import paths
 
@@ -70,7 +69,7 @@ def test_draws_keep_to_their_ranges_and_count_the_charge_that_they_pass(words):
     assert np.quantile(np.abs(current_a), 0.999) < 1.05 * task.cell_type.model.capacity_ah
     missed_ah = np.trapezoid(current_a, time_s) / 3600 - charge_ah[:, -1]
     assert np.median(np.abs(missed_ah)) < 0.01 * CELL["capacity_ah"]
-    seen = observe(task, legs[legs.ok], 0)
+    seen = task.observe(legs[legs.ok], 0)
     assert seen.voltage_v.shape == (legs.ok.sum(), 1, 256)
     assert not seen.values[:, [paths.TIME_S, paths.CHARGE_AH], 0].any()
     assert np.mean([not each for each in task.beyond_ranges(seen)]) > 0.9

@@ -7,7 +7,6 @@ from helpers import make_task
 import batfit_lab as bl
 from batfit_lab.data.fresh import noisy_test_draws
 from batfit_lab.data.noise import POSITION
-from batfit_lab.data.observing import observe
 from batfit_lab.data.task import Task
 from batfit_lab.evaluation.metrics import physics_voltage_error
 from batfit_lab.inference import refinement
@@ -29,7 +28,7 @@ def test_refinement_finds_a_posterior_known_in_closed_form():
         "~prior.x0_c", "~prior.i0_c", "~prior.eps_am_c", "prior.i0_a=[0.1,8]", "prior.x0_a=[0.1,2]"
     )
     task, rng = LinearTask(base.simulator, base.prior, base.noise), np.random.default_rng(0)
-    observed = observe(task, task.simulate(np.array([[4.0, 5.0, 1.0]])), 0)
+    observed = task.observe(task.simulate(np.array([[4.0, 5.0, 1.0]])), 0)
     covariance = task.noise.white_sd_v**2 * np.linalg.inv(task.basis @ task.basis.T)
     mean = np.linalg.lstsq(task.basis.T, observed.voltage_v[0, 0] - 3.5)[0]
     budget = refinement.Budget(walkers=128, warm_up=40, steps=400, rounds=1)
@@ -85,7 +84,7 @@ def test_too_short_a_run_is_called_unconverged(flow_run, monkeypatch):
 def test_an_early_cutoff_is_unlikely_but_defined(noise):
     task = make_task(f"noise={noise}")
     simulated = bl.simulate({"x0_a": [0.85, 0.6, 1.2]})
-    right, early, impossible = Likelihood(task, observe(task, simulated[0], 0))(simulated)
+    right, early, impossible = Likelihood(task, task.observe(simulated[0], 0))(simulated)
     assert right > early > impossible == -np.inf
 
 
@@ -94,7 +93,7 @@ def test_the_model_error_likelihood_is_calibrated(x0_a):
     """On a grid of one factor, the 90 % interval holds the truth about nine times in ten."""
     task, grid = make_task("noise=measured"), np.linspace(0.8, 1.0, 401)
     simulated = bl.simulate({"eps_am_c": grid, "x0_a": x0_a})
-    observed, ranks = observe(task, simulated[[200] * 150], 0), []
+    observed, ranks = task.observe(simulated[[200] * 150], 0), []
     for row in range(len(observed)):
         log_p = Likelihood(task, observed[row])(simulated)
         weights = np.exp(log_p - log_p.max())

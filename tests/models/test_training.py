@@ -42,9 +42,7 @@ def test_heads_and_encoders_combine(tmp_path, words):
     assert cli("train", *TINY, *words, f"out={tmp_path}") == 0
     estimator = bl.load(tmp_path)
     test = simulate_test_draws(estimator.task, 200, 0)
-    means = estimator.sample(test.curves[estimator.support.novelty(test.curves) <= 1], 20).mean(
-        axis=1
-    )
+    means = estimator.sample(test.curves[estimator.novelty(test.curves) <= 1], 20).mean(axis=1)
     assert np.isfinite(means).all()
     assert json.loads((tmp_path / "metrics.json").read_text())["pe"] < 22
 

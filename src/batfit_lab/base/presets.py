@@ -1,5 +1,6 @@
 """Where the shipped configuration lives, and how to read one option without Hydra."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -37,16 +38,28 @@ def read_option(group: str, option: str) -> dict[str, Any]:
     return _anchor_paths(content, path.parent)
 
 
-def _refuse_code(value: Any, path: Path) -> None:
-    """Through Hydra's `defaults`, a file could set what lies outside its own group."""
-    for key in ("_target_", "defaults") if isinstance(value, dict) else ():
-        if key in value:
-            raise InputError(f"{path} has '{key}', but such a file only describes. Remove it.")
-    if isinstance(value, str) and "${" in value:  # which could read the environment
-        raise InputError(f"{path} has '{value:.40}', but such a file only describes. Give a value.")
+def _refuse_code(content: dict[str, Any], path: Path) -> None:
+    if any(isinstance(each, dict) and "_target_" in each for each in _all_in(content)):
+        raise InputError(f"{path} has '_target_', but such a file only describes. Remove it.")
+    refuse_interpolation(content, path)
+
+
+def refuse_interpolation(content: dict[str, Any], path: Path) -> None:
+    """`${...}` could read the environment, and Hydra's `defaults` set what lies outside a group."""
+    for each in _all_in(content):
+        if isinstance(each, dict) and "defaults" in each:
+            raise InputError(f"{path} has 'defaults', but such a file only describes. Remove it.")
+        if isinstance(each, str) and "${" in each:
+            raise InputError(
+                f"{path} has '{each:.40}', but such a file only describes. Give a value."
+            )
+
+
+def _all_in(value: Any) -> Iterator[Any]:
+    yield value
     if isinstance(value, dict | list):
         for each in value.values() if isinstance(value, dict) else value:
-            _refuse_code(each, path)
+            yield from _all_in(each)
 
 
 def read_yaml(path: Path, list_key: str = "") -> dict[str, Any]:

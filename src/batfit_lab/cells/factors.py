@@ -76,6 +76,11 @@ AT_REST = {
 }  # with these, the start is the equilibrium that they describe
 
 
+def any_factor(name: str) -> Factor:
+    """One of ours, or what little is known of an outside simulator's own."""
+    return FACTORS[name] if name in FACTORS or name.startswith(AMOUNT) else Factor("", name)
+
+
 def check_factors(names: Iterable[str], cell: Cell, protocol: Protocol, physics: str) -> None:
     """Refuse a factor that is unknown, or that could not change a curve."""
     names = list(names)

@@ -44,6 +44,20 @@ class Step(Settings):
     def limits(self) -> Limits:
         return Limits(self.cutoff_v or math.nan, self.time_limit_s, 1.0 if self.is_charge else -1.0)
 
+    @property
+    def sentence(self) -> str:
+        """In amperes, volts and seconds, as PyBaMM reads it too."""
+        verb = "Charge" if self.is_charge else "Discharge"
+        if self.hold_v:
+            action = f"Hold at {self.hold_v:.5g} V"
+        elif self.power_w:
+            action = f"{verb} at {abs(self.power_w):.5g} W"
+        else:
+            action = f"{verb} at {abs(self.current_a):.5g} A" if self.current_a else "Rest"
+        ends = ((self.cutoff_v, "V"), (self.cutoff_a, "A"))
+        until = "".join(f" or until {value:.5g} {unit}" for value, unit in ends if value)
+        return f"{action} for {self.time_limit_s:.6g} seconds{until}"
+
     def __str__(self) -> str:
         if self.is_chained:
             return self.name

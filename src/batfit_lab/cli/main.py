@@ -17,7 +17,10 @@ from batfit_lab.base.version import __version__
 COMMANDS = {
     "diagnose": ("FILE... [anode=X cathode=X]", "fit a cell's whole life: LLI and both LAMs"),
     "summarise": ("FILE...", "a row for each cycle: charge, energy, efficiency; with no fit"),
-    "train": ("[-m] [OPTION...]", "simulate what is not cached, train a network and test it"),
+    "train": (
+        "[-m] [RUN/config.yaml] [OPTION...]",
+        "simulate what is not cached, train a network and test it",
+    ),
     "infer": ("FILE... estimator=X", "read each cycle or piece on its own, with an estimator"),
     "export": ("FOLDER [cycle=N]", "write a diagnosed cycle's cell as BPX, for PyBaMM"),
     "demo": ("", "diagnose a simulated life, train on it, and read a second cell"),

@@ -13,10 +13,12 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from batfit_lab.base.cluster import is_first_rank
+from batfit_lab.base.cluster import is_first_rank, place_among_ranks, srun_tasks
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.outside import targets_in
 from batfit_lab.studies.config import CONF, hydra_errors, quoted, resolve, translate
+from batfit_lab.studies.naming import labelled, swept_among, varied
+from batfit_lab.studies.rerun import with_saved_config
 
 
 class _Refused(BaseException):
@@ -27,10 +29,10 @@ def job(config: DictConfig) -> None:
     """What each Hydra job runs."""
     from batfit_lab.studies.run import as_begun, run
 
-    values = resolve(config)
+    values, number = labelled(resolve(config), HydraConfig.get()), config.trial
     is_alone = HydraConfig.get().mode == RunMode.RUN
     out = Path(HydraConfig.get().runtime.output_dir)
-    if (number := values.pop("trial")) is None:
+    if number is None:
         try:
             if is_alone and "basic_launcher" not in str(HydraConfig.get().launcher._target_):
                 raise InputError(
@@ -65,14 +67,22 @@ def train(*words: object) -> Any:
     def job_and_note(config: DictConfig) -> None:
         job(config)
         out = Path(HydraConfig.get().runtime.output_dir)
-        finished.append((out, list(targets_in(resolve(config)["model"]))))
+        finished.append((out, list(targets_in(resolve(config)))))
 
     main([str(word) for word in words], job_and_note)
     return load(finished[0][0], trust=finished[0][1]) if finished and is_first_rank() else None
 
 
 def main(words: Sequence[str], task: Callable[[DictConfig], None] = job) -> None:
-    flags_first = sorted(translate(words), key=lambda word: "=" in word or word.startswith("~"))
+    if place_among_ranks()[1] > srun_tasks():
+        raise InputError(
+            "Under mpiexec, every rank would train alone into the same folder. Run train without "
+            "it, with trainer.devices=N or under srun. Only `simulate` needs MPI."
+        )
+    overrides = translate(with_saved_config(words))
+    with hydra_errors():
+        overrides += [varied(swept)] if (swept := swept_among(overrides)) else []
+    flags_first = sorted(overrides, key=lambda word: "=" in word or word.startswith("~"))
     arguments = [_as_sweeper(word, words) for word in flags_first]
     program, sys.argv = sys.argv, ["train.py", *(part for each in arguments for part in each)]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # let errors through, to be reported like all others
@@ -90,6 +100,10 @@ def main(words: Sequence[str], task: Callable[[DictConfig], None] = job) -> None
 
 def _as_sweeper(word: str, words: Sequence[str]) -> list[str]:
     """`sweep=NAME` chooses our Hydra sweeper, and by default a folder that a rerun finds."""
+    if word.startswith("objective="):
+        if not any(each.startswith("sweep=") for each in words):
+            raise InputError("objective= is for a sweep. Add -m sweep=NAME, or leave it out.")
+        return [f"hydra.sweeper.{word}"]
     if not word.startswith("sweep="):
         return [word]
     if not {"-m", "--multirun"} & set(words):

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.celltypes.storage import describe_type, type_arrays
 from batfit_lab.data.random_use import AnyUse, RandomUse, Ranges, Use
+from batfit_lab.data.support import Domain, WithinRanges
 from batfit_lab.data.task import Task
 from batfit_lab.solvers import paths
 from batfit_lab.solvers.compiled import N_POINTS, Outcome
@@ -28,6 +29,12 @@ from batfit_lab.solvers.curves import Curves
 from batfit_lab.solvers.paths import N_CHANNELS, Paths
 from batfit_lab.solvers.port import LANES
 from batfit_lab.solvers.simulator import default_threads
+
+if TYPE_CHECKING:
+    import torch
+
+    from batfit_lab.data.observed import Observer
+    from batfit_lab.data.windows import WindowSampler
 
 MOVED_SHARE = 0.07  # of the way out. Any less, and the solver's own error would be scaled up too.
 DRAWS_OF_A_TYPE = 4 * LANES  # which share its tables. The draws in the solver's lanes share a use.
@@ -45,6 +52,16 @@ class AnyTask(Task):
 
     cell_type: CellType
     use: AnyUse
+
+    reads = "pieces"
+    values_name = "paths"
+    largest_value = 1e9  # as times are among them
+    encoders = ("path",)
+    factors_fix_curves = False  # they do not say where a piece starts, or how it is used
+
+    @property
+    def step_titles(self) -> list[str]:
+        return ["a piece"]
 
     @property
     def n_obs(self) -> int:
@@ -172,6 +189,25 @@ class AnyTask(Task):
         rows = zip(curves.t_end_s, curves.current_a, curves.voltage_v, temperature_k, strict=True)
         return Paths(np.array([paths.end_to_end(*each) for each in rows]))
 
+    def checked(self, curves: Curves) -> Paths:
+        return self.as_observed(curves)
+
+    def observer(self) -> "Observer":
+        from batfit_lab.data.observed import PieceObserver
+
+        return PieceObserver()
+
+    def noise_sampler(self, device: "torch.device | str" = "cpu") -> "WindowSampler":
+        from batfit_lab.data.windows import WindowSampler
+
+        return WindowSampler(self.noise, self.cell_type.model.capacity_ah, device)
+
+    def domain_of(self, clean: Curves, *keys: int) -> Domain:
+        return WithinRanges(self.beyond_ranges)
+
+    def stored_domain(self, arrays: Mapping[str, Array]) -> Domain:
+        return WithinRanges(self.beyond_ranges)
+
     def beyond_ranges(self, pieces: Curves) -> list[str]:
         """For each piece, how it lies outside what was trained on, or nothing."""
         return [self._beyond_ranges(each) for each in pieces.values]
@@ -210,7 +246,7 @@ class AnyTask(Task):
         return type_arrays(self.cell_type, as_fitted=True)
 
     def tables(self) -> Mapping[str, Array]:
-        return type_arrays(self.cell_type)
+        return {**type_arrays(self.cell_type), **self.prior.tables()}
 
 
 def _scaled_up(own: Curves, moved: Curves) -> Curves:

@@ -5,7 +5,6 @@ import numpy as np
 from batfit_lab.base.errors import InputError
 from batfit_lab.data.generation import draw_theta
 from batfit_lab.data.noisy import TEST_STREAM
-from batfit_lab.data.observing import observe
 from batfit_lab.data.store import CHUNK_DRAWS, Split
 from batfit_lab.data.task import Task
 
@@ -22,4 +21,4 @@ def simulate_test_draws(task: Task, n: int, seed: int) -> Split:
 
 def noisy_test_draws(task: Task, n: int, seed: int) -> Split:
     clean = simulate_test_draws(task, n, seed)
-    return Split(clean.theta, observe(task, clean.curves, seed, TEST_STREAM))
+    return Split(clean.theta, task.observe(clean.curves, seed, TEST_STREAM))

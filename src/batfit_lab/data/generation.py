@@ -15,7 +15,7 @@ from batfit_lab.base import console
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.cluster import srun_tasks
 from batfit_lab.base.errors import InputError, require
-from batfit_lab.data.store import CHUNK_DRAWS, SPLITS, DataSettings, Store
+from batfit_lab.data.store import CHUNK_DRAWS, SPLITS, DataSettings, Split, Store
 from batfit_lab.data.task import Task
 from batfit_lab.solvers.curves import count_outcomes
 from batfit_lab.solvers.simulator import default_threads
@@ -131,8 +131,10 @@ def _share_of_cores(ranks: Any) -> int:
     return max(1, min(default_threads(), (os.cpu_count() or 1) // hosts.count(hosts[ranks.rank])))
 
 
-def check_prior_is_viable(task: Task) -> None:
-    curves = task.simulate(task.prior.sample(32, np.random.default_rng(0)))
+def check_prior_is_viable(task: Task) -> Split:
+    """Returns the few draws that it tried, of those with a curve."""
+    theta = task.prior.sample(32, np.random.default_rng(0))
+    curves = task.simulate(theta)
     if curves.ok.mean() < MIN_VALID_SHARE:
         assert curves.outcome is not None
         raise InputError(
@@ -140,6 +142,7 @@ def check_prior_is_viable(task: Task) -> None:
             f"{describe(count_outcomes(curves.outcome))}"
             " Check the prior's ranges, and the protocol's direction, current and cut-off."
         )
+    return Split(theta, curves)[curves.ok]
 
 
 def _fill(

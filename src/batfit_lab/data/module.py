@@ -14,13 +14,14 @@ from torch import Tensor
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.data.noisy import (
+    NETWORK_STREAM,
     ORDER_STREAM,
     TRAIN_STREAM,
     VAL_STREAM,
     as_tensors,
+    seed_of,
     seeded,
 )
-from batfit_lab.data.observing import sampler_for
 from batfit_lab.data.store import Split
 from batfit_lab.data.task import Task
 from batfit_lab.solvers.compiled import N_POINTS
@@ -93,10 +94,19 @@ class DeviceData(LightningDataModule):
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
         if self.trainer.training:
+            self._seed_the_network(TRAIN_STREAM, batch, self.trainer.global_rank)
             return self._take(batch)
+        self._seed_the_network(VAL_STREAM, batch)
         rows = slice(batch, batch + VALIDATION_BATCH)
         rng = seeded(self.seed, VAL_STREAM, batch, device=self.device)
         return self.validation_batch(tuple(tensor[rows] for tensor in self.val), rng)
+
+    def _seed_the_network(self, *keys: int) -> None:
+        """What a loss or a dropout draws at random is then also a function of the step."""
+        own, device = torch.default_generator, self.device
+        if device.type == "cuda":
+            own = torch.cuda.default_generators[device.index]
+        own.manual_seed(seed_of(self.seed, NETWORK_STREAM, *keys))
 
     def _take(self, step: int) -> Batch:
         """On a CPU, another core makes the next batch while the network learns from this one."""
@@ -121,7 +131,7 @@ class NoisyCurves(DeviceData):
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
-        self.add_noise = sampler_for(self.task, self.device)
+        self.add_noise = self.task.noise_sampler(self.device)
         self._order_of_pass: tuple[int, Tensor] = (-1, torch.empty(0))
 
     def training_batch(self, step: int, rank: int, n_ranks: int) -> Batch:

@@ -5,13 +5,14 @@ for each curve. `noisy.py` draws from this description, and refinement takes its
 """
 
 from functools import lru_cache
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError
+from batfit_lab.base.outside import Outside, is_outside
 from batfit_lab.base.settings import NonNegative, Positive, Settings, added
 from batfit_lab.solvers.compiled import N_POINTS
 
@@ -46,7 +47,7 @@ class ModelError(Settings):
 
 
 class Noise(Settings):
-    white_mv: Annotated[float, Field(gt=0, le=1000)]  # half-width
+    white_mv: Annotated[float, Field(ge=0, le=1000)]  # half-width
     model_error: ModelError | None = None
     # Half of the curves are thinned as a cycler would log them, by a step in voltage or time up
     # to these sizes, and joined up again with straight lines.
@@ -55,6 +56,18 @@ class Noise(Settings):
     # Of all that a cell has lost: the sd by which lithium, and a material, may pass for another
     # loss. No curve shows that, so it is not trained on, and `infer` adds it to each mode's band.
     mistaken_shares: tuple[NonNegative, NonNegative] = added((0.0, 0.0))
+    outside: Outside | None = added(None)  # the user's own, which replaces all of the above
+
+    @model_validator(mode="before")
+    @classmethod
+    def _may_be_outside(cls, values: Any) -> Any:
+        return {"white_mv": 0.0, "outside": values} if is_outside(values) else values
+
+    @model_validator(mode="after")
+    def _has_some(self) -> Self:
+        if self.white_mv == 0 and self.outside is None:
+            raise ValueError("white_mv must be above 0. Raise it.")
+        return self
 
     @property
     def white_sd_v(self) -> float:

@@ -1,22 +1,27 @@
 """Draw noisy curves, in torch, on the device that holds the clean ones."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from batfit_lab.data.noise import ModelError, error_bases
-from batfit_lab.data.task import Task
+from batfit_lab.base.outside import Outside, in_brief
+from batfit_lab.data.noise import ModelError, Noise, error_bases
+from batfit_lab.data.observed import Observed, Observer
 from batfit_lab.solvers.compiled import N_POINTS
 from batfit_lab.solvers.curves import Curves
 
-ORDER_STREAM, TRAIN_STREAM, VAL_STREAM, TEST_STREAM = range(4)
+ORDER_STREAM, TRAIN_STREAM, VAL_STREAM, TEST_STREAM, NETWORK_STREAM = range(5)
+
+
+def seed_of(*keys: int) -> int:
+    return int(np.random.SeedSequence(keys).generate_state(1)[0])
 
 
 def seeded(*keys: int, device: torch.device | str = "cpu") -> torch.Generator:
-    seed = int(np.random.SeedSequence(keys).generate_state(1)[0])
-    return torch.Generator(device).manual_seed(seed)
+    return torch.Generator(device).manual_seed(seed_of(*keys))
 
 
 def as_tensors(curves: Curves) -> tuple[Tensor, Tensor]:
@@ -26,12 +31,40 @@ def as_tensors(curves: Curves) -> tuple[Tensor, Tensor]:
     return convert(curves.t_end_s), convert(curves.values)
 
 
+class OutsideNoise:
+    """The user's `noise(observed, generator)`, on what a task stores."""
+
+    def __init__(self, settings: Outside, observer: Observer, device: torch.device | str) -> None:
+        self.settings, self.observer = settings, observer.to(device)
+        self.own = settings.function("noise", "observed", "generator")
+        if isinstance(self.own, torch.nn.Module):
+            self.own.to(device)
+
+    def __call__(
+        self, t_end_s: Tensor, values: Tensor, rng: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        clean = self.observer(t_end_s, values)
+        noisy, shape = self.own(clean, rng), clean.voltage_v.shape
+        if not isinstance(noisy, Observed):
+            duty = "return observed, as in observed._replace(voltage_v=...)"
+            raise self.settings.breach("noise", duty, in_brief(noisy))
+        for name, each in noisy._asdict().items():
+            if not isinstance(each, Tensor) or each.shape != shape:
+                duty = f"keep {name} a tensor {list(shape)}"
+                raise self.settings.breach("noise", duty, in_brief(each))
+        t_end_s, noisy_values = self.observer.stored(noisy)
+        return t_end_s.to(values.dtype), noisy_values.to(values.dtype)
+
+
 class NoiseSampler:
     """Takes and returns t_end_s [n, n_obs] and voltage_v [n, n_obs, 256]."""
 
-    def __init__(self, task: Task, device: torch.device | str = "cpu") -> None:
-        self.noise = task.noise
-        limits_s = [step.time_limit_s for step in task.simulator.protocol]
+    def __init__(
+        self, noise: Noise, limits_s: Sequence[float], observer: Observer,
+        device: torch.device | str,
+    ) -> None:  # fmt: skip
+        self.noise = noise
+        self.outside = noise.outside and OutsideNoise(noise.outside, observer, device)
         self.time_limit_s = torch.tensor(limits_s, device=device)
         self.index = torch.arange(N_POINTS, device=device)
         if self.noise.model_error is not None:
@@ -47,6 +80,8 @@ class NoiseSampler:
     def __call__(
         self, t_end_s: Tensor, voltage_v: Tensor, rng: torch.Generator
     ) -> tuple[Tensor, Tensor]:
+        if self.outside:
+            return self.outside(t_end_s, voltage_v, rng)
         if self.noise.model_error is not None:
             t_end_s, voltage_v = self._add_error(self.noise.model_error, t_end_s, voltage_v, rng)
         return t_end_s, self.as_logged(voltage_v, rng)
@@ -56,12 +91,16 @@ class NoiseSampler:
     ) -> Tensor:
         """However sparse its log, a cycler writes a row on either side of a switch."""
         half_width_v = 1e-3 * self.noise.white_mv
-        white_v = torch.empty_like(voltage_v).uniform_(-half_width_v, half_width_v, generator=rng)
+        white_v = voltage_v.new_empty(voltage_v.shape)
+        white_v.uniform_(-half_width_v, half_width_v, generator=rng)
         voltage_v = white_v.add_(voltage_v)
         if self.noise.covers_sparse_logging:
-            thinned = torch.rand(voltage_v.shape[:2], generator=rng, device=rng.device) < 0.5
-            switches = None if is_switch is None else is_switch[thinned]
-            voltage_v[thinned] = self._log_sparsely(voltage_v[thinned], rng, switches)
+            # Half of the curves, by their rows: to count a random mask, a GPU would have to wait.
+            curves_v = voltage_v.view(-1, N_POINTS)
+            order = torch.rand(len(curves_v), generator=rng, device=rng.device).argsort()
+            thinned = order[: (len(order) + 1) // 2]
+            switches = None if is_switch is None else is_switch.flatten(0, 1)[thinned]
+            curves_v[thinned] = self._log_sparsely(curves_v[thinned], rng, switches)
         return voltage_v
 
     def _add_error(

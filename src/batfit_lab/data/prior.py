@@ -11,14 +11,14 @@ from pydantic import model_validator
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError
-from batfit_lab.base.settings import NonNegative, Settings
+from batfit_lab.base.settings import Settings
 from batfit_lab.cells.factors import lithium_ah, quantities
-from batfit_lab.solvers.simulator import Simulator, factor_limits
+from batfit_lab.solvers.simulator import Simulator
 
 
 class Range(Settings):
-    low: NonNegative
-    high: NonNegative
+    low: float
+    high: float
     scale: Literal["linear", "log"] = "linear"
 
     @property
@@ -38,8 +38,8 @@ class Range(Settings):
     def _is_not_empty(self) -> Self:
         if self.low >= self.high:
             raise ValueError(f"the range [{self.low:g}, {self.high:g}] is empty. Put low < high.")
-        if self.scale == "log" and self.low == 0:
-            raise ValueError("a log range cannot start at 0. Raise its low end.")
+        if self.scale == "log" and self.low <= 0:
+            raise ValueError("a log range cannot start at 0, or below. Raise its low end.")
         return self
 
 
@@ -68,9 +68,17 @@ class Prior:
         return {name: theta[..., k] for k, name in enumerate(self.names)}
 
     def describe(self) -> dict[str, Any]:
-        """What `build_prior` takes."""
+        """What `restore_task` takes."""
         ranges = {name: [r.low, r.high, r.scale] for name, r in self.ranges.items()}
         return {**ranges, "conserve_lithium": self.conserves_lithium}
+
+    def identity(self) -> dict[str, Any]:
+        """All that its draws hang on."""
+        return self.describe()
+
+    def tables(self) -> dict[str, Array]:
+        """What an estimator stores of it, beside its description."""
+        return {}
 
     def sample(self, n: int, rng: np.random.Generator) -> Array:
         return self.from_unit(rng.random((n, self.n_free)))
@@ -82,6 +90,10 @@ class Prior:
 
     def to_unit(self, theta: Array) -> Array:
         return (self._scaled(theta) - self._start) / self._span
+
+    def log_jacobian(self, theta: Array) -> Array:
+        """log |d unit / d theta|, over the free factors."""
+        return -np.log(self._span).sum() - np.log(theta[..., self.is_log]).sum(axis=-1)
 
     def log_density_unit(self, unit: Array) -> Array:
         """The prior's density in the cube, up to a constant."""
@@ -180,6 +192,11 @@ class ConservingPrior(Prior):
             full[..., self._at[k]] = (theta[..., self._at[k]] - low) / np.maximum(width, 1e-300)
         return np.delete(full, self._at[0], axis=-1)
 
+    def log_jacobian(self, theta: Array) -> Array:
+        weights = self._weights(theta)
+        rooms = sum(np.log(self._room(theta, weights, k)[1]) for k in (1, 2, 3))
+        return super().log_jacobian(theta) + np.log(self.width[self._at]).sum() - rooms
+
     def log_density_unit(self, unit: Array) -> Array:
         """A point is reached by adjusting factor k from any imbalance that the earlier factors
         could not absorb. The lengths of those ranges of imbalance add up to its density.
@@ -197,22 +214,3 @@ class ConservingPrior(Prior):
         # Draws that fit nowhere are rejected, so that no other term depends on the weights.
         scale = np.abs(weights[..., 0])
         return np.log(np.maximum(length / scale * volume, 1e-300))
-
-
-def build_prior(description: Mapping[str, Any], simulator: Simulator) -> Prior:
-    """`description` maps factors to ranges (null drops one), and may set `conserve_lithium`."""
-    given = {name: value for name, value in description.items() if value is not None}
-    conserve = given.pop("conserve_lithium", False)
-    if not isinstance(conserve, bool):
-        raise InputError("prior.conserve_lithium must be true or false.")
-    if not given:
-        raise InputError("The prior has no factors. Add one, as in +prior.i0_a=[0.1,4].")
-    simulator.check(given)
-    ranges = {name: Range.parse(value, f"prior.{name}") for name, value in given.items()}
-    for name, each in ranges.items():
-        lowest, highest = factor_limits(name)
-        if each.low < lowest or each.high > highest:
-            raise InputError(
-                f"prior.{name} must lie between {lowest:g} and {highest:g}. Narrow it."
-            )
-    return ConservingPrior(ranges, simulator) if conserve else Prior(ranges)

@@ -18,7 +18,6 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.files import atomic
 from batfit_lab.base.settings import Count, Seed, Settings
-from batfit_lab.data.any_task import AnyTask
 from batfit_lab.data.task import Task
 from batfit_lab.solvers.compiled import Outcome
 from batfit_lab.solvers.curves import Curves, count_outcomes
@@ -108,11 +107,7 @@ class Store:
         layouts = {
             "theta": ((len(task.prior.names),), "f8", np.nan),
             "t_end_s": ((task.n_obs,), "f8", np.nan),
-            "paths" if isinstance(task, AnyTask) else "voltage_v": (
-                task.values_shape,
-                "f4",
-                np.nan,
-            ),
+            task.values_name: (task.values_shape, "f4", np.nan),
             "outcome": ((task.n_obs,), "i1", PENDING),
         }
         with atomic(path) as scratch:

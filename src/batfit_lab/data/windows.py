@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from batfit_lab.data.any_task import AnyTask
-from batfit_lab.data.noise import ModelError
+from batfit_lab.data.noise import ModelError, Noise
 from batfit_lab.data.noisy import NoiseSampler
+from batfit_lab.data.observed import PieceObserver
 from batfit_lab.solvers.compiled import N_POINTS
 from batfit_lab.solvers.paths import CHARGE_AH, CURRENT_A, TEMPERATURE_K, TIME_S, VOLTAGE_V
 
@@ -24,9 +24,9 @@ CURRENT_SD, TEMPERATURE_SD_K = 5e-4, 0.5  # of 1C in each reading; of the probe
 class WindowSampler(NoiseSampler):
     """Takes two legs [n, channels, 512], and returns a noisy window [n, channels, 256]."""
 
-    def __init__(self, task: AnyTask, device: torch.device | str = "cpu") -> None:
-        super().__init__(task, device)
-        self.capacity_ah = task.cell_type.model.capacity_ah
+    def __init__(self, noise: Noise, capacity_ah: float, device: torch.device | str) -> None:
+        super().__init__(noise, [math.inf], PieceObserver(), device)
+        self.capacity_ah = capacity_ah
 
     def __call__(
         self, t_end_s: Tensor, values: Tensor, rng: torch.Generator
@@ -41,6 +41,8 @@ class WindowSampler(NoiseSampler):
         seen = _at(values, place[:, None])
         for counted in (TIME_S, CHARGE_AH):
             seen[:, counted] -= seen[:, counted, :1].clone()
+        if self.outside:
+            return self.outside(seen[:, TIME_S, -1:], seen, rng)[1]
         if self.noise.model_error is not None:
             self._add_model_error(self.noise.model_error, seen, rng)
         is_switch = seen[:, None, CURRENT_A].diff().abs() > SWITCH_C * self.capacity_ah

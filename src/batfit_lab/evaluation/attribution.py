@@ -5,6 +5,7 @@ only blends of real curves. Masking points would show it jumps that no cell make
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -41,35 +42,41 @@ class Attributions:
 
 
 class PosteriorMean(nn.Module):
-    """Durations and voltages [n, n_obs, 257] to [n]. It is smooth, as its noise is fixed."""
+    """Durations and voltages [n, n_obs, 257] to [n]. It is smooth, as its noise is fixed.
+
+    The networks run on the estimator's device. All else stays on the CPU, where shap works.
+    """
 
     def __init__(self, estimator: Estimator, factor: str) -> None:
         super().__init__()
-        self.network, self.at = estimator.network, estimator.names.index(factor)
-        half = qmc.MultivariateNormalQMC(np.zeros(self.network.n_coordinates), seed=0).random(
-            N_NOISE
-        )
-        noise = np.vstack([half, -half])
-        self.noise = torch.tensor(noise / noise.std(axis=0), dtype=torch.float32)[:, None]
+        self.networks = nn.ModuleList(each.network for each in estimator.samplers)
+        self.device, self.at = estimator.device, estimator.names.index(factor)
+        self.noises = [_balanced_noise(n.n_coordinates).to(self.device) for n in estimator.networks]
 
     def forward(self, inputs: Tensor) -> Tensor:
-        posterior = self.network(inputs[..., 0], inputs[..., 1:])
-        if hasattr(posterior, "transform"):
-            drawn = posterior.transform.inv(self.noise.expand(-1, len(inputs), -1))
-        elif self.network.stays_in_prior:  # an outside head, taken as a normal in each coordinate
-            drawn = posterior.mean + posterior.stddev * self.noise
-        else:
-            drawn = posterior.mean[None]
+        pairs = zip(self.networks, self.noises, strict=True)
+        return torch.stack([self._of(inputs.to(self.device), *each) for each in pairs]).mean(0)
+
+    def _of(self, inputs: Tensor, network: Any, noise: Tensor) -> Tensor:
+        context = network.encoder(inputs[..., 0], inputs[..., 1:])
+        drawn = network.head.from_noise(context, noise.expand(-1, len(inputs), -1)).cpu()
         # The map to factors is NumPy's, so its slope is attached by hand.
         fixed = drawn.detach().double().numpy()
-        value = self.network.theta(fixed)[..., self.at]
+        value = network.theta(fixed)[..., self.at]
         slopes = np.zeros_like(fixed)
-        is_coupled = self.network.stays_in_prior and self.network.prior.conserves_lithium
+        is_coupled = network.stays_in_prior and network.prior.conserves_lithium
         for k in range(fixed.shape[-1]) if is_coupled else [self.at]:
             nudged = fixed + 1e-6 * (np.arange(fixed.shape[-1]) == k)
-            slopes[..., k] = (self.network.theta(nudged)[..., self.at] - value) / 1e-6
+            slopes[..., k] = (network.theta(nudged)[..., self.at] - value) / 1e-6
         change = ((drawn - drawn.detach()) * torch.tensor(slopes)).sum(-1)
         return (torch.tensor(value) + change).mean(0)
+
+
+def _balanced_noise(d: int) -> Tensor:
+    """[draws, 1, d], with a mean of exactly 0 and an sd of exactly 1."""
+    half = qmc.MultivariateNormalQMC(np.zeros(d), seed=0).random(N_NOISE)
+    noise = np.vstack([half, -half])
+    return torch.tensor(noise / noise.std(axis=0), dtype=torch.float32)[:, None]
 
 
 class AlongPaths(nn.Module):

@@ -39,7 +39,7 @@ class Baseline:
         stored = read_samples(
             folder / "samples.npz" if folder.is_dir() else folder, keys, ["converged"]
         )
-        if stored["task_key"] != observation_key(task):
+        if stored["task_key"] != task.observation_key():
             raise InputError(
                 f"{folder} was sampled for another cell, protocol, prior or noise than the "
                 "estimator's. Run `batfit-lab mcmc` with a surrogate and noise= that match."
@@ -50,10 +50,6 @@ class Baseline:
             stored["samples"],
             stored.get("converged", np.zeros(len(curves), bool)),
         )
-
-
-def observation_key(task: Task) -> str:
-    return task.simulation_key(task.noise.model_dump(mode="json"))
 
 
 def score_samples(
@@ -93,7 +89,9 @@ class Evaluation:
         if self.surrogate is not None:
             few = slice(SURROGATE_CURVES)
             self.found |= metrics.surrogate_voltage_error(self.surrogate, some[few], samples[few])
-        self.scores["network"] = scores
+        domain = estimator.domain
+        is_warned = (domain.novelty(test.curves) > 1) | domain.is_unlike(test.curves)
+        self.found["warned_share"], self.scores["network"] = float(is_warned.mean()), scores
         self._keep_examples(
             "corner", {"network": estimator.draw(test.curves[:N_EXAMPLES], 4000, self.seed)}, test
         )

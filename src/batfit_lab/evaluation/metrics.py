@@ -1,14 +1,14 @@
 """PE, PE_s, CE and VE, as the published study defines them, with bootstrap intervals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 from scipy.special import erf
+from scipy.stats import kstest
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.data.any_task import AnyTask
 from batfit_lab.data.prior import Prior
 from batfit_lab.data.task import Task
 from batfit_lab.inference.estimator import Estimator, Surrogate
@@ -17,7 +17,9 @@ from batfit_lab.solvers.curves import Curves
 NOMINAL_COVERAGE = erf(np.arange(1, 4) / np.sqrt(2))
 PHYSICS_SAMPLES, SURROGATE_SAMPLES = 50, 500
 N_BOOTSTRAP = 400
+RANK_TEST_LEVEL = 0.01
 CURVES_AT_ONCE = 200
+BY_FACTOR = "_by_factor"
 
 
 @dataclass(frozen=True)
@@ -80,10 +82,20 @@ def coverage_error(coverage: Array) -> float:
     return np.abs(coverage.mean(axis=0) - 100 * NOMINAL_COVERAGE).sum()
 
 
+def rank_p_values(scores: Scores) -> Array:
+    """[d]: of Kolmogorov and Smirnov's test that a factor's ranks are uniform."""
+    return kstest(scores.rank, "uniform", axis=0).pvalue
+
+
+def is_miscalibrated(p_values: Array) -> Array:
+    """Which factors fail that test, at RANK_TEST_LEVEL for all of them together."""
+    return p_values < RANK_TEST_LEVEL / len(p_values)
+
+
 def parameter_metrics(scores: Scores, names: list[str]) -> dict[str, Any]:
     """In per cent."""
     coverage = 100 * scores.covered.mean(axis=1)
-    ranks = np.sort(scores.joint_rank)
+    ranks, holds_95 = np.sort(scores.joint_rank), scores.covered[..., 1]
     return {
         **with_interval("pe", 100 * np.abs(scores.error).mean(axis=1), np.mean),
         **with_interval("pe_s", 100 * scores.sample_error.mean(axis=1), np.mean),
@@ -91,12 +103,14 @@ def parameter_metrics(scores: Scores, names: list[str]) -> dict[str, Any]:
         "coverage": coverage.mean(axis=0).tolist(),
         "tarp_gap": 100 * float(np.abs(ranks - (np.arange(len(ranks)) + 0.5) / len(ranks)).max()),
         "pe_by_factor": dict(zip(names, 100 * np.abs(scores.error).mean(axis=0), strict=True)),
+        "coverage_by_factor": dict(zip(names, 100 * holds_95.mean(axis=0), strict=True)),
+        "rank_p_by_factor": dict(zip(names, rank_p_values(scores), strict=True)),
         "n_curves": len(ranks),
     }
 
 
 def physics_voltage_error(task: Task, curves: Curves, samples: Array) -> dict[str, Any]:
-    if isinstance(task, AnyTask):  # factors alone do not say where a piece starts
+    if not task.factors_fix_curves:
         return {}
     parts = []
     for first in range(0, len(curves), CURVES_AT_ONCE):
@@ -133,6 +147,14 @@ def _summarise_voltage_error(name: str, errors_mv: Array) -> dict[str, Any]:
         f"{name}_median_mv": float(np.median(errors_mv)),
         f"{name}_n_curves": len(errors_mv),
     }
+
+
+def as_scalars(metrics: Mapping[str, Any]) -> dict[str, float]:
+    """Its single numbers, as dashboards and objectives name them: pe, and for a factor pe/i0_a."""
+    found = {key: each for key, each in metrics.items() if isinstance(each, int | float)}
+    for key in (key for key in metrics if key.endswith(BY_FACTOR)):
+        found |= {f"{key.removesuffix(BY_FACTOR)}/{n}": each for n, each in metrics[key].items()}
+    return {key: float(each) for key, each in found.items()}
 
 
 def headline(metrics: dict[str, Any]) -> str:

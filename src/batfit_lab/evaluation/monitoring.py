@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import torch
 from lightning import Callback, Trainer
 
 from batfit_lab.evaluation.metrics import Scores, coverage_error
@@ -20,13 +19,13 @@ class ValidationScores(Callback):
         if batch_idx > 0 or not isinstance(network := module.network, PosteriorNetwork):
             return
         t_end_s, voltage_v, truth = (each[:N_CURVES] for each in batch)
-        with torch.random.fork_rng(devices=[module.device] if truth.is_cuda else []):
-            torch.manual_seed(0)
-            drawn = network(t_end_s, voltage_v).sample((N_SAMPLES,)).transpose(0, 1).nan_to_num()
+        drawn = network.draw(t_end_s, voltage_v, N_SAMPLES).nan_to_num()
         samples, theta = (network.theta(each.cpu().double().numpy()) for each in (drawn, truth))
         scores = Scores.of(samples, theta, network.prior, np.random.default_rng(0))
-        found = {
-            "val_pe": 100 * np.abs(scores.error).mean(),
-            "val_ce": coverage_error(100 * scores.covered.mean(axis=1)),
-        }
+        errors, ce = (
+            100 * np.abs(scores.error).mean(axis=0),
+            coverage_error(100 * scores.covered.mean(axis=1)),
+        )
+        found = {"val_pe": errors.mean(), "val_ce": ce, "val_score": errors.mean() + ce}
+        found |= {f"val_pe/{n}": each for n, each in zip(network.prior.names, errors, strict=True)}
         module.log_dict({k: float(v) for k, v in found.items()}, sync_dist=True, batch_size=1)

@@ -12,7 +12,6 @@ from batfit_lab.cells.inventories import MAIN_MODES
 from batfit_lab.data.any_task import AnyTask
 from batfit_lab.data.noisy import TEST_STREAM, as_tensors, seeded
 from batfit_lab.data.random_use import RandomUse
-from batfit_lab.data.windows import WindowSampler
 from batfit_lab.inference.estimator import Estimator
 from batfit_lab.solvers.paths import Paths
 
@@ -36,11 +35,10 @@ class WindowErrors:
         return {"modes": MAIN_MODES, "starts": STARTS, "widths": WIDTHS, **vars(self)}
 
 
-def window_errors(estimator: Estimator, n_cells: int, seed: int) -> WindowErrors:
-    task = estimator.task
-    assert isinstance(task, AnyTask)
+def window_errors(estimator: Estimator, task: AnyTask, n_cells: int, seed: int) -> WindowErrors:
+    """On the pieces of `task`: the estimator's own, or that with other physics or noise."""
     theta = task.prior.sample(min(n_cells, MAX_CELLS), np.random.default_rng([seed, TEST_STREAM]))
-    sampler, (slow, fast) = WindowSampler(task), task.ranges.c_rate
+    sampler, (slow, fast) = task.noise_sampler(), task.ranges.c_rate
 
     def losses(theta: Array) -> Array:
         own, fresh = map(task.cell_type.inventories_ah, (task.states(theta), task.cell_type.fresh))

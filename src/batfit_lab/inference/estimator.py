@@ -1,46 +1,68 @@
-"""A trained network with the task that it was trained for."""
+"""A trained network, or an ensemble of them, with the task that it was trained for."""
 
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from scipy.special import bdtrc, logsumexp
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError, TrustWarning
-from batfit_lab.data.any_task import AnyTask
-from batfit_lab.data.noisy import as_tensors
+from batfit_lab.data.support import FALSE_ALARMS, Domain
 from batfit_lab.data.task import Task
 from batfit_lab.inference.export import to_arviz
-from batfit_lab.inference.fast.encoder import FastEncoder
-from batfit_lab.inference.fast.flow import FastFlow
 from batfit_lab.inference.refinement import Diagnostics, refine
-from batfit_lab.inference.support import Support
-from batfit_lab.models.encoders import WhitenedEncoder
-from batfit_lab.models.heads import FlowHead
+from batfit_lab.inference.sampler import CPU, Sampler, seeded_torch
 from batfit_lab.models.posterior import PosteriorNetwork
 from batfit_lab.models.surrogate import SurrogateNetwork
 from batfit_lab.solvers.curves import Curves
 
-SAMPLES_AT_ONCE = 8192  # fits the cache
-CURVES_AT_ONCE = 512
 MAX_SAMPLE_VALUES = 2**30  # 8 GiB
-MAX_VOLTS, MAX_SECONDS = 1e3, 1e9
+# Among many curves a few look unlike by chance. A call is warned of if it has more than would be
+# likely, at this level, with twice the rate that was aimed at.
+UNLIKE_LEVEL = 2.01 * FALSE_ALARMS
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimator:
-    """Turns curves into samples of the posterior over `names`."""
+    """Turns curves into samples of the posterior over `names`.
+
+    With several networks, that posterior is the mixture of theirs, in equal parts.
+    """
 
     task: Task
-    network: PosteriorNetwork
-    support: Support | None  # a task for any protocol has ranges instead
+    networks: tuple[PosteriorNetwork, ...]
+    domain: Domain
     training: dict[str, Any]  # for the record: model, draws, steps, seed
+    device: torch.device = CPU
+
+    @classmethod
+    def ensemble(cls, members: Sequence["Estimator"]) -> "Estimator":
+        if len({each.task.observation_key() for each in members}) > 1:
+            raise InputError(
+                "An ensemble's members must share their cell, protocol, physics, prior and noise. "
+                "Give runs that differ in their seed or their model alone."
+            )
+        networks = tuple(network for each in members for network in each.networks)
+        model = {"model": f"an ensemble of {len(networks)}"}
+        return replace(members[0], networks=networks, training=model)
+
+    @property
+    def network(self) -> PosteriorNetwork:
+        """Of an estimator that is no ensemble."""
+        (only,) = self.networks
+        return only
+
+    def on(self, device: torch.device) -> "Estimator":
+        return replace(self, device=device)
+
+    @cached_property
+    def samplers(self) -> list[Sampler]:
+        return [Sampler(each, self.task.largest_value, self.device) for each in self.networks]
 
     @property
     def names(self) -> list[str]:
@@ -52,23 +74,62 @@ class Estimator:
 
     def novelty(self, curves: Curves) -> Array:
         """[n]: above 1, a curve lies outside the training data."""
-        if isinstance(self.task, AnyTask):
-            return np.where([bool(each) for each in self.task.beyond_ranges(curves)], np.inf, 0.0)
-        assert self.support is not None
-        return self.support.novelty(curves)
+        return self.domain.novelty(curves)
 
     def sample(self, curves: Curves, n_samples: int = 1000, seed: int | None = None) -> Array:
         """[n, n_samples, d]. Warns with TrustWarning of curves unlike the training data."""
         curves = self._checked(curves, n_samples)
-        outside = np.flatnonzero(self.novelty(curves) > 1)
-        if outside.size:
+        self._warn_if_outside(curves)
+        self._warn_if_unlike(curves)
+        return self.draw(curves, n_samples, seed)
+
+    def log_prob(self, curves: Curves, theta: Any) -> Array:
+        """The log of the posterior's density over the factors, in their own units.
+
+        Args:
+            theta: [n, d] gives [n], and [n, m, d], as from `sample`, gives [n, m]. One row
+                serves for every curve. Outside the prior the density is zero, but for the
+                Gaussian head. Where lithium is conserved, it is over the factors that are free.
+
+        Example:
+            >>> estimator.log_prob(curves, estimator.sample(curves, 1000)).mean(axis=1)
+        """
+        theta = np.atleast_2d(np.asarray(theta, float))
+        points, d = (theta if theta.ndim > 2 else theta[:, None]), len(self.names)
+        curves = self._checked(curves, points.shape[1])
+        if points.shape[2:] != (d,) or len(points) not in (1, len(curves)):
+            raise InputError(
+                f"theta {list(theta.shape)} must have the shape [{len(curves)}, {d}] or "
+                f"[{len(curves)}, m, {d}], with the factors in the order of names."
+            )
+        if np.isnan(points).any():
+            raise InputError("theta holds NaN. Give numbers.")
+        self._warn_if_outside(curves)
+        self._warn_if_unlike(curves)
+        points = np.broadcast_to(points, (len(curves), *points.shape[1:]))
+        of_each = [each.log_prob(curves, points) for each in self.samplers]
+        found = logsumexp(of_each, axis=0) - np.log(len(of_each))
+        return found if theta.ndim > 2 else found[:, 0]
+
+    def _warn_if_outside(self, curves: Curves) -> None:
+        if (outside := np.flatnonzero(self.novelty(curves) > 1)).size:
             warnings.warn(
                 f"{_name_rows(outside)} (of {len(curves)}): outside the training data, so the "
                 "posterior cannot be trusted there. Check the units, the cell and the protocol.",
                 TrustWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
-        return self.draw(curves, n_samples, seed)
+
+    def _warn_if_unlike(self, curves: Curves) -> None:
+        unlike = np.flatnonzero(self.domain.is_unlike(curves))
+        if unlike.size and bdtrc(unlike.size - 1, len(curves), 2 * FALSE_ALARMS) < UNLIKE_LEVEL:
+            warnings.warn(
+                f"{_name_rows(unlike)} (of {len(curves)}): unlike the training curves in shape, so "
+                "the posterior may be confidently wrong. Train on the physics and the noise that "
+                "they have, as with physics=p2d or noise=measured.",
+                TrustWarning,
+                stacklevel=3,
+            )
 
     def refine(
         self,
@@ -80,6 +141,7 @@ class Estimator:
     ) -> Array | tuple[Array, Diagnostics]:
         """As `sample`, corrected with the simulator. Warns of curves that did not converge."""
         curves = self._checked(curves, n_samples)
+        self._warn_if_unlike(curves)
         samples, diagnostics = refine(self, curves, n_samples, seed)
         if not diagnostics.converged.all():
             warnings.warn(
@@ -96,32 +158,14 @@ class Estimator:
 
     def draw(self, curves: Curves, n_samples: int, seed: int | None) -> Array:
         """`sample` without its checks, for code in this package that makes its own."""
-        samples = np.empty((len(curves), n_samples, len(self.names)))
-        n_curves = min(max(SAMPLES_AT_ONCE // n_samples, 1), CURVES_AT_ONCE)
-        largest = MAX_SECONDS if isinstance(self.task, AnyTask) else MAX_VOLTS
-        with torch.inference_mode(), _seeded_torch(seed):
-            for first in range(0, len(curves), n_curves):
-                rows = slice(first, first + n_curves)
-                t_end_s, values = as_tensors(curves[rows])
-                context = self._encode(t_end_s, values.clamp(-largest, largest))
-                for start in range(0, n_samples, SAMPLES_AT_ONCE):
-                    size = min(SAMPLES_AT_ONCE, n_samples - start)
-                    # A wild curve can overflow. It has been warned of; keep its samples finite.
-                    drawn = self._draw_from(context, size).nan_to_num()
-                    samples[rows, start : start + size] = self.network.theta(drawn.double().numpy())
-        return samples
-
-    @cached_property
-    def _encode(self) -> Callable[[Tensor, Tensor], Tensor]:
-        encoder = self.network.encoder
-        return FastEncoder(encoder) if isinstance(encoder, WhitenedEncoder) else encoder
-
-    @cached_property
-    def _draw_from(self) -> Callable[[Tensor, int], Tensor]:
-        head = self.network.head
-        if isinstance(head, FlowHead) and head.d > 1 and len(head.couplings) > 0:
-            return FastFlow(head)
-        return head.draw
+        with seeded_torch(seed, self.device):
+            if len(self.samplers) == 1:
+                return self.samplers[0].draw(curves, n_samples)
+            # In turn, so that the first few samples are as good as any. Who starts is by chance.
+            order = torch.randperm(len(self.samplers)).tolist()
+            n_each = -(-n_samples // len(order))
+            drawn = np.stack([self.samplers[k].draw(curves, n_each) for k in order], axis=2)
+        return drawn.reshape(len(curves), n_each * len(order), len(self.names))[:, :n_samples]
 
     def _checked(self, curves: Curves, n_samples: int) -> Curves:
         if not isinstance(curves, Curves):
@@ -133,18 +177,7 @@ class Estimator:
                 f"{len(curves):,} curves with {n_samples:,} samples each are over the limit of "
                 f"{MAX_SAMPLE_VALUES:,} values. Ask for fewer at a time."
             )
-        if curves.t_end_s.shape[1] != self.task.n_obs and not isinstance(self.task, AnyTask):
-            steps = self.task.in_words
-            raise InputError(
-                f"This estimator takes {self.task.n_obs} curve(s) per cycle ({steps}), not "
-                f"{curves.t_end_s.shape[1]}. Give voltage_v as [n, {self.task.n_obs}, 256]."
-            )
-        curves = self.task.as_observed(curves)
-        for k, step in enumerate(self.task.simulator.protocol):
-            if step.hold_v and (np.ptp(curves.voltage_v[:, k], axis=1) < 1e-3).all():
-                raise InputError(
-                    f"'{step}' is read from its current. Give Curves(..., current_a=...)."
-                )
+        curves = self.task.checked(curves)
         faults = {
             "NaN or infinity in voltage_v": ~np.isfinite(curves.voltage_v).all(axis=(1, 2)),
             "NaN or infinity in t_end_s": ~np.isfinite(curves.t_end_s).all(axis=1),
@@ -182,15 +215,6 @@ class Surrogate:
                 for some, inputs in zip(times.split(16), coordinates.split(16), strict=True)
             ]
         return torch.cat(parts).numpy()
-
-
-@contextmanager
-def _seeded_torch(seed: int | None) -> Iterator[None]:
-    """Leaves the caller's random stream alone when a seed is given."""
-    with torch.random.fork_rng(devices=[], enabled=seed is not None):
-        if seed is not None:
-            torch.default_generator.manual_seed(seed)
-        yield
 
 
 def _name_rows(rows: Array) -> str:

@@ -13,7 +13,7 @@ from batfit_lab.base import console
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import require
 from batfit_lab.base.settings import Count, Settings
-from batfit_lab.cells.factors import FACTORS
+from batfit_lab.cells.factors import any_factor
 from batfit_lab.data.noise import Noise
 from batfit_lab.inference.estimator import Surrogate
 from batfit_lab.inference.export import import_arviz
@@ -69,7 +69,7 @@ class Model:
         self.jax, self.prior = require("jax", "mcmc"), surrogate.task.prior
         self.voltage_of = jax_surrogate(surrogate)
         self.sigma_range_mv = SIGMA_RANGE_MV * noise.white_mv / PUBLISHED_WHITE_MV
-        self.powers = np.array([-2.0 if FACTORS[n].is_rate else 1.0 for n in self.prior.names])
+        self.powers = np.array([-2.0 if any_factor(n).is_rate else 1.0 for n in self.prior.names])
         self.ends = np.array([self.prior.low, self.prior.high]) ** (1 / self.powers)
 
     def theta(self, shares: Any) -> Any:
@@ -106,7 +106,11 @@ def run_nuts(
     arviz, model = import_arviz(), Model(surrogate, noise)
     fitter, chain = Fitter(model, 1e3 * noise.white_sd_v), _chain(model, settings)
     rng, found = np.random.default_rng(seed), []
-    with console.progress("Sampling", len(curves)) as advance:
+    with (
+        # A GPU's default, TF32, keeps 10 bits: errors of a millivolt, which is all of the noise.
+        model.jax.default_matmul_precision("highest"),
+        console.progress("Sampling", len(curves)) as advance,
+    ):
         for observed in zip(curves.time_s[:, 0], curves.voltage_v[:, 0], strict=True):
             fits, sigma_mv = fitter.along_ridge(observed, rng)
             ridge, (low_mv, high_mv) = fit_ridge(fits), model.sigma_range_mv

@@ -8,12 +8,11 @@ import numpy as np
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError
-from batfit_lab.cells.factors import FACTORS
-from batfit_lab.data.any_task import AnyTask
+from batfit_lab.cells.factors import any_factor
 from batfit_lab.data.prior import Prior
 from batfit_lab.data.task import Task
-from batfit_lab.inference.ensemble import Chains, Ensemble, resample
 from batfit_lab.inference.likelihood import Likelihood
+from batfit_lab.inference.walkers import Chains, Ensemble, resample
 from batfit_lab.solvers.curves import Curves
 from batfit_lab.solvers.simulator import default_threads
 
@@ -34,6 +33,7 @@ BUDGETS = {
     "spme": Budget(96, 24, 36, 4),
     "zones": Budget(96, 24, 36, 4),
     "p2d": Budget(64, 24, 36, 4),
+    "custom": Budget(64, 24, 36, 4),
 }
 CANDIDATES_PER_WALKER = 8
 
@@ -58,8 +58,8 @@ class Straightened:
 
     def __init__(self, prior: Prior) -> None:
         self.prior = prior
-        self.is_rate = np.array([FACTORS[name].is_rate for name in prior.free_names])
-        rates = [prior.ranges[name] for name in prior.free_names if FACTORS[name].is_rate]
+        self.is_rate = np.array([any_factor(name).is_rate for name in prior.free_names])
+        rates = [prior.ranges[name] for name in prior.free_names if any_factor(name).is_rate]
         self.is_log = np.array([each.scale == "log" for each in rates], bool)
         self.spread = np.array([each.high / each.low for each in rates])
 
@@ -91,7 +91,11 @@ class Proposer(Protocol):
 
 
 def check_refinable(task: Task) -> None:
-    if isinstance(task, AnyTask):
+    if task.noise.outside:
+        raise InputError(
+            "Refinement needs a likelihood, and an outside noise has none. Leave it out."
+        )
+    if not task.factors_fix_curves:
         raise InputError(
             "For any protocol, it is logs that are refined. Use infer, with refine=true."
         )
@@ -103,13 +107,13 @@ def refine(
     """Curves outside the training data keep the network's samples, and count as not converged."""
     task = estimator.task
     check_refinable(task)
-    budget = BUDGETS[task.simulator.physics.name]
+    budget = BUDGETS[task.physics_name]
     n_walkers = max(budget.walkers, 8 * task.prior.n_free)
     streams = np.random.SeedSequence(seed).spawn(len(curves) + 1)
     samples = estimator.draw(curves, n_samples, int(streams[-1].generate_state(1)[0]))
     figures = np.full((len(curves), 4), np.nan)
     rows = np.flatnonzero(estimator.novelty(curves) <= 1)
-    n_threads = default_threads()
+    n_threads = default_threads() if task.is_thread_safe else 1
 
     def refine_one(row: int, candidates: Array) -> None:
         rng = np.random.default_rng(streams[row])

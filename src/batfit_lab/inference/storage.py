@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,27 +15,28 @@ from safetensors import SafetensorError
 
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.files import PACKAGE, atomic, write_json
-from batfit_lab.base.outside import Trust, is_outside, targets_in
+from batfit_lab.base.outside import PartError, Trust, check_trusted, is_outside, targets_in
 from batfit_lab.base.version import __version__
-from batfit_lab.data.any_task import AnyTask
 from batfit_lab.data.building import restore_task
 from batfit_lab.inference.estimator import Estimator, Surrogate
-from batfit_lab.inference.support import Support
+from batfit_lab.models.coupling import Coupling
 from batfit_lab.models.posterior import PosteriorArchitecture, PosteriorNetwork
 from batfit_lab.models.surrogate import SurrogateArchitecture, SurrogateNetwork
 
 FORMAT = "batfit-lab estimator"
-FORMAT_VERSION = 5  # each version has only added kinds of part, so an older file reads as it is
+FORMAT_VERSION = 6  # each version has only added kinds of part, so an older file reads as it is
 SHIPPED = PACKAGE / "estimators"
 DESCRIPTION, WEIGHTS = "estimator.json", "weights.safetensors"
 MAX_BYTES = {DESCRIPTION: 2**20, WEIGHTS: 16 * 2**30}
+
+Source = str | os.PathLike[str]
 
 
 def save(model: Estimator | Surrogate, folder: Path) -> None:
     groups = {
         "network": {name: value.numpy() for name, value in model.network.state_dict().items()},
         "cell": model.task.tables(),
-        "support": vars(model.support) if isinstance(model, Estimator) and model.support else {},
+        "support": model.domain.arrays() if isinstance(model, Estimator) else {},
     }
     weights = safetensors.numpy.save(
         {
@@ -59,29 +60,29 @@ def save(model: Estimator | Surrogate, folder: Path) -> None:
         (scratch / WEIGHTS).write_bytes(weights)
 
 
-def load(source: str | os.PathLike[str], *, trust: Trust = ()) -> Any:
+def load(source: Source | Sequence[Source], *, trust: Trust = ()) -> Any:
     """Open a stored estimator or surrogate.
 
     Args:
-        source: a run's folder, its `estimator`, or a shipped name.
+        source: a run's folder, its `estimator`, or a shipped name. A list of them gives an
+            ensemble, whose posterior is the mixture of theirs.
         trust: the only outside classes that may be imported. One that needs another is refused.
 
     Example:
         >>> bl.load("outputs/run", trust=["mine.Encoder"]).sample(curves, 1000)
     """
+    if not isinstance(source, str | os.PathLike):
+        if not (members := [load_posterior(each, trust) for each in source]):
+            raise InputError("The list of estimators is empty. Give the folders of some runs.")
+        return Estimator.ensemble(members)
     folder = _find(Path(source).expanduser())
     with _faults_named(folder):
         description, groups = _read(folder)
-        needed = sorted(set(targets_in(description["architecture"])))
-        if not set(needed) <= set([trust] if isinstance(trust, str) else trust):
-            raise _Refused(
-                f"{folder} needs code from outside batfit-lab. If you trust it, add "
-                f"trust=[{','.join(needed):.400}]."
-            )
+        check_trusted(targets_in([description["architecture"], description["task"]]), trust, folder)
         return _built(description, groups)
 
 
-def load_weights(source: str | os.PathLike[str]) -> dict[str, torch.Tensor]:
+def load_weights(source: Source) -> dict[str, torch.Tensor]:
     """Of a stored network. This imports nothing, whatever the network was made of."""
     folder = _find(Path(source).expanduser())
     with _faults_named(folder):
@@ -92,7 +93,7 @@ def load_weights(source: str | os.PathLike[str]) -> dict[str, torch.Tensor]:
 def _faults_named(folder: Path) -> Iterator[None]:
     try:
         yield
-    except _Refused as refusal:
+    except (_Refused, PartError) as refusal:
         raise InputError(str(refusal)) from None
     except (
         OSError, ValueError, KeyError, TypeError, AttributeError, RuntimeError, SafetensorError,
@@ -103,15 +104,15 @@ def _faults_named(folder: Path) -> Iterator[None]:
         ) from None
 
 
-def load_posterior(source: str | os.PathLike[str], trust: Trust = ()) -> Estimator:
+def load_posterior(source: Source | Sequence[Source], trust: Trust = ()) -> Estimator:
     model = load(source, trust=trust)
     if not isinstance(model, Estimator):
         raise InputError(f"{source} is a surrogate, not a posterior. Train one with model=flow.")
     return model
 
 
-def load_surrogate(source: str | os.PathLike[str]) -> Surrogate:
-    model = load(source)
+def load_surrogate(source: Source, trust: Trust = ()) -> Surrogate:
+    model = load(source, trust=trust)
     if not isinstance(model, Surrogate):
         raise InputError(f"{source} is not a surrogate. Train one with model=surrogate.")
     return model
@@ -161,9 +162,12 @@ def _built(description: dict[str, Any], groups: dict[str, dict[str, Any]]) -> Es
         with torch.random.fork_rng(devices=[]):  # loading must not move the user's random stream
             network = kind(*arguments)
         # The compiled sampler does not check bounds, and its loops follow these masks.
-        for name, built in network.named_buffers():
-            if built.dtype == torch.bool and built.tolist() != groups["network"][name].tolist():
-                raise ValueError(f"its {name} does not fit its architecture")
+        for name, layer in network.named_modules():
+            mask = f"{name}.mask"
+            if isinstance(layer, Coupling) and not np.array_equal(
+                layer.mask, groups["network"][mask]
+            ):
+                raise ValueError(f"its {mask} does not fit its architecture")
         network.load_state_dict({k: torch.tensor(v) for k, v in groups["network"].items()})
         return network.eval().requires_grad_(False)
 
@@ -172,13 +176,16 @@ def _built(description: dict[str, Any], groups: dict[str, dict[str, Any]]) -> Es
         return Surrogate(task, fill(SurrogateNetwork, shape, task), description["training"])
     architecture = PosteriorArchitecture.parse(description["architecture"])
     network = fill(PosteriorNetwork, architecture, task)
-    support = None if isinstance(task, AnyTask) else Support(**groups["support"])
-    return Estimator(task, network, support, description["training"])
+    return Estimator(
+        task, (network,), task.stored_domain(groups["support"]), description["training"]
+    )
 
 
 def _check_size(architecture: dict[str, Any], n_stored: int) -> None:
     """A damaged width must not have us build a network far larger than the file."""
-    for key, value in () if is_outside(architecture) else architecture.items():
+    if is_outside(architecture) and any(targets_in(architecture)):
+        return  # the user trusts it, and only it knows what its options mean
+    for key, value in architecture.items():
         if isinstance(value, dict):
             _check_size(value, n_stored)
         elif key in ("width", "filters", "widest") and value > 1024 and value**2 > 100 * n_stored:

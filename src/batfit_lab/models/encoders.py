@@ -7,13 +7,13 @@ from pydantic import Discriminator, Field, Tag
 from torch import Tensor, nn
 
 from batfit_lab.base.settings import Settings
+from batfit_lab.data.support import DURATION_WEIGHT
 from batfit_lab.data.task import Task
 from batfit_lab.models.custom import Custom, kind_of
 from batfit_lab.models.layers import Depth, Encoder, GatedBlock, Width
 from batfit_lab.models.path_encoder import PathSettings
 from batfit_lab.solvers.compiled import N_POINTS
 
-DURATION_WEIGHT = 10  # keeps the log of the end time among the leading components
 TAIL_SD = 3  # whitened components are squeezed beyond this
 
 

@@ -8,13 +8,13 @@ from pydantic import Discriminator, Field, Tag
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, Normal, Transform, constraints
 from zuko.distributions import NormalizingFlow
-from zuko.flows import GeneralCouplingTransform
 from zuko.nn import MLP
 from zuko.transforms import ComposedTransform, MonotonicAffineTransform, MonotonicRQSTransform
 
 from batfit_lab.base.settings import Settings
+from batfit_lab.models.coupling import Coupling
 from batfit_lab.models.custom import Custom, kind_of
-from batfit_lab.models.layers import Depth, Width
+from batfit_lab.models.layers import Depth, Head, Width, start_at_zero
 
 MAX_LOG_SCALE = 10.0
 
@@ -25,21 +25,6 @@ def _bounded_log_scale(raw: Tensor) -> Tensor:
 
 def _diagonal_normal(mean: Tensor, sd: Tensor) -> Distribution:
     return Independent(Normal(mean, sd, validate_args=False), 1, validate_args=False)
-
-
-class Head(nn.Module):
-    def draw(self, context: Tensor, n_samples: int) -> Tensor:
-        """[n, n_samples, d]."""
-        return self(context).sample((n_samples,)).transpose(0, 1)
-
-
-class CustomHead(Head):
-    def __init__(self, settings: Custom, in_features: int, d: int) -> None:
-        super().__init__()
-        self.own = settings.module(in_features=in_features, d=d)
-
-    def forward(self, context: Tensor) -> Distribution:
-        return self.own(context)
 
 
 class GaussianSettings(Settings):
@@ -62,6 +47,9 @@ class GaussianHead(Head):
 
     def forward(self, context: Tensor) -> Distribution:
         return _diagonal_normal(self.mean(context), _bounded_log_scale(self.log_sd(context)).exp())
+
+    def from_noise(self, context: Tensor, noise: Tensor) -> Tensor:
+        return self.mean(context)[None]  # its coordinates are linear in the factors
 
 
 class CorrelatedSettings(Settings):
@@ -97,18 +85,24 @@ class Whiten(Transform):
 class CorrelatedHead(Head):
     """A Gaussian with a full covariance."""
 
+    below_diagonal: Tensor
+
     def __init__(self, in_features: int, d: int) -> None:
         super().__init__()
         self.d = d
+        rows, columns = torch.tril_indices(d, d, -1)
+        self.register_buffer("below_diagonal", rows * d + columns, persistent=False)
         self.moments = nn.Linear(in_features, 2 * d + d * (d - 1) // 2)
-        _start_at_zero(self.moments)
+        start_at_zero(self.moments)
 
     def transforms(self, context: Tensor) -> list[Transform]:
         d, outputs = self.d, self.moments(context)
-        rows, columns = torch.tril_indices(d, d, -1, device=context.device)
-        unit_lower = torch.diag_embed(context.new_ones(len(context), d))
-        unit_lower[:, rows, columns] = outputs[:, 2 * d :]
+        identity = torch.diag_embed(outputs.new_ones(len(context), d)).flatten(1)
+        unit_lower = identity.index_copy(1, self.below_diagonal, outputs[:, 2 * d :]).view(-1, d, d)
         return [Whiten(outputs[:, :d], _bounded_log_scale(outputs[:, d : 2 * d]), unit_lower)]
+
+    def from_noise(self, context: Tensor, noise: Tensor) -> Tensor:
+        return self(context).transform.inv(noise)
 
     def forward(self, context: Tensor) -> Distribution:
         zeros = context.new_zeros(len(context), self.d)
@@ -145,23 +139,17 @@ class FlowHead(CorrelatedHead):
         masks = [index < d // 2, index % 2 == 0, index % 2 == 1, index >= d // 2]
         self.couplings = nn.ModuleList()
         for k, (univariate, shapes) in enumerate(kinds):
-            coupling = GeneralCouplingTransform(
+            coupling = Coupling(
                 features=d, context=settings.context, univariate=univariate, shapes=shapes,
                 hidden_features=[settings.width] * 2, activation=nn.SiLU,
                 **({"mask": masks[k % 4]} if d > 1 else {}),
             )  # fmt: skip
-            _start_at_zero(coupling.hyper[-1])
+            start_at_zero(coupling.hyper[-1])
             self.couplings.append(coupling)
 
     def transforms(self, context: Tensor) -> list[Transform]:
         summary = self.summary(context)
         return super().transforms(context) + [layer(summary) for layer in self.couplings]
-
-
-def _start_at_zero(layer: nn.Module) -> None:
-    """Training then starts from the prior itself."""
-    for parameter in layer.parameters():
-        nn.init.zeros_(parameter)
 
 
 HeadSettings = Annotated[

@@ -17,6 +17,30 @@ class Encoder(nn.Module):
         raise NotImplementedError
 
 
+class Head(nn.Module):
+    """Calling it on a context [n, in_features] gives the posterior over d coordinates."""
+
+    has_density = True
+
+    def loss(self, context: Tensor, coordinates: Tensor) -> Tensor:
+        """The mean negative log-likelihood."""
+        return -self(context).log_prob(coordinates).mean()
+
+    def draw(self, context: Tensor, n_samples: int) -> Tensor:
+        """[n, n_samples, d]."""
+        return self(context).sample((n_samples,)).transpose(0, 1)
+
+    def from_noise(self, context: Tensor, noise: Tensor) -> Tensor:
+        """Samples as a smooth function of standard normal noise [m, n, d], for `explain`."""
+        raise NotImplementedError
+
+
+def start_at_zero(layer: nn.Module) -> None:
+    """Training then starts from the prior itself."""
+    for parameter in layer.parameters():
+        nn.init.zeros_(parameter)
+
+
 class GatedBlock(nn.Module):
     """Products of features suit the physics, in which factors multiply, better than sums do."""
 

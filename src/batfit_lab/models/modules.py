@@ -1,8 +1,8 @@
-"""The LightningModules, and how they are optimised."""
+"""The LightningModule, and how it is optimised."""
 
 from collections.abc import Iterable
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from lightning import LightningModule
@@ -14,6 +14,7 @@ from batfit_lab.base.errors import InputError
 from batfit_lab.base.outside import TARGET, Outside, is_outside
 from batfit_lab.base.settings import Count, NonNegative, Positive, Settings
 from batfit_lab.data.module import Batch
+from batfit_lab.models.custom import CustomLoss
 from batfit_lab.models.posterior import PosteriorNetwork
 from batfit_lab.models.soap import Soap
 from batfit_lab.models.surrogate import SurrogateNetwork
@@ -76,23 +77,26 @@ SCHEDULES = {"exponential": exponential, "linear": linear}
 
 
 class NetworkModule(LightningModule):
-    """Minimises its network's `loss`."""
-
-    loss_name: ClassVar[str]
+    """Minimises its network's `loss`, or the user's own."""
 
     def __init__(
-        self, network: PosteriorNetwork | SurrogateNetwork, settings: Optimisation, total_steps: int
-    ) -> None:
+        self, network: PosteriorNetwork | SurrogateNetwork, settings: Optimisation,
+        total_steps: int, own_loss: CustomLoss | None = None,
+    ) -> None:  # fmt: skip
         super().__init__()
         self.network, self.settings, self.total_steps = network, settings, total_steps
+        self.own_loss = own_loss
+
+    def loss(self, batch: Batch) -> Tensor:
+        return self.own_loss(self.network, *batch) if self.own_loss else self.network.loss(*batch)
 
     def training_step(self, batch: Batch, _: int) -> Tensor:
-        loss = self.network.loss(*batch)
+        loss = self.loss(batch)
         self.log("train_loss", loss, on_step=False, on_epoch=True, sync_dist=True, batch_size=1)
         return loss
 
     def validation_step(self, batch: Batch, _: int) -> None:
-        self.log("val_loss", self.network.loss(*batch), sync_dist=True, batch_size=len(batch[0]))
+        self.log("val_loss", self.loss(batch), sync_dist=True, batch_size=len(batch[0]))
 
     def on_validation_end(self) -> None:
         if not torch.isfinite(self.trainer.callback_metrics["val_loss"]):
@@ -103,14 +107,6 @@ class NetworkModule(LightningModule):
         optimiser = self.settings.build(self.parameters(), "mixed" not in self.trainer.precision)
         scheduler = self.settings.scheduler(optimiser, self.total_steps)
         return {"optimizer": optimiser, "lr_scheduler": scheduler}
-
-
-class PosteriorModule(NetworkModule):
-    loss_name = "negative log-likelihood"
-
-
-class SurrogateModule(NetworkModule):
-    loss_name = "mean absolute error, mV"
 
 
 def diverged() -> InputError:

@@ -7,9 +7,9 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from batfit_lab.base.settings import Settings
+from batfit_lab.data.observed import Observed
 from batfit_lab.data.task import Task
 from batfit_lab.models.layers import Depth, Encoder, GatedBlock, Width
-from batfit_lab.models.observed import Observed, Observer
 from batfit_lab.models.path_features import N_BINS, PathFeatures
 from batfit_lab.solvers.compiled import N_POINTS
 
@@ -55,7 +55,7 @@ class PathEncoder(Encoder):
     def __init__(self, settings: PathSettings, task: Task) -> None:
         super().__init__()
         self.out_features, self.grid = settings.width, settings.grid
-        self.observe = Observer(task)
+        self.observe = task.observer()
         design = task.simulator.cell.design
         self.features = PathFeatures(design.capacity_ah, reads_warming=design.heat is not None)
         on_grid, summary = self.features(Observed(*torch.ones(5, 1, 1, N_POINTS)), self.grid)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, pad
 
-from batfit_lab.models.observed import Observed
+from batfit_lab.data.observed import Observed
 from batfit_lab.solvers.compiled import N_POINTS
 
 N_BINS, N_LEVELS = 64, 256
@@ -27,6 +27,8 @@ class PathFeatures(nn.Module):
     loss_v: Tensor  # at 1C
     range_v: Tensor  # [2]: of the table of levels
     levels: Tensor
+    near_ends: Tensor
+    sparse: Tensor
 
     def __init__(self, capacity_ah: float, reads_warming: bool) -> None:
         super().__init__()
@@ -34,6 +36,10 @@ class PathFeatures(nn.Module):
         self.register_buffer("loss_v", torch.tensor([USUAL_LOSS_V]))
         self.register_buffer("range_v", torch.tensor([2.0, 5.0]))
         self.register_buffer("levels", torch.linspace(0, 1, N_LEVELS))
+        # As buffers, since a GPU waits for every list that is copied to it.
+        self.register_buffer("near_ends", torch.tensor(NEAR_ENDS) % N_POINTS, persistent=False)
+        sparse = torch.tensor([[SPARSE_BIN], [SPARSE_BIN], [SPARSE_REST]])
+        self.register_buffer("sparse", sparse, persistent=False)
 
     def fit(self, observed: Observed) -> None:
         c_rate, voltage_v = observed.current_a / self.capacity_ah, observed.voltage_v
@@ -69,7 +75,7 @@ class PathFeatures(nn.Module):
             of_rise = [rise.mean(dim=1), rise[:, -1], *rise.aminmax(dim=1), has_probe]
             summary = torch.cat([summary, torch.stack(of_rise, dim=1)], dim=1)
         if grid == "charge":
-            return _by_charge(time_s, along, *scaled), summary
+            return _by_charge(time_s, along, self.sparse, *scaled), summary
         return _by_place(along, *scaled[1:]), summary
 
     def _summary(self, observed: Observed, c_rate: Tensor, charge: Tensor, level: Tensor) -> Tensor:
@@ -89,7 +95,7 @@ class PathFeatures(nn.Module):
             torch.asinh(loss_v / self.loss_v),
             (evidence + prior_weight).log(),
         ]
-        at_ends = [each[:, NEAR_ENDS] for each in (level, voltage_v, c_rate)]
+        at_ends = [each.index_select(1, self.near_ends) for each in (level, voltage_v, c_rate)]
         return torch.cat([*at_ends, torch.stack(singles, dim=1)], dim=1)
 
 
@@ -103,7 +109,7 @@ def _by_place(along: Tensor, charge: Tensor, level: Tensor) -> Tensor:
     return torch.cat([2 * means, pad(torch.asinh(2 * (slope - 1)), (0, 1))[:, None]], dim=1)
 
 
-def _by_charge(time_s: Tensor, along: Tensor, *scaled: Tensor) -> Tensor:
+def _by_charge(time_s: Tensor, along: Tensor, sparse: Tensor, *scaled: Tensor) -> Tensor:
     """Against the state of charge, with the charging, discharging and resting points apart.
 
     So a step of the anode falls in about the same bins, whatever the window and the protocol.
@@ -122,7 +128,7 @@ def _by_charge(time_s: Tensor, along: Tensor, *scaled: Tensor) -> Tensor:
         torch.cat([weights, weights * above[:, None], under_load.flatten(1, 2)], dim=1),
     )
     held, above_sums, along_sums = sums.split([3, 3, 2 * along.shape[1]], dim=1)
-    softened = held + held.new_tensor([[SPARSE_BIN], [SPARSE_BIN], [SPARSE_REST]])
+    softened = held + sparse
     is_held = (held / softened)[:, :2]
     slopes = N_BINS * (above_sums / (held + 1e-5))[:, :2].diff()
     slopes = torch.asinh(2 * slopes) * is_held[..., 1:] * is_held[..., :-1]

@@ -9,10 +9,10 @@ from torch.distributions import Distribution
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.settings import Settings
 from batfit_lab.data.task import Task
-from batfit_lab.models.custom import Custom, CustomEncoder
+from batfit_lab.models.custom import Custom, CustomEncoder, CustomHead
 from batfit_lab.models.encoders import EncoderSettings
-from batfit_lab.models.heads import CustomHead, HeadSettings
-from batfit_lab.models.layers import Encoder
+from batfit_lab.models.heads import HeadSettings
+from batfit_lab.models.layers import Encoder, Head
 
 EDGE = 1e-7  # keeps the probit of a draw on the prior's edge finite
 
@@ -33,7 +33,9 @@ class PosteriorNetwork(nn.Module):
             CustomEncoder(encoder, task) if isinstance(encoder, Custom) else encoder.build(task)
         )
         sizes = self.encoder.out_features, self.n_coordinates
-        self.head = CustomHead(head, *sizes) if isinstance(head, Custom) else head.build(*sizes)
+        self.head: Head = (
+            CustomHead(head, *sizes) if isinstance(head, Custom) else head.build(*sizes)
+        )
 
     def forward(self, t_end_s: Tensor, voltage_v: Tensor) -> Distribution:
         """The posterior over coordinates, with batch shape [n]."""
@@ -42,16 +44,29 @@ class PosteriorNetwork(nn.Module):
             return self.head(context.float())
 
     def loss(self, t_end_s: Tensor, voltage_v: Tensor, coordinates: Tensor) -> Tensor:
-        """Mean negative log-likelihood, per draw."""
-        posterior = self(t_end_s, voltage_v)
-        with torch.autocast(coordinates.device.type, enabled=False):
-            return -posterior.log_prob(coordinates).mean()
+        """The head's, per draw."""
+        context = self.encoder(t_end_s, voltage_v)
+        with torch.autocast(context.device.type, enabled=False):
+            return self.head.loss(context.float(), coordinates)
+
+    def draw(self, t_end_s: Tensor, voltage_v: Tensor, n_samples: int) -> Tensor:
+        """Coordinates [n, n_samples, d]."""
+        context = self.encoder(t_end_s, voltage_v)
+        with torch.autocast(context.device.type, enabled=False):
+            return self.head.draw(context.float(), n_samples)
 
     def coordinates(self, theta: Array) -> Array:
         """Through the prior's CDF to a standard normal, or for the Gaussian head just scaled."""
         if self.stays_in_prior:
             return ndtri(np.clip(self.prior.to_unit(theta), EDGE, 1 - EDGE))
         return ((theta - self.prior.low) / self.prior.width - 0.5) * np.sqrt(12)
+
+    def log_jacobian(self, theta: Array) -> Array:
+        """log |d coordinates / d theta|, for theta within the prior."""
+        if not self.stays_in_prior:
+            return np.full(theta.shape[:-1], np.log(np.sqrt(12) / self.prior.width).sum())
+        log_normal = -0.5 * (self.coordinates(theta) ** 2 + np.log(2 * np.pi)).sum(axis=-1)
+        return self.prior.log_jacobian(theta) - log_normal
 
     def theta(self, coordinates: Array) -> Array:
         if self.stays_in_prior:

@@ -1,20 +1,19 @@
 """The `model` group: an architecture, how to train it, and the data that it trains on."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 from pydantic import model_validator
 
 from batfit_lab.base.errors import InputError
-from batfit_lab.base.settings import Count
-from batfit_lab.data.any_task import AnyTask
+from batfit_lab.base.outside import Outside
+from batfit_lab.base.settings import Count, added
 from batfit_lab.data.module import CleanPoints, DeviceData, NoisyCurves
 from batfit_lab.data.noisy import TRAIN_STREAM, as_tensors
-from batfit_lab.data.observing import observe
 from batfit_lab.data.store import Split
 from batfit_lab.data.task import Task
-from batfit_lab.models.custom import Custom
-from batfit_lab.models.modules import Optimisation, PosteriorModule, SurrogateModule
+from batfit_lab.models.custom import Custom, CustomLoss
+from batfit_lab.models.modules import NetworkModule, Optimisation
 from batfit_lab.models.posterior import PosteriorArchitecture, PosteriorNetwork
 from batfit_lab.models.surrogate import SurrogateArchitecture, SurrogateNetwork
 from batfit_lab.solvers.compiled import N_POINTS
@@ -34,6 +33,9 @@ class Recipe(Optimisation):
             raise ValueError("give steps or epochs.")
         return self
 
+    def module(self, task: Task, network: Any, total_steps: int) -> NetworkModule:
+        return NetworkModule(network, self, total_steps)
+
     def check(self, task: Task) -> None:
         if self.n_curves not in (None, task.n_obs):
             fitting = {1: "model=cnpe or ", 2: "model=cnpe_dual or "}.get(task.n_obs, "")
@@ -45,18 +47,28 @@ class Recipe(Optimisation):
 
 
 class PosteriorRecipe(Recipe, PosteriorArchitecture):
-    module: ClassVar = PosteriorModule
+    loss: Outside | None = added(None)  # by default the head's
+
+    @property
+    def loss_name(self) -> str:
+        return "loss" if self.loss or isinstance(self.head, Custom) else "negative log-likelihood"
+
+    def objectives(self, task: Task) -> list[str]:
+        """What a sweep may minimise. Each is logged at every round, and is in metrics.json."""
+        by_factor = (f"val_pe/{name}" for name in task.prior.names)
+        return ["val_score", "val_loss", "val_pe", "val_ce", *by_factor]
+
+    def module(self, task: Task, network: Any, total_steps: int) -> NetworkModule:
+        own_loss = CustomLoss(self.loss, task) if self.loss else None
+        return NetworkModule(network, self, total_steps, own_loss)
 
     def check(self, task: Task) -> None:
         super().check(task)
-        if isinstance(self.encoder, Custom):
-            return
-        if isinstance(task, AnyTask) and self.encoder.name != "path":
+        if not isinstance(self.encoder, Custom) and self.encoder.name not in task.encoders:
             raise InputError(
-                f"The {self.encoder.name} encoder needs a fixed protocol. Use model/encoder=path."
+                f"The {self.encoder.name} encoder cannot read this protocol. Only path is for "
+                f"protocol=any, and only for that. Use model/encoder={task.encoders[0]}."
             )
-        if self.encoder.name == "path" and not isinstance(task, AnyTask):
-            raise InputError("The path encoder is for protocol=any. Add that, or choose another.")
 
     def network(self, task: Task) -> PosteriorNetwork:
         architecture = PosteriorArchitecture(encoder=self.encoder, head=self.head)
@@ -67,16 +79,21 @@ class PosteriorRecipe(Recipe, PosteriorArchitecture):
     ) -> tuple[PosteriorNetwork, type[DeviceData], int]:
         """A new network, its kind of data, and the number of examples in one epoch."""
         network = self.network(task)
-        noisy = observe(task, train.curves[:SCALING_DRAWS], seed, TRAIN_STREAM)
+        noisy = task.observe(train.curves[:SCALING_DRAWS], seed, TRAIN_STREAM)
         network.encoder.fit(*as_tensors(noisy))
         return network, NoisyCurves, len(train)
 
 
 class SurrogateRecipe(Recipe, SurrogateArchitecture):
-    module: ClassVar = SurrogateModule
+    @property
+    def loss_name(self) -> str:
+        return "mean absolute error, mV"
+
+    def objectives(self, task: Task) -> list[str]:
+        return ["val_score", "val_loss", "val_mae_mv"]  # all three are that error
 
     def check(self, task: Task) -> None:
-        if isinstance(task, AnyTask):
+        if not task.factors_fix_curves:
             raise InputError("A surrogate needs a fixed protocol. Leave out protocol=any.")
         super().check(task)
 

@@ -11,7 +11,7 @@ from zuko.nn import MLP
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.settings import Settings
-from batfit_lab.cells.factors import FACTORS
+from batfit_lab.cells.factors import any_factor
 from batfit_lab.data.task import Task
 from batfit_lab.models.layers import Width
 
@@ -38,7 +38,8 @@ class SurrogateNetwork(nn.Module):
         super().__init__()
         self.architecture, self.prior = architecture, task.prior
         self.time_limit_s = task.simulator.protocol[0].time_limit_s
-        self._takes_log = np.array([FACTORS[name].is_rate for name in self.prior.names])
+        self._takes_log = np.array([any_factor(name).is_rate for name in self.prior.names])
+        self._takes_log &= self.prior.low > 0
         self.layers = MLP(1 + len(self.prior.names), 1, architecture.widths, nn.Tanh)
 
     def coordinates(self, theta: Any, xp: ModuleType = np) -> Any:

@@ -1,9 +1,7 @@
 """Run Lightning's Trainer on a recipe: its length, checkpoints and resuming."""
 
 import os
-import pickle
 import signal
-import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning import Callback, LightningModule, Trainer, seed_everything
+from lightning import Callback, seed_everything
 from lightning.pytorch.loggers import Logger
 from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
@@ -19,6 +17,7 @@ from batfit_lab.base import console
 from batfit_lab.base.errors import InputError, Terminated
 from batfit_lab.data.store import Split
 from batfit_lab.data.task import Task
+from batfit_lab.models.checkpoints import BEST, LAST, Rounds, read_checkpoint
 from batfit_lab.models.modules import diverged
 from batfit_lab.models.recipe import PosteriorRecipe, SurrogateRecipe
 from batfit_lab.models.signals import StopOnSignal, stopping
@@ -28,6 +27,7 @@ from batfit_lab.models.trainer import (
     make_trainer,
     quieten_lightning,
 )
+from batfit_lab.models.vitals import Vitals
 
 ROUNDS = 20
 MAX_ROUND_STEPS = 2000
@@ -39,43 +39,7 @@ class Trained:
     network: Any  # with the weights of the best validation
     history: list[dict[str, float]]  # a row for each validation
     is_first_rank: bool
-
-
-class Rounds(Callback):
-    """After each validation: report it, and write last.ckpt and, if it is the best, best.ckpt."""
-
-    def __init__(self, folder: Path, steps: int) -> None:
-        self.folder, self.steps = folder, steps
-        self.history: list[dict[str, float]] = []
-
-    def state_dict(self) -> dict[str, Any]:
-        return {"history": self.history, "steps": self.steps}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.history = state_dict["history"]
-
-    def save(self, trainer: Trainer, name: str = "last.ckpt") -> None:
-        trainer.save_checkpoint(self.folder / f".{name}", weights_only=False)
-        if trainer.is_global_zero:
-            os.replace(self.folder / f".{name}", self.folder / name)
-        trainer.strategy.barrier()
-
-    def on_train_start(self, trainer: Trainer, _: LightningModule) -> None:
-        self._began = time.monotonic() - (self.history[-1]["seconds"] if self.history else 0.0)
-
-    def on_train_epoch_end(self, trainer: Trainer, _: LightningModule) -> None:
-        if "train_loss" not in trainer.callback_metrics:
-            return  # on resuming, Lightning ends the checkpoint's round once more
-        losses = {key: float(trainer.callback_metrics[key]) for key in ("train_loss", "val_loss")}
-        seconds = time.monotonic() - self._began
-        is_best = all(losses["val_loss"] < row["val_loss"] for row in self.history)
-        self.history.append({"step": trainer.global_step, "seconds": seconds, **losses})
-        for name in ("best.ckpt", "last.ckpt") if is_best else ("last.ckpt",):
-            self.save(trainer, name)
-        console.say(
-            f"step {trainer.global_step:>7,} of {trainer.max_steps:,}  {seconds:5.0f} s  "
-            f"train {losses['train_loss']:8.3f}  validation {losses['val_loss']:8.3f}"
-        )
+    is_on_gpu: bool = False
 
 
 def train(
@@ -100,10 +64,10 @@ def train(
     epochs = settings.max_epochs or recipe.epochs
     epoch_steps = max(n_examples // (recipe.batch_size * batches_in_a_step), 1)
     steps = settings.max_steps or (epochs * epoch_steps if epochs else recipe.steps)
-    last = folder / "last.ckpt"
+    last = folder / LAST
     done_steps = 0
     if last.exists():  # a run keeps the length that it began with, on any number of devices
-        checkpoint = _read_checkpoint(last)
+        checkpoint = read_checkpoint(last)
         done_steps = checkpoint["global_step"]
         steps = checkpoint["callbacks"][Rounds.__qualname__].get("steps", steps)
     assert steps is not None
@@ -111,12 +75,12 @@ def train(
     round_steps = -(-steps // n_rounds)
     inputs = (network.coordinates(splits[0].theta), network.coordinates(splits[1].theta))
     data = data_kind(task, splits, inputs, recipe.batch_size, round_steps, seed)
-    module = recipe.module(network, recipe, steps)
+    module = recipe.module(task, network, steps)
     rounds = Rounds(folder, steps)
-    stop = StopOnSignal(rounds.save)
+    stop, vitals = StopOnSignal(rounds.save), Vitals(recipe.batch_size * batches_in_a_step)
     trainer = make_trainer(
         settings, max_steps=steps, max_epochs=-1, logger=list(loggers) or False,
-        callbacks=[rounds, stop, *callbacks], default_root_dir=folder,
+        callbacks=[vitals, stop, *callbacks, rounds], default_root_dir=folder,
     )  # fmt: skip
     console.say(f"Training on {describe_devices(trainer)}.")
     if done_steps:
@@ -128,9 +92,9 @@ def train(
         return Trained(network, [], False)
     if not last.exists():
         raise InputError("Training was stopped before its first step. Give it more time.")
-    module.load_state_dict(_read_checkpoint(folder / "best.ckpt")["state_dict"])
-    history = _read_checkpoint(last)["callbacks"][Rounds.__qualname__]["history"]
-    return Trained(network.cpu().eval(), history, True)
+    module.load_state_dict(read_checkpoint(folder / BEST)["state_dict"])
+    history = read_checkpoint(last)["callbacks"][Rounds.__qualname__]["history"]
+    return Trained(network.cpu().eval(), history, True, trainer.strategy.root_device.type == "cuda")
 
 
 def take_over(network: torch.nn.Module, weights: Mapping[str, torch.Tensor]) -> float:
@@ -164,19 +128,13 @@ def _faults_named() -> Iterator[None]:
     except torch.linalg.LinAlgError:
         raise diverged() from None
     except ProcessRaisedException as error:
-        if "LinAlgError" in str(error) or str(diverged()) in str(error):
+        if "LinAlgError" in str(error):
             raise diverged() from None
+        _, is_bad_input, message = str(error).rpartition(f"{InputError.__name__}: ")
+        if is_bad_input:
+            raise InputError(message.strip()) from None
         raise
     except ProcessExitedException as error:
         if error.exit_code in (Terminated.CODE, -signal.SIGTERM):
             raise Terminated from None
         raise
-
-
-def _read_checkpoint(path: Path) -> dict[str, Any]:
-    try:
-        return torch.load(path, map_location="cpu", weights_only=True)
-    except (OSError, RuntimeError, EOFError, pickle.UnpicklingError):
-        raise InputError(
-            f"The checkpoint {path} is damaged or missing. Delete its folder to train afresh."
-        ) from None

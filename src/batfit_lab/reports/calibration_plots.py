@@ -6,9 +6,9 @@ from scipy.stats import binom
 
 from batfit_lab.data.prior import Prior
 from batfit_lab.evaluation.comparison import Evaluation
-from batfit_lab.evaluation.metrics import Scores
+from batfit_lab.evaluation.metrics import RANK_TEST_LEVEL, Scores, is_miscalibrated, rank_p_values
 from batfit_lab.reports.corner import corner
-from batfit_lab.reports.drawing import BLUE, GREY, ORANGE, grid, panels
+from batfit_lab.reports.drawing import BLUE, GREY, ORANGE, RED, grid, panels
 
 
 def loss_curves(history: list[dict[str, float]], label: str) -> Figure:
@@ -35,11 +35,19 @@ def rank_histograms(scores: Scores, prior: Prior) -> Figure:
     n = len(scores.rank)
     n_bins = int(np.clip(n // 20, 4, 20))
     figure, axes = panels(len(prior.names))
-    for axis, name, ranks in zip(axes, prior.names, scores.rank.T, strict=True):
+    p_values = rank_p_values(scores)
+    fails = is_miscalibrated(p_values)
+    for k, (axis, name, ranks) in enumerate(zip(axes, prior.names, scores.rank.T, strict=True)):
         axis.axhspan(*binom.interval(0.99, n, 1 / n_bins), color=GREY, alpha=0.25, lw=0)
-        axis.hist(ranks, n_bins, (0, 1), histtype="step", color=BLUE, lw=1.5)
+        axis.hist(ranks, n_bins, (0, 1), histtype="step", color=RED if fails[k] else BLUE, lw=1.5)
         axis.set(xlabel=f"rank of true {name}", ylabel="curves")
-    figure.suptitle("Calibrated ranks are flat, within the grey 99 % band", fontsize=10)
+        axis.set_title(f"p = {p_values[k]:.2g}" if p_values[k] > 1e-6 else "p < 1e-6", fontsize=9)
+    found = f"Not calibrated for {fails.sum()} of {len(fails)} factors" if fails.any() else ""
+    figure.suptitle(
+        f"{found or 'No departure from flat ranks was detected'}, on {n:,} curves\n"
+        f"Kolmogorov–Smirnov, at {RANK_TEST_LEVEL:.0%} for all factors. Grey: 99% of flat bins",
+        fontsize=10,
+    )
     return figure
 
 

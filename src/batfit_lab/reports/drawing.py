@@ -48,9 +48,11 @@ def save(figure: Figure, path: Path) -> None:
         figure.savefig(scratch, dpi=DPI)
 
 
-def save_all(figures: Mapping[str, Figure], out: Path) -> None:
-    for name, figure in figures.items():
-        save(figure, out / "figures" / f"{name}.png")
+def save_all(figures: Mapping[str, Figure], out: Path) -> list[Path]:
+    paths = [out / "figures" / f"{name}.png" for name in figures]
+    for figure, path in zip(figures.values(), paths, strict=True):
+        save(figure, path)
+    return paths
 
 
 def data_uri(figure: Figure) -> str:

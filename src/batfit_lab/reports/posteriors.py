@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.cells.factors import FACTORS
+from batfit_lab.cells.factors import any_factor
 from batfit_lab.data.prior import Prior
 from batfit_lab.diagnosis.amortised.fixed_protocol import Inferred
 from batfit_lab.diagnosis.findings.verdicts import USABLE
@@ -32,7 +32,7 @@ def _detail(prior: Prior, samples: Array, result: Any, with_corner: bool) -> dic
     prior_sd = prior.sample(4096, np.random.default_rng(0)).std(axis=0)
     low, high = np.quantile(samples, [0.025, 0.975], axis=0)
     factors = [
-        {"name": name, "meaning": FACTORS[name].meaning, "range": prior.ranges[name]}
+        {"name": name, "meaning": any_factor(name).meaning, "range": prior.ranges[name]}
         | {"mean": own.mean(), "sd": own.std(), "low": low[k], "high": high[k]}
         | {"resolved": own.std() <= MAX_PRIOR_SHARE * prior_sd[k]}
         for k, (name, own) in enumerate(zip(prior.names, samples.T, strict=True))

@@ -1,6 +1,6 @@
 """Figures that compare a sweep's runs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,17 +14,17 @@ from batfit_lab.evaluation.scaling import spline
 from batfit_lab.reports.drawing import BLUE, COLOURS, GREY, ORANGE, grid, literal, panels
 
 
-def history(loss_curves: list[dict[int, float]], table: pd.DataFrame) -> Figure:
+def history(loss_curves: list[dict[int, float]], table: pd.DataFrame, objective: str) -> Figure:
     figure, ((left, right),) = grid(1, 2, (4.6, 3.4))
     done = table[table["state"] == "complete"]
-    left.plot(done["trial"], done["val_score"], "o", color=BLUE, label="trial")
+    left.plot(done["trial"], done["objective"], "o", color=BLUE, label="trial")
     left.step(
-        done["trial"], done["val_score"].cummin(), where="post", color=ORANGE, label="best so far"
+        done["trial"], done["objective"].cummin(), where="post", color=ORANGE, label="best so far"
     )
-    left.set(xlabel="trial", ylabel="validation score")
+    left.set(xlabel="trial", ylabel=literal(objective))
     left.xaxis.set_major_locator(MaxNLocator(integer=True))
     left.legend(frameon=False)
-    ranks = table["val_score"].rank(pct=True).fillna(1.0)
+    ranks = table["objective"].rank(pct=True).fillna(1.0)
     for losses, rank in zip(loss_curves, ranks, strict=True):
         right.plot(
             list(losses), list(losses.values()), ".-", color=colormaps["viridis"](rank), lw=1, ms=2
@@ -35,17 +35,17 @@ def history(loss_curves: list[dict[int, float]], table: pd.DataFrame) -> Figure:
         lowest, usual = np.quantile(finite, [0, 0.6])
         if 0 < 5 * (usual - lowest) < max(finite) - lowest:
             right.set_ylim(lowest - 0.2 * (usual - lowest), lowest + 5 * (usual - lowest))
-    right.set(xlabel="validation round", ylabel="validation loss")
+    right.set(xlabel="validation round", ylabel=literal(objective))
     right.xaxis.set_major_locator(MaxNLocator(integer=True))
     right.set_title("darker runs scored better", fontsize=9)
     return figure
 
 
-def score_by_setting(table: pd.DataFrame, search: Mapping[str, Any]) -> Figure:
+def score_by_setting(table: pd.DataFrame, search: Mapping[str, Any], objective: str) -> Figure:
     """`search` maps each option to a list of values, or to an interval."""
     figure, axes = panels(len(search), (3.3, 2.7))
-    done = table[table["state"] == "complete"].sort_values("val_score", ascending=False)
-    best = done["val_score"] == done["val_score"].min()
+    done = table[table["state"] == "complete"].sort_values("objective", ascending=False)
+    best = done["objective"] == done["objective"].min()
     for axis, (key, space) in zip(axes, search.items(), strict=True):
         if not isinstance(space, list):
             places = done[key]
@@ -58,8 +58,8 @@ def score_by_setting(table: pd.DataFrame, search: Mapping[str, Any]) -> Figure:
             places = done[key].map(lambda v, space=space: space.index(None if pd.isna(v) else v))
             axis.set_xticks(range(len(space)), [literal(each) for each in space])
             axis.set_xlim(-0.5, len(space) - 0.5)
-        axis.scatter(places, done["val_score"], c=[ORANGE if each else GREY for each in best])
-        axis.set(xlabel=literal(key), ylabel="validation score")
+        axis.scatter(places, done["objective"], c=[ORANGE if each else GREY for each in best])
+        axis.set(xlabel=literal(key), ylabel=literal(objective))
     return figure
 
 
@@ -87,14 +87,18 @@ def scaling(scores: dict[int, tuple[Array, Array]], found: dict[str, Any]) -> Fi
     return figure
 
 
-def side_by_side(table: pd.DataFrame, labels: Mapping[str, str]) -> Figure:
-    """A panel for each metric, with a row for each run and its 95 % interval."""
-    size = (3.4, min(1.2 + 0.3 * len(table), 40))
-    figure, (row,) = grid(1, len(labels), size, sharey=True)
+def side_by_side(
+    table: pd.DataFrame, names: Sequence[str], labels: Mapping[str, str], caption: str
+) -> Figure:
+    """A panel for each metric, with a row for each name and its 95 % interval."""
+    figure, axes = panels(len(labels), (3.0, min(1.1 + 0.3 * len(table), 40)))
     places = np.arange(len(table))
-    for axes, (name, label) in zip(row, labels.items(), strict=True):
-        axes.hlines(places, table[f"{name}_low"], table[f"{name}_high"], color=GREY)
-        axes.plot(table[name], places, "o", color=BLUE)
-        axes.set(xlabel=label, ylim=(len(table) - 0.5, -0.5))
-    row[0].set_yticks(places, [literal(name)[-40:] for name in table["run"]])
+    for axis, (name, label) in zip(axes, labels.items(), strict=True):
+        if f"{name}_low" in table:
+            axis.hlines(places, table[f"{name}_low"], table[f"{name}_high"], color=GREY)
+        axis.plot(table[name], places, "o", color=BLUE)
+        axis.set(xlabel=literal(label), ylim=(len(table) - 0.5, -0.5))
+        is_first = axis.get_subplotspec().is_first_col()
+        axis.set_yticks(places, [literal(each)[-40:] * is_first for each in names])
+    figure.suptitle(caption, fontsize=10)
     return figure

@@ -13,7 +13,7 @@ from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from batfit_lab.base.errors import InputError, nearest, unknown_name
@@ -25,9 +25,11 @@ from batfit_lab.cells.sentences import is_sentence
 CONF = shipped_folder("conf")
 FILE_GROUPS = ("cell", "protocol", "prior", "noise", "data")
 TASK_GROUPS = ("physics", "solver", "cell", "protocol", "prior", "noise")
+PRESET_GROUPS = ("model", "model/encoder", "model/head", "data", "regime", *TASK_GROUPS)
+WHOLE_GROUPS = ("data", "rerun")  # whose options set values in any other
 # Values that are a path or a column's name, and so are taken as typed, not as Hydra's grammar.
 LITERAL = re.compile(
-    r"out|init_from|estimator|surrogate|mcmc|reference|cell_type|cells|reference_label|note|channel|anode|cathode|cell\.(an|cath)ode\.material|"
+    r"out|name|life|init_from|estimator|surrogate|mcmc|reference|cell_type|cells|reference_label|note|channel|anode|cathode|cell\.(an|cath)ode\.material|"
     r"cell\.bpx|data\.path|data\.cache_dir|columns\.\w+"
 )
 INSTEAD = {"ckpt_path": "Give the same out= to resume, or init_from=RUN to start from its weights."}
@@ -48,10 +50,12 @@ def translate(words: Sequence[str], has_model: bool = True) -> list[str]:
         if key in ("protocol", "protocol.steps") and (value.startswith("[") or is_sentence(value)):
             key, value = (
                 "protocol",
-                _register("protocol", {"steps": _sentences(value)}, "steps", value),
+                register("protocol", {"steps": _listed(value)}, "steps", value),
             )
         elif key in FILE_GROUPS and is_yaml_path(value):
             value = ",".join(_register_file(key, option) for option in value.split(","))
+        elif key == "estimator" and value.startswith("[") and not Path(value).exists():
+            value = f"[{','.join(quoted(Path(each).expanduser()) for each in _listed(value))}]"
         elif LITERAL.fullmatch(key) and value != "null" and not value.startswith(("'", '"')):
             value = quoted(Path(value).expanduser() if value.startswith("~") else value)
         overrides.append(f"{key}={value}" if "=" in word else word)
@@ -76,7 +80,7 @@ def _is_any_protocol(words: Sequence[str]) -> bool:
     return protocol == "any"
 
 
-def _sentences(value: str) -> list[str]:
+def _listed(value: str) -> list[str]:
     """From [Charge at 1C until 4.2 V, Rest for 1 hour], with or without quotes."""
     return [part.strip(" '\"") for part in value.strip("[] '\"").split(",") if part.strip()]
 
@@ -88,7 +92,7 @@ def _register_file(group: str, option: str) -> str:
     content = read_option(group, str(path))
     if group == "data":
         return _register_task(content, path)
-    return _register(group, content, path.stem, path.resolve())
+    return register(group, content, path.stem, path.resolve())
 
 
 def _register_task(content: dict[str, Any], path: Path) -> str:
@@ -104,19 +108,22 @@ def _register_task(content: dict[str, Any], path: Path) -> str:
         if isinstance(values, list):
             values = {"steps": values}
         if isinstance(values, dict):
-            values = _register(group, values, path.stem, path.resolve())
+            values = register(group, values, path.stem, path.resolve())
         if group in for_any:  # see conf/task.yaml
             ConfigStore.instance().store(f"{values}_any", for_any[group], f"{group}_with")
         defaults.append({f"override /{group}": values})
     # A whole cycle makes each step dearer, so fewer of them fit in a regime's time.
     preset = {"defaults": defaults, "regime": {"flow": {"steps": "${regime.flow.cycle_steps}"}}}
-    return _register("data", preset, path.stem, path.resolve())
+    return register("data", preset, path.stem, path.resolve())
 
 
-def _register(group: str, content: dict[str, Any], stem: str, identity: object) -> str:
+def register(group: str, content: dict[str, Any], stem: str, identity: object) -> str:
+    """Make it an option of the group, and return the option's name."""
     digest = hashlib.sha256(str(identity).encode()).hexdigest()[:6]
     name = re.sub(r"[^A-Za-z0-9_]", "_", f"{stem}_{digest}")
-    ConfigStore.instance().store(name, content, group, "_global_" if group == "data" else None)
+    ConfigStore.instance().store(
+        name, content, group, "_global_" if group in WHOLE_GROUPS else None
+    )
     return name
 
 
@@ -134,9 +141,17 @@ def load_config(command: str, words: Sequence[str]) -> dict[str, Any]:
     if files:
         raise InputError(f"'{files[0]}' is not an option. Write options as key=value; see --help.")
     with hydra_errors(), initialize_config_dir(str(CONF), version_base="1.3"):
-        config = resolve(compose(command, translate(overrides, command == "train")))
+        composed = compose(command, translate(overrides, command == "train"), True)
+    with open_dict(composed):
+        choices = composed.pop("hydra").runtime.choices
+    config = resolve(composed)
     check_keys(command, config)
-    return config
+    return config | {"presets": presets_among(choices)} if "presets" in config else config
+
+
+def presets_among(choices: Mapping[str, Any]) -> dict[str, str]:
+    """Of Hydra's choices in every group, those that users make, as in {"data": "xcel"}."""
+    return {group: choices[group] for group in PRESET_GROUPS if choices.get(group)}
 
 
 @cache

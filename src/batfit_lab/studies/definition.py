@@ -12,6 +12,7 @@ from batfit_lab.base.presets import find_option, read_yaml
 from batfit_lab.base.settings import Count, Settings
 
 MAX_TRIALS = 100_000
+DEFAULT_OBJECTIVE = "val_score"
 Value = bool | int | float | str | None
 
 
@@ -38,6 +39,7 @@ class Sweep(Settings):
     sampler: Literal["grid", "tpe"] = "grid"
     n_trials: Count | None = None
     pruner: Literal["none", "median"] = "none"
+    objective: str = DEFAULT_OBJECTIVE  # is minimised, and followed by the pruner
     report: Literal["trials", "scaling"] = "trials"
     fixed: dict[str, Value] = Field(default_factory=dict)  # overrides for every trial
     search: dict[str, list[Value] | Interval]

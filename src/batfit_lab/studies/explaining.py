@@ -12,21 +12,19 @@ from batfit_lab.base.files import atomic, write_json
 from batfit_lab.base.outputs import output_folder
 from batfit_lab.base.outside import Trust
 from batfit_lab.base.settings import Seed, Settings
-from batfit_lab.data.any_task import AnyTask
 from batfit_lab.data.fresh import noisy_test_draws
 from batfit_lab.evaluation.attribution import TOLERANCE, explain
 from batfit_lab.inference.estimator import Estimator
+from batfit_lab.inference.sampler import Accelerator, choose_device
 from batfit_lab.inference.storage import load_posterior
 from batfit_lab.reports import attribution_plots, drawing
 from batfit_lab.solvers.curves import Curves
-from batfit_lab.studies.measured import measured_curves
-
-USUAL_CURVES, USUAL_PIECES = 1000, 20  # a piece takes some seconds
-POOL_PIECES = 2048  # among which those like each piece are found
+from batfit_lab.studies.readings import reading_of
 
 
 class Options(Settings):
-    estimator: str
+    estimator: str | list[str]
+    accelerator: Accelerator
     factor: str
     trust: Trust = ()
     cycle: int | None
@@ -37,19 +35,20 @@ class Options(Settings):
 
 def write_explanation(config: dict[str, Any], files: list[Path]) -> dict[str, Any]:
     options, out = Options.pick(config), output_folder(config, ["shap.json"], files)
-    estimator = load_posterior(options.estimator, trust=options.trust)
+    estimator = load_posterior(options.estimator, options.trust).on(
+        choose_device(options.accelerator)
+    )
     if options.factor not in estimator.names:
         raise unknown_name("factor", options.factor, estimator.names)
-    task = estimator.task
-    titles = ["a piece"] if isinstance(task, AnyTask) else list(map(str, task.simulator.protocol))
-    n_curves = options.n_curves or (USUAL_PIECES if isinstance(task, AnyTask) else USUAL_CURVES)
+    task, reading = estimator.task, reading_of(estimator.task)
+    titles, n_curves = task.step_titles, options.n_curves or reading.usual_explained
     if files:
         curves = _measured(files, config, estimator, options.cycle, n_curves)
     else:
         curves = noisy_test_draws(task, n_curves, options.seed).curves
     n = options.n_background
-    if isinstance(task, AnyTask):
-        pool = noisy_test_draws(task, POOL_PIECES, options.seed + 1).curves
+    if reading.background_pool:
+        pool = noisy_test_draws(task, reading.background_pool, options.seed + 1).curves
         found = explain(estimator, options.factor, curves, pool, n_alike=n)
     else:
         background = noisy_test_draws(task, 4 * n, options.seed + 1).curves[:n]
@@ -74,7 +73,7 @@ def write_explanation(config: dict[str, Any], files: list[Path]) -> dict[str, An
 def _measured(
     files: list[Path], config: dict[str, Any], estimator: Estimator, cycle: int | None, most: int
 ) -> Curves:
-    curves, numbers = measured_curves(files, config, estimator.task)
+    curves, numbers = reading_of(estimator.task).measured(files, config)
     rows = np.flatnonzero((numbers == cycle) | (cycle is None))
     if not rows.size:
         raise InputError(f"Cycle {cycle} has no matching curve. Choose another cycle=.")

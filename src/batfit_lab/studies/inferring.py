@@ -10,19 +10,17 @@ import pandas as pd
 
 from batfit_lab.base.files import write_csv
 from batfit_lab.base.outside import Trust
-from batfit_lab.cyclers.finding import Matching, match_logs
+from batfit_lab.cyclers.finding import Matching
 from batfit_lab.cyclers.header import Reading
-from batfit_lab.cyclers.log import Log
 from batfit_lab.cyclers.matching import count_reasons
-from batfit_lab.data.any_task import AnyTask
-from batfit_lab.diagnosis.amortised.any_use import PieceReader
-from batfit_lab.diagnosis.amortised.fixed_protocol import Inferred, Reader, Sampling
+from batfit_lab.diagnosis.amortised.fixed_protocol import Inferred, Sampling
 from batfit_lab.inference import export
 from batfit_lab.inference.estimator import Estimator
 from batfit_lab.inference.storage import load_posterior
 from batfit_lab.reports import posteriors
 from batfit_lab.studies import diagnosing
 from batfit_lab.studies.life import Life
+from batfit_lab.studies.readings import CellReader, reading_of
 from batfit_lab.studies.sources import Attempts, Group, Source, group_sources, input_paths
 
 MAX_REASONS = 20
@@ -30,33 +28,23 @@ SKIPPED_COLUMNS = ("cycle", "start_s", "duration_s", "current_a")
 
 
 class Options(diagnosing.Options, Sampling, Matching):
-    estimator: str | Path
+    estimator: str | Path | list[str | Path]
     arviz: bool = False
     trust: Trust = ()
 
 
 @dataclass(frozen=True)
 class Inferring:
-    reader: Reader | PieceReader
-    options: Options
+    read_cell: CellReader
+    capacity_ah: float
     label: str = "Inferring"
 
     def read(self, group: Group, threads: int, attempt: Attempts) -> list[Inferred]:
-        cells = group.cells(self.reader.estimator.task.simulator.cell.design.capacity_ah)
         return [
-            found for each in cells.items() for found in attempt(each[0], self._infer, *each, group)
+            found
+            for name, logs in group.cells(self.capacity_ah).items()
+            for found in attempt(name, self.read_cell, name, logs, group.ages)
         ]
-
-    def _infer(self, name: str, logs: Mapping[str, Log], group: Group) -> Inferred:
-        if isinstance(self.reader, PieceReader):
-            baseline_for = partial(self.options.baseline_for, has_type=True)
-            return self.reader.read(name, logs, group.ages, baseline_for)
-        task = self.reader.estimator.task
-        matches = match_logs(logs, task.simulator.protocol, self.options.current_tolerance)
-        n_cycles = sum(len(each.cycles) for each in matches.values())
-        # Only a task that `diagnose` wrote describes its type's fresh cell.
-        baseline = self.options.baseline_for(n_cycles, "lithium" in task.prior.names)
-        return self.reader.read(name, matches, baseline)
 
 
 def infer(
@@ -74,12 +62,10 @@ def infer(
         diagnosing.remarks_of(sources, options),
     )
     # One cell at a time: the sampler and the simulator each use every core, and share one seed.
-    reader: Reader | PieceReader
-    if isinstance(estimator.task, AnyTask):
-        reader = PieceReader(estimator, options, options.threads)
-    else:
-        reader = Reader(estimator, options)
-    found, failed = diagnosing.read_cells(groups, Inferring(reader, options), 1)
+    task = estimator.task
+    read_cell = reading_of(task).cell_reader(estimator, options)
+    method = Inferring(read_cell, task.simulator.cell.design.capacity_ah)
+    found, failed = diagnosing.read_cells(groups, method, 1)
     skipped = {
         file: count_reasons(each.skipped)[:MAX_REASONS]
         for cell in found

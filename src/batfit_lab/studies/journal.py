@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import optuna
 from optuna.distributions import CategoricalDistribution, IntDistribution
@@ -11,9 +11,9 @@ from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock, Jou
 from optuna.trial import FrozenTrial, TrialState
 
 from batfit_lab.base.errors import InputError
-from batfit_lab.studies.definition import Interval, Sweep, make_pruner
+from batfit_lab.studies.definition import DEFAULT_OBJECTIVE, Interval, Sweep, make_pruner
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 minimised val_score, and pruned by val_loss
 JOURNAL = "study.journal"
 MAX_ATTEMPTS = 3  # a trial that kills its process this often, with no progress, has failed
 LOCK_GRACE_S = 10
@@ -33,6 +33,15 @@ def open_trial(folder: Path, number: int) -> optuna.Trial:
     pruner = make_pruner(storage.get_study_user_attrs(study_id)["pruner"])
     study = optuna.load_study(study_name="sweep", storage=storage, pruner=pruner)
     return optuna.Trial(study, storage.get_trial_id_from_study_id_trial_number(study_id, number))
+
+
+class Goals(NamedTuple):
+    objective: str = DEFAULT_OBJECTIVE
+    pruned_by: str = "val_loss"  # the objective, but in a study of version 1
+
+
+def goals_of(study: optuna.Study) -> Goals:
+    return Goals(**{key: each for key, each in study.user_attrs.items() if key in Goals._fields})
 
 
 def trial_folder(folder: Path, number: int) -> Path:
@@ -81,7 +90,13 @@ class Journal:
                 f"{folder} holds a sweep with another search or other settings "
                 f"({' '.join(earlier['overrides'])}). Choose another out=."
             )
+        goals = Goals(sweep.objective, sweep.objective)
+        if not self.all_failed:  # its trials' reports can be compared only with their like
+            goals = goals_of(self.study)
+        if goals.objective != sweep.objective:
+            raise InputError(f"{folder} holds a sweep for {goals.objective}. Choose another out=.")
         for key, value in {
+            **goals._asdict(),
             "format_version": FORMAT_VERSION,
             "identity": identity,
             "pruner": sweep.pruner,

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 from unittest.mock import patch
 
@@ -12,13 +12,29 @@ from optuna.trial import FrozenTrial
 
 from batfit_lab.base import console
 from batfit_lab.base.errors import InputError
-from batfit_lab.studies.config import translate
+from batfit_lab.data.generation import ensure_data_set
+from batfit_lab.studies.config import resolve, translate
 from batfit_lab.studies.definition import as_overrides
 from batfit_lab.studies.journal import Journal, trial_folder
+from batfit_lab.studies.naming import varied
+from batfit_lab.studies.run import Plan
 
 
 def compose_job(sweeper: Any, overrides: list[str]) -> DictConfig:
     return sweeper.hydra_context.config_loader.load_sweep_config(sweeper.config, overrides)
+
+
+def values_of(job: DictConfig) -> dict[str, Any]:
+    with open_dict(job):
+        del job["hydra"]
+    return resolve(job)
+
+
+def _make_data(job: DictConfig) -> None:
+    """Here, so that no job holds a GPU while it simulates. A fault is the trial's to report."""
+    with suppress(Exception):
+        plan = Plan.of(values_of(job))
+        ensure_data_set(plan.task, plan.options.data)
 
 
 def launch(sweeper: Any, journal: Journal, batch: list[FrozenTrial], shared: list[str]) -> None:
@@ -27,8 +43,11 @@ def launch(sweeper: Any, journal: Journal, batch: list[FrozenTrial], shared: lis
     for trial in batch:
         own, folder = as_overrides(trial.params), trial_folder(journal.folder, trial.number)
         console.say(f"\nTrial {trial.number} ({journal.sweep.size} in all): {' '.join(own)}")
-        job = [*shared, *translate(own), f"trial={trial.number}"]
-        resources = OmegaConf.to_yaml(compose_job(sweeper, job).hydra.launcher, resolve=True)
+        job = [*shared, *translate(own), f"trial={trial.number}", varied(own)]
+        composed = compose_job(sweeper, job)
+        resources = OmegaConf.to_yaml(composed.hydra.launcher, resolve=True)
+        if "basic_launcher" not in resources:
+            _make_data(composed)
         groups.setdefault(resources, {})[trial.number] = [*job, f"hydra.sweep.subdir={folder.name}"]
     for resources, jobs in groups.items():
         errors = _run(_launcher(sweeper, resources), jobs, journal)

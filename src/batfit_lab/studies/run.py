@@ -17,14 +17,12 @@ from batfit_lab.base import console
 from batfit_lab.base.cluster import is_first_rank
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.files import write_json, write_text
-from batfit_lab.base.outside import Outside, targets_in
+from batfit_lab.base.outside import Outside, is_outside
 from batfit_lab.base.presets import read_yaml
 from batfit_lab.base.settings import Seed, Settings
-from batfit_lab.data.any_task import AnyTask
 from batfit_lab.data.building import build_task
 from batfit_lab.data.generation import describe, ensure_data_set
 from batfit_lab.data.noisy import TRAIN_STREAM
-from batfit_lab.data.observing import observe
 from batfit_lab.data.store import DataSettings, Split
 from batfit_lab.data.task import Task
 from batfit_lab.evaluation import metrics
@@ -32,12 +30,14 @@ from batfit_lab.evaluation.monitoring import ValidationScores
 from batfit_lab.evaluation.testing import Testing, assess
 from batfit_lab.inference import storage
 from batfit_lab.inference.estimator import Estimator, Surrogate
-from batfit_lab.inference.support import MAX_DRAWS, Support
+from batfit_lab.inference.sampler import choose_device
 from batfit_lab.models import training
 from batfit_lab.models.recipe import PosteriorRecipe, SurrogateRecipe, parse_recipe
+from batfit_lab.models.rehearsal import rehearse
 from batfit_lab.models.trainer import TrainerSettings, check_trainer
 from batfit_lab.reports import calibration_plots, drawing
 from batfit_lab.studies.config import check_keys
+from batfit_lab.studies.rerun import code_in
 from batfit_lab.studies.tracking import Tracking, track
 
 BEARS_ON_WEIGHTS = ("accumulate_grad_batches", "fast_dev_run")
@@ -96,11 +96,8 @@ def as_begun(config: dict[str, Any], out: Path) -> dict[str, Any]:
     """An interrupted trial keeps its model, though a later release's defaults may differ."""
     if not ((out / "config.yaml").exists() and (out / "checkpoints" / "last.ckpt").exists()):
         return config
-    stored = read_yaml(out / "config.yaml")["model"]
-    # A stored file never chooses code, whether by _target_ or by a dotted name.
-    parts = (stored.get(key) for key in ("optimiser", "schedule"))
-    names_code = any(targets_in(stored)) or any("." in str(each) for each in parts)
-    return config if names_code else config | {"model": stored}
+    stored = {"model": read_yaml(out / "config.yaml")["model"]}
+    return config if code_in(stored) else config | stored  # a stored file never chooses code
 
 
 def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -> dict[str, Any]:
@@ -111,6 +108,11 @@ def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -
     options.logger.check()
     callbacks = [ValidationScores(), *callbacks, *options.own_callbacks()]
     weights = _first_weights(plan)
+    parts = [config["noise"], config["model"].get("head"), config["model"].get("encoder")]
+    if isinstance(plan.recipe, PosteriorRecipe) and (
+        plan.recipe.loss or any(map(is_outside, parts))
+    ):
+        rehearse(plan.recipe, task)
     with _claim(out, plan, config), track(options.logger, config, out) as tracker:
         store = ensure_data_set(task, options.data)
         outcomes = store.count_outcomes()
@@ -136,6 +138,8 @@ def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -
         }
         model = _as_model(plan, trained.network, train, record)
         storage.save(model, out / "estimator")
+        if isinstance(model, Estimator) and trained.is_on_gpu:
+            model = model.on(choose_device("gpu"))
         found, scores = assess(model, val, test, options.test, options.data.seed)
         found |= record | {
             "val_loss": min(row["val_loss"] for row in trained.history),
@@ -145,12 +149,10 @@ def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -
             "total_s": time.monotonic() - began,
         }
         figures = {} if scores is None else calibration_plots.of_training(scores, task.prior)
-        figures["loss"] = calibration_plots.loss_curves(
-            trained.history, plan.recipe.module.loss_name
-        )
-        drawing.save_all(figures, out)
+        figures["loss"] = calibration_plots.loss_curves(trained.history, plan.recipe.loss_name)
+        paths = drawing.save_all(figures, out)
         write_json(out / "metrics.json", found)
-        tracker.finish(found)
+        tracker.finish(found, paths)
     console.say(f"Test: {metrics.headline(found)}.\nThe estimator and its figures are in {out}")
     return found
 
@@ -160,19 +162,15 @@ def _as_model(
 ) -> Estimator | Surrogate:
     if isinstance(plan.recipe, SurrogateRecipe):
         return Surrogate(plan.task, network, record)
-    if isinstance(plan.task, AnyTask):
-        return Estimator(plan.task, network, None, record)
-    noisy = observe(plan.task, train.curves[:MAX_DRAWS], plan.options.seed, TRAIN_STREAM)
-    return Estimator(plan.task, network, Support.fit(noisy), record)
+    domain = plan.task.domain_of(train.curves, plan.options.seed, TRAIN_STREAM)
+    return Estimator(plan.task, (network,), domain, record)
 
 
 def _first_weights(plan: Plan) -> dict[str, Any] | None:
-    """Those of `init_from`. A fault in them, or in an outside part, is found before simulating."""
+    """Those of `init_from`. A fault in them is found before simulating."""
     weights = storage.load_weights(plan.options.init_from) if plan.options.init_from else None
     if weights is not None:
         training.take_over(plan.recipe.network(plan.task), weights)
-    elif any(targets_in(plan.recipe.model_dump())):
-        plan.recipe.network(plan.task)
     return weights
 
 

@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from batfit_lab.base.errors import TrustWarning
+from batfit_lab.base.errors import InputError, TrustWarning
 from batfit_lab.base.files import write_csv, write_json
 from batfit_lab.base.outputs import output_folder
+from batfit_lab.base.outside import Trust, is_outside
 from batfit_lab.base.settings import Seed, Settings
 from batfit_lab.cyclers.finding import find_cycles
 from batfit_lab.cyclers.matching import as_curves
 from batfit_lab.data.fresh import noisy_test_draws
 from batfit_lab.data.noise import Noise
-from batfit_lab.evaluation.comparison import observation_key, score_samples
+from batfit_lab.evaluation.comparison import score_samples
 from batfit_lab.inference import export
 from batfit_lab.inference.nuts import MAX_R_HAT, Nuts, NutsResult, run_nuts
 from batfit_lab.inference.storage import load_surrogate
@@ -28,6 +29,7 @@ from batfit_lab.reports.corner import corner
 
 class Options(Settings):
     surrogate: str
+    trust: Trust = ()
     n_curves: Annotated[int, Field(ge=1, le=10**5)]
     noise: Noise
     seed: Seed
@@ -37,8 +39,12 @@ def sample_baseline(config: dict[str, Any], files: list[Path]) -> dict[str, Any]
     options, settings = Options.pick(config), Nuts.pick(config)
     out = output_folder(config, ["metrics.json", "diagnostics.csv"], files)
     export.import_arviz()
-    surrogate = load_surrogate(options.surrogate)
+    surrogate = load_surrogate(options.surrogate, options.trust)
     task, names = replace(surrogate.task, noise=options.noise), surrogate.names
+    if task.noise.outside or is_outside(task.prior.describe()):
+        raise InputError(
+            "NUTS needs our own prior and noise, for their densities in JAX. Use those."
+        )
     if files:
         matches = find_cycles(files, config, task.simulator)
         cycles = [(f, c) for f, each in matches.items() for c in each.cycles][: options.n_curves]
@@ -65,7 +71,7 @@ def sample_baseline(config: dict[str, Any], files: list[Path]) -> dict[str, Any]
     stored = {
         "t_end_s": curves.t_end_s,
         "voltage_v": curves.voltage_v,
-        "task_key": observation_key(task),
+        "task_key": task.observation_key(),
         "converged": table["converged"].to_numpy(),
     }
     if test is not None:

@@ -25,7 +25,8 @@ def trials_table(trials: list[FrozenTrial], folder: Path) -> pd.DataFrame:
             "trial": trial.number,
             "state": state,
             **trial.params,
-            "val_score": trial.value if state == "complete" else float("nan"),
+            "objective": trial.value if state == "complete" else float("nan"),
+            "val_score": metrics.get("val_score") if state == "complete" else float("nan"),
             **{key: metrics[key] for key in METRICS if key in metrics},
             "error": trial.user_attrs.get("error", ""),
         }

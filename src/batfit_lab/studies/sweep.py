@@ -7,30 +7,20 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from omegaconf import open_dict
 
 from batfit_lab.base import console
-from batfit_lab.base.errors import InputError
+from batfit_lab.base.errors import InputError, unknown_name
 from batfit_lab.base.files import write_csv, write_json, write_text
 from batfit_lab.base.settings import Count, Settings
 from batfit_lab.evaluation.scaling import scaling_study, scores_by_size
 from batfit_lab.reports import drawing, sweep_plots
 from batfit_lab.studies import summary
-from batfit_lab.studies.config import quoted, resolve, translate
+from batfit_lab.studies.config import quoted, translate
 from batfit_lab.studies.definition import Interval, Sweep, as_overrides, read_sweep
 from batfit_lab.studies.journal import Journal, trial_folder
-from batfit_lab.studies.launching import compose_job, launch
+from batfit_lab.studies.launching import compose_job, launch, values_of
+from batfit_lab.studies.naming import INCIDENTAL, is_among, key_of
 from batfit_lab.studies.run import Plan
-
-# These may change when a sweep resumes, because they do not change what a trial means.
-INCIDENTAL = (
-    "out",
-    "logger",
-    "data.cache_dir",
-    "trainer.accelerator",
-    "trainer.devices",
-    "trainer.num_nodes",
-)
 
 
 class Options(Settings):
@@ -38,24 +28,18 @@ class Options(Settings):
     parallel: Count
     n_trials: Count | None
     retry_failed: bool
-
-
-def _key(override: str) -> str:
-    return override.partition("=")[0].lstrip("+~")
+    objective: str | None
 
 
 def run_sweep(sweeper: Any, arguments: Sequence[str]) -> None:
     options = Options.parse(sweeper.settings, "hydra.sweeper")
     sweep = read_sweep(options.sweep)
-    sweep = Sweep.parse(
-        sweep.model_dump() | {"n_trials": options.n_trials or sweep.n_trials}, "sweep"
-    )
+    given = options.model_dump(include={"n_trials", "objective"}, exclude_none=True)
+    sweep = Sweep.parse(sweep.model_dump() | given, "sweep")
     shared = _shared_overrides(sweep, arguments)
     first = _check_first_trial(sweeper, sweep, shared)
     sweep = _with_fractions(sweeper, sweep, shared)
-    meaningful = [
-        each for each in shared if not any(f"{_key(each)}.".startswith(f"{k}.") for k in INCIDENTAL)
-    ]
+    meaningful = [each for each in shared if not is_among(each, INCIDENTAL)]  # the rest may change
     if first["logger"].get("name") == "wandb" and first["logger"].get("group", "") is None:
         shared.append(f"logger.group={quoted(Path(options.sweep).stem)}")
     out = Path(sweeper.config.hydra.sweep.dir).absolute()
@@ -82,12 +66,15 @@ def _shared_overrides(sweep: Sweep, arguments: Sequence[str]) -> list[str]:
     for word, parsed in zip(
         arguments, OverridesParser.create().parse_overrides(list(arguments)), strict=True
     ):
-        if parsed.is_sweep_override() or _key(word) in map(_key, sweep.search):
+        if parsed.is_sweep_override() or key_of(word) in map(key_of, sweep.search):
             raise InputError(
                 f"'{word}' clashes with the sweep's search. Edit a copy of its file instead."
             )
-    given = set(map(_key, arguments))
-    return [*(e for e in translate(as_overrides(sweep.fixed)) if _key(e) not in given), *arguments]
+    given = set(map(key_of, arguments))
+    return [
+        *(e for e in translate(as_overrides(sweep.fixed)) if key_of(e) not in given),
+        *arguments,
+    ]
 
 
 def _check_first_trial(sweeper: Any, sweep: Sweep, shared: list[str]) -> dict[str, Any]:
@@ -96,7 +83,10 @@ def _check_first_trial(sweeper: Any, sweep: Sweep, shared: list[str]) -> dict[st
     for end in (0, -1):
         values = _values_at(sweeper, shared, _corner(sweep, end))
         try:
-            Plan.of(values).options.logger.check()
+            plan = Plan.of(values)
+            plan.options.logger.check()
+            if sweep.objective not in (known := plan.recipe.objectives(plan.task)):
+                raise unknown_name("objective", sweep.objective, known)
             return values
         except InputError as fault:
             faults.append(fault)
@@ -111,10 +101,7 @@ def _corner(sweep: Sweep, end: int) -> dict[str, Any]:
 
 
 def _values_at(sweeper: Any, shared: list[str], point: dict[str, Any]) -> dict[str, Any]:
-    config = compose_job(sweeper, [*shared, *translate(as_overrides(point))])
-    with open_dict(config):
-        del config["hydra"]
-    return resolve(config)
+    return values_of(compose_job(sweeper, [*shared, *translate(as_overrides(point))]))
 
 
 def _with_fractions(sweeper: Any, sweep: Sweep, shared: list[str]) -> Sweep:
@@ -132,7 +119,7 @@ def _with_fractions(sweeper: Any, sweep: Sweep, shared: list[str]) -> Sweep:
 
 
 def _sum_up(journal: Journal, overrides: list[str]) -> None:
-    out, trials = journal.folder, journal.study.trials
+    out, trials, objective = journal.folder, journal.study.trials, journal.sweep.objective
     table = summary.trials_table(trials, out)
     write_csv(out / "trials.csv", table)
     counts = ", ".join(f"{n} {state}" for state, n in table["state"].value_counts().items())
@@ -147,8 +134,8 @@ def _sum_up(journal: Journal, overrides: list[str]) -> None:
     config = folder / "config.yaml"
     write_text(out / "best.yaml", heading + (config.read_text("utf-8") if config.exists() else ""))
     figures = {
-        "history": sweep_plots.history([t.intermediate_values for t in trials], table),
-        "settings": sweep_plots.score_by_setting(table, journal.sweep.search),
+        "history": sweep_plots.history([t.intermediate_values for t in trials], table, objective),
+        "settings": sweep_plots.score_by_setting(table, journal.sweep.search, objective),
     }
     if journal.sweep.report == "scaling" and "pe" in table:
         scores = scores_by_size(table)
@@ -157,6 +144,6 @@ def _sum_up(journal: Journal, overrides: list[str]) -> None:
         write_json(out / "scaling.json", found)
     drawing.save_all(figures, out)
     console.say(
-        f"\nTrials: {counts}. The best is {folder.name}, with validation score {best.value:.4g}: "
+        f"\nTrials: {counts}. The best is {folder.name}, with {objective} {best.value:.4g}: "
         f"{' '.join(as_overrides(best.params))}\nSee {out / 'trials.csv'}"
     )

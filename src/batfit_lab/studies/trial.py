@@ -15,30 +15,31 @@ from batfit_lab.base import console
 from batfit_lab.base.cluster import is_first_rank
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.files import write_text
-from batfit_lab.studies.journal import fail, open_trial
+from batfit_lab.evaluation.metrics import as_scalars
+from batfit_lab.studies.journal import fail, goals_of, open_trial
 
 Run = Callable[[Sequence[Callback]], dict[str, Any]]
 
 
 class Pruning(Callback):
-    """Reports each validation loss, and stops training when the study says so."""
+    """Reports the objective at each validation, and stops training when the study says so."""
 
     def __init__(self, study_folder: Path, number: int) -> None:
         self.study_folder, self.number = study_folder, number  # no open study: ranks get a copy
 
     def on_train_epoch_end(self, trainer: Trainer, _: LightningModule) -> None:
-        if "train_loss" not in trainer.callback_metrics:
-            return  # on resuming, Lightning ends the checkpoint's round once more
-        val_loss, stop = float(trainer.callback_metrics["val_loss"]), False
+        logged, stop = trainer.callback_metrics, False
         if trainer.is_global_zero:
             trial = open_trial(self.study_folder, self.number)
+            # A surrogate logs its loss alone, which is every one of its objectives.
+            value = float(logged.get(goals_of(trial.study).pruned_by, logged["val_loss"]))
             with warnings.catch_warnings(action="ignore"):  # a resumed trial may repeat a round
-                trial.report(val_loss, trainer.current_epoch)
+                trial.report(value, trainer.current_epoch)
             if trial.user_attrs.get("attempts"):
                 trial.set_user_attr("attempts", 0)
             if stop := trainer.global_step < trainer.max_steps and trial.should_prune():
                 trial.set_user_attr("pruned", True)
-        trainer.should_stop = trainer.strategy.broadcast(stop)
+        trainer.should_stop |= trainer.strategy.broadcast(stop)
 
 
 def run_trial(run: Run, out: Path, number: int) -> None:
@@ -54,7 +55,7 @@ def run_trial(run: Run, out: Path, number: int) -> None:
             return
         trial.set_user_attr("attempts", trial.user_attrs.get("attempts", 0) + 1)
         try:
-            score = run(callbacks)["val_score"]
+            score = as_scalars(run(callbacks))[goals_of(trial.study).objective]
             if not math.isfinite(score):
                 raise InputError("The validation score is NaN. Lower model.learning_rate.")
         except Exception as error:

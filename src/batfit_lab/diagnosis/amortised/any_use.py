@@ -40,9 +40,10 @@ SAYS_LITTLE = "these pieces say little of it. `batfit-lab evaluate` shows which 
 
 
 class PieceReader:
-    def __init__(self, estimator: Estimator, options: Sampling, threads: int | None = None) -> None:
-        assert isinstance(estimator.task, AnyTask)
-        self.estimator, self.task, self.options = estimator, estimator.task, options
+    def __init__(
+        self, estimator: Estimator, task: AnyTask, options: Sampling, threads: int | None = None
+    ) -> None:
+        self.estimator, self.task, self.options = estimator, task, options
         self.cell_type, self.threads = self.task.cell_type, threads or default_threads()
         theta = self.task.prior.sample(PRIOR_SAMPLES, np.random.default_rng(0))
         self.in_prior, self.n_read = self.task.states(theta), 0

@@ -191,7 +191,9 @@ def _trace(task: Task, row: int, cycle: Cycle, fitted_v: Array) -> Trace:
 
 def _windows(task: Task, samples: Array, trace: Trace, number: int) -> list[Window]:
     cell, protocol = task.simulator.cell, task.simulator.protocol
-    factors = task.prior.columns(np.clip(samples.mean(axis=0), task.prior.low, task.prior.high))
+    factors = task.cell_factors(np.clip(samples.mean(axis=0), task.prior.low, task.prior.high))
+    if not factors:
+        return []
     materials = quantities(cell.design, factors, protocol, protocol[0])["materials"]
     sizes_ah = np.array([each.capacity_ah for each in materials])
     held_ah = (
@@ -206,13 +208,17 @@ def _windows(task: Task, samples: Array, trace: Trace, number: int) -> list[Wind
 def _notes(estimator: Estimator, options: Sampling) -> list[str]:
     simulator, refined = estimator.task.simulator, ", refined with the simulator" * options.refine
     caveat = "The bands allow for sensor noise and smooth model error."
-    if estimator.task.noise.model_error is None:
+    if estimator.task.physics_name == "custom":
+        caveat = "Its simulator is an outside one, so there are factors but no modes."
+    elif outside := estimator.task.noise.outside:
+        caveat = f"The bands allow for the noise of {outside.target}."
+    elif estimator.task.noise.model_error is None:
         caveat = (
             "This estimator was trained on sensor noise alone, so on a real cell its bands are too "
             "narrow. Train with noise=measured."
         )
     return [
         f"Each cycle is read on its own, by {estimator.training.get('model')}{refined}. {caveat}",
-        f"Cell {simulator.cell.design.name}, {simulator.physics.name.upper()} model: "
+        f"Cell {simulator.cell.design.name}, {estimator.task.physics_name.upper()} model: "
         f"{estimator.task.in_words}.",
     ]

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.cells.factors import FACTORS
+from batfit_lab.cells.factors import any_factor
 from batfit_lab.cyclers.segments import Curve
 from batfit_lab.data.noise import Noise
 from batfit_lab.data.noisy import VAL_STREAM
-from batfit_lab.data.observing import observe
 from batfit_lab.data.prior import Prior
 from batfit_lab.data.task import Task
 from batfit_lab.diagnosis.findings.verdicts import Objection, Verdict
@@ -36,7 +35,7 @@ class Evidence:
 def fit_limit_mv(task: Task, clean: Curves) -> float:
     """The mean error that nine in ten noisy curves stay within, and a little for the network."""
     clean = clean[np.resize(np.flatnonzero(clean.ok), 512)]
-    error_v = observe(task, clean, 0, VAL_STREAM).voltage_v - clean.voltage_v
+    error_v = task.observe(clean, 0, VAL_STREAM).voltage_v - clean.voltage_v
     return 1e3 * float(np.quantile(np.abs(error_v).mean(axis=(1, 2)), 0.9)) + NETWORK_ALLOWANCE_MV
 
 
@@ -76,7 +75,7 @@ def edges(samples: Array, prior: Prior, among: Sequence[str]) -> list[str]:
     for name, place in zip(prior.names, Prior.to_unit(prior, middle), strict=True):
         if name not in among:
             continue
-        is_physical_bound = FACTORS[name].additive and prior.ranges[name].low == 0
+        is_physical_bound = any_factor(name).additive and prior.ranges[name].low == 0
         if place < EDGE_SHARE and not is_physical_bound:
             reasons.append(f"{name} is at the low end of its prior")
         elif place > 1 - EDGE_SHARE:

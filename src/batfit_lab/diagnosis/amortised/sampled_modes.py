@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.cells.factors import AMOUNT, FACTORS, quantities
+from batfit_lab.cells.factors import AMOUNT, any_factor, quantities
 from batfit_lab.cells.inventories import LAM, MAIN_MODES, inventories
 from batfit_lab.cells.protocol import has_both_directions
 from batfit_lab.data.task import Task
@@ -18,7 +18,7 @@ PRIOR_SAMPLES, CYCLES_AT_ONCE = 4096, 256
 def inventories_ah(task: Task, theta: Array) -> dict[str, Array]:
     """For theta [..., d]. Modes that the prior fixes are left out."""
     design, protocol = task.simulator.cell.design, task.simulator.protocol
-    factors = task.prior.columns(np.asarray(theta, dtype=float))
+    factors = task.cell_factors(np.asarray(theta, dtype=float))
     by_direction = {}
     for step in protocol:
         values = quantities(design, factors, protocol, step)
@@ -58,7 +58,7 @@ def loss(
 def losses(task: Task, samples: Array, first: int | None) -> Mapping[str, Loss]:
     """For samples [cycles, n, d] of one cell. With no `first`, since the task's own cell."""
     fresh = inventories_ah(
-        task, np.array([[0.0 if FACTORS[n].additive else 1.0 for n in task.prior.names]])
+        task, np.array([[0.0 if any_factor(n).additive else 1.0 for n in task.prior.names]])
     )
     rng = np.random.default_rng(0)
     in_prior = inventories_ah(task, task.prior.sample(PRIOR_SAMPLES, rng))

@@ -1,0 +1,1 @@
+_target_: ???  # called as noise(observed, generator). Add its own options with +.

@@ -1,0 +1,1 @@
+_target_: ???  # called with the factors, and gives Curves. Add its own options with +.
