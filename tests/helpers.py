@@ -124,3 +124,48 @@ def steps_table(*steps):
         pieces.append(pd.DataFrame(piece))
         now_s += duration_s
     return pd.concat(pieces, ignore_index=True)
+
+
+def host_syncs_in_a_step(*words):
+    """Train, and list the operations of some steps for which a GPU would have to wait.
+
+    They read a value back, give a result whose size hangs on values, or copy one from the host.
+    """
+    import torch
+    from torch.utils._python_dispatch import TorchDispatchMode
+
+    from batfit_lab.data.module import DeviceData
+    from batfit_lab.models.vitals import Vitals
+
+    waiting = (
+        "_local_scalar_dense",
+        "nonzero",
+        "masked_select",
+        "lift_fresh",
+        "is_nonzero",
+        "equal",
+    )
+    found = []
+
+    class Counting(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            name = operation.overloadpacket.__name__
+            indices = args[1] if name in ("index", "index_put", "index_put_") else ()
+            if name in waiting or any(getattr(i, "dtype", None) == torch.bool for i in indices):
+                found.append(name)
+            return operation(*args, **kwargs or {})
+
+    def on_train_batch_end(self, trainer, *_):
+        if trainer.global_step == 10:
+            counting.__enter__()
+        if trainer.global_step == 22:
+            counting.__exit__(None, None, None)
+
+    counting = Counting()
+    with (
+        mock.patch.object(Vitals, "on_train_batch_end", on_train_batch_end),
+        mock.patch.object(DeviceData, "_take", lambda self, k: self.training_batch(k, 0, 1)),
+        without_figures(),
+    ):
+        assert cli("train", *words, "model.steps=25") == 0
+    return found

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import yaml
 import zarr
-from helpers import ROOT, TINY, cli, command, make_task, run_apart, without_panels
+from helpers import ROOT, TINY, cli, command, host_syncs_in_a_step, make_task, run_apart, without_panels
 
 import batfit_lab as bl
 from batfit_lab.cells.description import build_cell
@@ -73,6 +73,14 @@ def test_draws_keep_to_their_ranges_and_count_the_charge_that_they_pass(words):
     assert seen.voltage_v.shape == (legs.ok.sum(), 1, 256)
     assert not seen.values[:, [paths.TIME_S, paths.CHARGE_AH], 0].any()
     assert np.mean([not each for each in task.beyond_ranges(seen)]) > 0.9
+
+
+def test_a_gpu_would_not_wait_within_a_step(words, tmp_path):
+    few = ("data.n_train=128", "data.n_val=32", "data.n_test=32", "model.batch_size=16")
+    assert (
+        host_syncs_in_a_step("regime=quick", *words, *few, "test.n_samples=8", f"out={tmp_path}")
+        == []
+    )
 
 
 def test_factors_and_states_are_each_others_inverse(estimator):

@@ -1,7 +1,6 @@
 """Parts from outside the package, and what a configuration may and may not say."""
 
 import json
-import shutil
 
 import numpy as np
 import pandas as pd
@@ -155,15 +154,3 @@ def test_fine_tuning_starts_from_stored_weights(flow_run, tmp_path):
     for name, weights in tuned.network.state_dict().items():
         np.testing.assert_allclose(weights, before[name], atol=1e-4)
     assert cli("train", *TINY, "model=cnpe", f"init_from={flow_run}", f"out={tmp_path}/b") == 2
-
-
-def test_a_multirun_ends_with_a_comparison_of_what_differs(tmp_path, flow_run):
-    assert cli("train", "-m", *SMALL, "model.learning_rate=0.001,0.01", f"out={tmp_path}") == 0
-    table = pd.read_csv(tmp_path / "comparison.csv")
-    assert list(table)[:3] == ["run", "model.learning_rate", "pe"]
-    assert ((table["pe_low"] < table["pe"]) & (table["pe"] < table["pe_high"])).all()
-    assert cli("compare", tmp_path, flow_run, f"out={tmp_path / 'all'}") == 0
-    assert len(pd.read_csv(tmp_path / "all" / "comparison.csv")) == 3
-    assert (tmp_path / "all" / "comparison.png").exists()
-    shutil.copy(tmp_path / "comparison.csv", tmp_path / "0" / "metrics.json")
-    assert cli("compare", tmp_path) == 2

@@ -3,6 +3,7 @@ import pytest
 import torch
 from pydantic import TypeAdapter
 
+from batfit_lab.models.flow_matching import FlowMatchingHead
 from batfit_lab.models.heads import HeadSettings
 from batfit_lab.models.modules import Optimisation, exponential, linear
 
@@ -45,3 +46,22 @@ def test_a_head_learns_a_posterior_known_in_closed_form(settings):
 
 def test_the_published_schedule():
     assert [exponential(100, step) for step in (0, 75, 100)] == pytest.approx([1, 0.01, 0.01])
+
+
+def test_flow_matching_learns_a_posterior_with_two_modes():
+    """θ is standard normal and y = |θ| + noise, so its sign is unknown."""
+    torch.manual_seed(0)
+    head = FlowMatchingHead(in_features=1, d=1, context=4, width=32, layers=2, steps=8)
+    plan = Optimisation(optimiser="soap", schedule="linear", learning_rate=0.02, batch_size=512)
+    optimiser = plan.build(head.parameters())
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: linear(600, step))
+    for _ in range(600):
+        theta = torch.randn(512, 1)
+        optimiser.zero_grad()
+        head.loss(theta.abs() + 0.1 * torch.randn(512, 1), theta).backward()
+        optimiser.step()
+        schedule.step()
+    samples = head.sample(torch.tensor([[1.0]]), 4000).detach()
+    assert (samples > 0).float().mean() == pytest.approx(0.5, abs=0.06)
+    assert samples.abs().mean() == pytest.approx(0.99, abs=0.05)
+    assert samples.abs().std() == pytest.approx(0.1, abs=0.05)

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from helpers import SMALL, TINY, cli, kill_when, make_task, run_apart
+from helpers import ROOT, SMALL, TINY, cli, host_syncs_in_a_step, kill_when, make_task, run_apart
 
 import batfit_lab as bl
 from batfit_lab.data.fresh import simulate_test_draws
@@ -80,3 +80,16 @@ def test_two_cpu_ranks_under_ddp_in_a_multirun(tmp_path):
     assert two["steps"] == one["steps"] == 100
     assert two["pe"] < 20
     assert weights(tmp_path / "0") != weights(tmp_path / "1")  # the second rank's batches counted
+
+
+@pytest.mark.parametrize(
+    "words", [("noise=measured",), ("model/head=flow_matching",)], ids=" ".join
+)
+def test_a_gpu_would_not_wait_within_a_step(tmp_path, words):
+    assert host_syncs_in_a_step(*TINY, *words, f"out={tmp_path}") == []
+
+
+def test_that_count_finds_the_checks_of_torchs_own_distributions(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    head = ("model/head=custom", "model.head._target_=examples.parts.StudentHead")
+    assert len(host_syncs_in_a_step(*TINY, *head, f"out={tmp_path}")) >= 12

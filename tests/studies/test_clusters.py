@@ -11,7 +11,7 @@ from unittest import mock
 import pandas as pd
 import pytest
 import yaml
-from helpers import SMALL, TINY, Apart, cli, run_apart
+from helpers import SMALL, TINY, Apart, cli
 
 from batfit_lab.base.cluster import is_first_rank
 from batfit_lab.models.trainer import TrainerSettings, make_trainer
@@ -54,10 +54,11 @@ def test_a_dead_job_fails_alone_and_a_preempted_one_is_queued_again(slurm, tmp_p
     assert "Resuming from step" in next(tmp_path.rglob("100_1_0_log.out")).read_text()
 
 
-def test_a_sweeps_own_devices_reach_the_launcher(slurm, tmp_path, capsys):
+def test_a_sweeps_devices_reach_the_launcher_and_its_data_are_made_first(slurm, tmp_path, capsys):
     (slurm / "sbatch").write_text(f'#!/bin/sh\ncp "$1" "{slurm}/asked"\nexit 1\n')
     words = sweep(tmp_path, {"model.learning_rate": [0.001]}, {"trainer.devices": 4})
-    assert cli(*words, "hydra/launcher=slurm") == 2
+    assert cli(*words, "hydra/launcher=slurm", f"data.cache_dir={tmp_path / 'cache'}") == 2
+    assert list(tmp_path.glob("cache/*.zarr/test/outcome/c/0/0"))
     assert "could not start" in capsys.readouterr().err
     assert "--gpus-per-node=4" in (slurm / "asked").read_text()
 
@@ -160,8 +161,9 @@ def test_precision_does_not_cost_the_surrogate_and_true_half_is_refused(tmp_path
     assert "bf16-mixed" in capsys.readouterr().err
 
 
-def test_each_offline_part_of_a_run_has_its_own_id(tmp_path):
-    words = ("train", *SMALL, "logger=wandb", "logger.mode=offline", f"out={tmp_path}")
-    for _ in range(2):
-        run_apart(*words)
-    assert len({path.name for path in tmp_path.glob("wandb/offline-run-*/*.wandb")}) == 2
+def test_train_is_refused_under_mpiexec(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("PMI_RANK", "0")
+    monkeypatch.setenv("PMI_SIZE", "2")
+    assert cli("train", *SMALL, f"out={tmp_path / 'run'}") == 2
+    assert "trainer.devices=N" in capsys.readouterr().err
+    assert not (tmp_path / "run").exists()

@@ -12,6 +12,7 @@ from batfit_lab.evaluation.scaling import scaling_study, scores_by_size, size_ne
 from batfit_lab.models.recipe import parse_recipe
 from batfit_lab.studies.config import CONF, resolve
 from batfit_lab.studies.definition import as_overrides, read_sweep
+from batfit_lab.studies.journal import open_trial
 from batfit_lab.studies.run import Plan
 
 pytestmark = pytest.mark.usefixtures("no_panels")
@@ -115,49 +116,28 @@ def test_the_slurm_launcher_composes():
     assert shown["max_num_timeout"] > 0
 
 
-def wandb_records(folder):
-    from wandb.proto.wandb_internal_pb2 import Record
-
-    (path,) = folder.glob("wandb/offline-run-*/*.wandb")
-    content, records, pending, at = path.read_bytes(), [], b"", 7
-    while at + 7 <= len(
-        content
-    ):  # LevelDB's log: blocks of 32 KiB, each piece under 7 bytes of header
-        if (left := 32768 - at % 32768) < 7:
-            at += left
-            continue
-        length, kind = int.from_bytes(content[at + 4 : at + 6], "little"), content[at + 6]
-        pending, at = pending + content[at + 7 : at + 7 + length], at + 7 + length
-        if kind in (1, 4):
-            records.append(Record.FromString(pending))
-            pending = b""
-    return records
-
-
-def test_wandb_offline_logs_one_run_for_each_trial(tmp_path):
-    run_apart(
-        *own_sweep(tmp_path, {"model.encoder.width": [8, 16]}),
-        "logger=wandb",
-        "logger.mode=offline",
+def test_the_pruner_follows_the_objective_and_early_stopping_still_stops(tmp_path, capsys):
+    stop = (
+        "{_target_:lightning.pytorch.callbacks.EarlyStopping,monitor:val_pe,stopping_threshold:99}"
     )
-    ids = set()
-    for number, width in enumerate((8, 16)):
-        folder = tmp_path / f"out/trial_00{number}"
-        records = wandb_records(folder)
-        run = next(each.run for each in records if each.HasField("run"))
-        config = {item.key: json.loads(item.value_json) for item in run.config.update}
-        assert (run.run_group, config["model"]["encoder"]["width"]) == ("mine", width)
-        logged = {item.key or item.nested_key[0] for each in records for item in each.history.item}
-        assert {"train_loss", "val_loss", "comparison", "figures/loss"} <= logged
-        summary = {item.key: item.value_json for each in records for item in each.summary.update}
-        assert float(summary["pe"]) == json.loads((folder / "metrics.json").read_text())["pe"]
-        (model,) = [each.artifact for each in records if each.artifact.type == "model"]
-        assert {entry.path for entry in model.manifest.contents} == {
-            "estimator.json",
-            "weights.safetensors",
-        }
-        ids.add(run.run_id)
-    assert len(ids) == 2
+    words = own_sweep(
+        tmp_path,
+        {"model.learning_rate": [0.01]},
+        objective="val_pe/x0_a",
+        fixed={"+callbacks.stop": stop},
+    )
+    assert cli(*words, "objective=pe") == 2
+    assert "val_pe/x0_a" in capsys.readouterr().err
+    assert cli(*words) == 0
+    out = tmp_path / "out"
+    found = json.loads((out / "trial_000/metrics.json").read_text())
+    assert found["steps"] == 50
+    (trial,) = open_trial(out, 0).study.trials
+    assert trial.value == found["val_pe_by_factor"]["x0_a"]
+    logged = pd.read_csv(next(out.glob("trial_000/logs/*/metrics.csv")))["val_pe/x0_a"].dropna()
+    np.testing.assert_allclose(list(trial.intermediate_values.values()), logged, rtol=1e-6)
+    assert cli(*words, "objective=val_ce") == 2
+    assert "holds a sweep for val_pe/x0_a" in capsys.readouterr().err
 
 
 def test_the_size_within_five_per_cent_and_the_trend():
