@@ -18,7 +18,7 @@ from known_lives import own_tables
 
 import batfit_lab as bl
 from batfit_lab.base.files import atomic
-from batfit_lab.diagnosis.aged_cell import AgedCell
+from batfit_lab.studies.aged_cell import AgedCell
 
 warnings.simplefilter("ignore")
 LUMPED = {"thermal": "lumped", "heat of mixing": "true"}

@@ -11,7 +11,16 @@ import pandas as pd
 import pytest
 import yaml
 import zarr
-from helpers import ROOT, TINY, cli, command, host_syncs_in_a_step, make_task, run_apart, without_panels
+from helpers import (
+    ROOT,
+    TINY,
+    cli,
+    command,
+    host_syncs_in_a_step,
+    make_task,
+    run_apart,
+    without_panels,
+)
 
 import batfit_lab as bl
 from batfit_lab.cells.description import build_cell

@@ -72,11 +72,14 @@ class CellType:
         return (self, *self.rivals)
 
     @property
-    def scales(self) -> Scales:
+    def has_tables(self) -> bool:
         """A blend's tables do not say how it changes branch, so it counts as having none."""
+        return len(self.model.sides) == 2 and not any(self.facts.is_built_in)
+
+    @property
+    def scales(self) -> Scales:
         is_blend = len(self.model.sides) > 2
-        has_tables = not (is_blend or any(self.facts.is_built_in))
-        found = scales_for(has_tables, self.facts.repeats, self.facts.is_one_way)
+        found = scales_for(self.has_tables, self.facts.repeats, self.facts.is_one_way)
         return found._replace(felt_share=BLEND_FELT_SHARE) if is_blend else found
 
     @property

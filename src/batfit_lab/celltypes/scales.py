@@ -38,16 +38,8 @@ WITH_TABLES = Scales(
     rates=0.134,
     size=0.0111,
 )
-WITHOUT_TABLES = Scales(
-    noise=1.0,
-    drift=1.88,
-    lithium_share=0.203,
-    material_share=0.327,
-    felt_share=0.233,
-    level_v=0.0176,
-    other_electrode=0.452,
-    rates=0.134,
-    size=0.0111,
+WITHOUT_TABLES = WITH_TABLES._replace(
+    drift=1.88, lithium_share=0.203, material_share=0.327, level_v=0.0176
 )
 # Those are for a good fit. The data count for little in a poor one, which has widened it already.
 # Its scales are multiplied by these.

@@ -1,4 +1,4 @@
-"""batfit-lab demo: diagnose a simulated life, train on it, and read a second cell's charges."""
+"""batfit-lab demo: diagnose a simulated life, train on it, read a second cell, and plan ahead."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,7 +12,10 @@ from batfit_lab.base.outputs import output_folder
 from batfit_lab.base.settings import Seed, Settings
 from batfit_lab.cli import diagnose, infer
 from batfit_lab.diagnosis.simulated_life import ageing, simulate_life
+from batfit_lab.studies.aged_cell import OpenMarginError
 from batfit_lab.studies.config import FILE_GROUPS, TASK_GROUPS, load_config
+from batfit_lab.studies.designing import write_charge, write_next_test
+from batfit_lab.studies.loading import load_life
 from batfit_lab.studies.run import run
 
 CYCLES = np.arange(1, 400, 10)
@@ -52,7 +55,17 @@ def main(words: Sequence[str]) -> None:
             f"out={out / 'second_cell'}",
         ]
     )
-    console.say(f"The first cell's report is {out / 'report.html'}.")
+
+    life = load_life(out)
+    console.say("\n5. What would narrow the first cell's band of anode LAM?")
+    write_next_test(life, "lam_ne", out / "design")
+
+    console.say("\n6. How fast may that cell be charged, now that it has aged?")
+    try:
+        write_charge(life, out / "design")
+    except OpenMarginError as refusal:
+        console.say(str(refusal))
+    console.say(f"\nThe first cell's report is {out / 'report.html'}.")
 
 
 def _write_cell(out: Path, name: str, seed: int, in_parts: bool = False) -> list[str]:

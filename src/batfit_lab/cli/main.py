@@ -22,6 +22,10 @@ COMMANDS = {
         "simulate what is not cached, train a network and test it",
     ),
     "infer": ("FILE... estimator=X", "read each cycle or piece on its own, with an estimator"),
+    "design": (
+        "life=X target=X | data=X",
+        "the next test, the fastest charge, a network's protocol",
+    ),
     "export": ("FOLDER [cycle=N]", "write a diagnosed cycle's cell as BPX, for PyBaMM"),
     "demo": ("", "diagnose a simulated life, train on it, and read a second cell"),
     "simulate": ("[OPTION...]", "make or resume a data set; also under mpiexec"),

@@ -5,7 +5,7 @@ runs twice, as its rival is and a little way towards the draw, and the change is
 capacity and cooling are far from linear, and cancel nothing: both runs take all of their move.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -47,6 +47,15 @@ class Solved(NamedTuple):
     curves: Array  # [n, (voltage, current, the anode's potential, temperature), steps, points]
 
 
+class Lanes(NamedTuple):
+    """Some draws of one rival, ready to be run."""
+
+    cell: Cell  # with the tables of them all
+    physics: Physics
+    draws: Array  # [2 n]: the rival n times, and then moved a little towards each draw
+    places: Array  # [n]: among all of the draws
+
+
 @dataclass(frozen=True)
 class WhatIf:
     use: Protocol | Profile
@@ -60,16 +69,27 @@ class WhatIf:
         return self._as_curves(self._solve(own.template, own.model.physics, draws, Solver()))
 
     def of_draws(self, draws: Draws) -> Curves:
-        places, parts = [], []
+        return self.of_lanes(self.lanes(draws))
+
+    def lanes(self, draws: Draws) -> Iterator[Lanes]:
+        """They serve any use that begins in the same direction, from the same start."""
         for rival, own, normals in draws.by_rival():
-            places.append(own)
             for first in range(0, len(own), DRAWS_AT_ONCE):
-                parts.append(self._of_rival(rival, normals[:, first : first + DRAWS_AT_ONCE]))
+                some = slice(first, first + DRAWS_AT_ONCE)
+                yield self._of_rival(rival, own[some], normals[:, some])
+
+    def of_lanes(self, lanes: Iterable[Lanes]) -> Curves:
+        places, parts = [], []
+        for cell, physics, both, own in lanes:
+            found, n = self._solve(cell, physics, both.copy(), PRECISE), len(own)
+            halves = Solved(*(each[:n] for each in found)), Solved(*(each[n:] for each in found))
+            parts.append(_scaled_up(*halves))
+            places.append(own)
         order = np.concatenate(places).argsort()
         joined = (np.concatenate(each)[order] for each in zip(*parts, strict=True))
         return self._as_curves(Solved(*joined))
 
-    def _of_rival(self, rival: Rival, normals: Array) -> Solved:
+    def _of_rival(self, rival: Rival, places: Array, normals: Array) -> Lanes:
         own, (empty_v, full_v), n = rival.type_in_rig, rival.range_v, normals.shape[1]
         states = rival.states[0] + SAMPLED_SHARE * (rival.felt_root.states[0] @ normals).T
         fulls_v = full_v + SAMPLED_SHARE * rival.full_v_root @ normals
@@ -85,8 +105,7 @@ class WhatIf:
         both = np.append(np.repeat(self._draw(own, rival.states[0], rival.range_v), n), moved)
         both["heat_capacity_j_k"] *= np.tile(heat_factors[:, 0], 2)
         both["cooling_w_k"] *= np.tile(heat_factors[:, 1], 2)
-        found = self._solve(_with_all_tables([own, *types]), own.model.physics, both, PRECISE)
-        return _scaled_up(Solved(*(each[:n] for each in found)), Solved(*(e[n:] for e in found)))
+        return Lanes(_with_all_tables([own, *types]), own.model.physics, both, places)
 
     @property
     def _came_from(self) -> float:

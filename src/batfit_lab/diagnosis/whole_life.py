@@ -9,7 +9,6 @@ import numpy as np
 from batfit_lab.base.arrays import Array
 from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.diagnosis.amortised import task_file
-from batfit_lab.diagnosis.findings import advice
 from batfit_lab.diagnosis.findings.checks import Checks, check
 from batfit_lab.diagnosis.findings.events import Event, find_event
 from batfit_lab.diagnosis.findings.findings import Baseline
@@ -93,10 +92,9 @@ def read_life(followed: Followed, baseline: Baseline) -> LifeFit:
         f"Its voltages, rates or temperatures go beyond its type's, so the bands are "
         f"{found.novelty:.1f} times as wide."
     ] * (found.novelty > NOTED_NOVELTY)
-    why = advice.for_unresolved(found.posterior, found.studied, life.findings.results)
     usual_errors_mv = 1e3 * np.array([np.median(abs(t.fitted_v - t.measured_v)) for t in traces])
     task = task_file.plan_task(cell_type, history, states, usable, life.task_state, usual_errors_mv)
-    findings = replace(life.findings, notes=notes, advice=why)
+    findings = replace(life.findings, notes=notes)
     if usable.any():
         findings = replace(findings, checks=checks.table, checked=checks.in_words)
     return replace(life, findings=findings, task=task)

@@ -86,7 +86,7 @@ def advice(cell: Findings) -> list[str]:
     for mode, text in cell.advice.items():
         statuses, why = cell.results[f"{mode}_status"], text.partition(": ")[2]
         where = f"in {(statuses == 'unresolved').sum():,} of {len(statuses):,} cycles"
-        found.append(f"{titles[mode]} is unresolved {where}: {why}.")
+        found.append(f"{titles[mode]} is unresolved {where}. {why[0].upper()}{why[1:]}.")
     return found
 
 

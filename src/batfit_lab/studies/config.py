@@ -29,7 +29,7 @@ PRESET_GROUPS = ("model", "model/encoder", "model/head", "data", "regime", *TASK
 WHOLE_GROUPS = ("data", "rerun")  # whose options set values in any other
 # Values that are a path or a column's name, and so are taken as typed, not as Hydra's grammar.
 LITERAL = re.compile(
-    r"out|name|life|init_from|estimator|surrogate|mcmc|reference|cell_type|cells|reference_label|note|channel|anode|cathode|cell\.(an|cath)ode\.material|"
+    r"out|name|life|file|init_from|estimator|surrogate|mcmc|reference|cell_type|cells|reference_label|note|channel|anode|cathode|cell\.(an|cath)ode\.material|"
     r"cell\.bpx|data\.path|data\.cache_dir|columns\.\w+"
 )
 INSTEAD = {"ckpt_path": "Give the same out= to resume, or init_from=RUN to start from its weights."}

@@ -23,6 +23,7 @@ from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.celltypes.storage import read_type, type_name, write_type
 from batfit_lab.cyclers.header import Reading
 from batfit_lab.cyclers.log import Log
+from batfit_lab.design.advice import advised
 from batfit_lab.diagnosis import whole_life
 from batfit_lab.diagnosis.findings import storage
 from batfit_lab.diagnosis.findings.results import LifeFit
@@ -116,7 +117,7 @@ class Fitting:
         life = whole_life.read_life(followed, baseline)
         findings = life.findings.with_fewer_traces(self.most_traces)
         measured = history.measured(self.options.capacity_ah)
-        return replace(life, findings=replace(findings, measured=measured))
+        return advised(replace(life, findings=replace(findings, measured=measured)), history)
 
     def shared_type(self, groups: Sequence[Group]) -> CellType:
         """Calibrated on some of the cells, unless an earlier run or another rank has done that."""

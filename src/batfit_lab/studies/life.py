@@ -11,14 +11,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from batfit_lab.base.errors import InputError, unknown_name
 from batfit_lab.base.files import together, write_csv, write_json, write_text
 from batfit_lab.base.outputs import output_folder
+from batfit_lab.base.settings import Seed, Settings
 from batfit_lab.cells.electrodes import identifier
 from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.celltypes.storage import type_name
-from batfit_lab.diagnosis.aged_cell import AgedCell
+from batfit_lab.design.limits import Limits
+from batfit_lab.design.next_test import SEARCH, USUAL_HOURS, Planner
+from batfit_lab.design.targets import Target
 from batfit_lab.diagnosis.amortised import task_file
 from batfit_lab.diagnosis.comparison import summary
 from batfit_lab.diagnosis.comparison.aligned import Aligned
@@ -33,6 +37,8 @@ from batfit_lab.diagnosis.quantities.differentials import of_cycles
 from batfit_lab.diagnosis.quantities.samples import sample_table
 from batfit_lab.reports import cell_plots, figures, matrix_plots, report
 from batfit_lab.reports.remarks import Remarks
+from batfit_lab.solvers.simulator import default_threads
+from batfit_lab.studies.aged_cell import AgedCell
 from batfit_lab.studies.replacing import WRITES, own_files, refuse_to_lose_results
 
 if TYPE_CHECKING:
@@ -42,6 +48,12 @@ STORED, INDEX = "stored", "index.json"
 FORMAT, FORMAT_VERSION = "batfit-lab diagnosis", 1
 MAX_SAMPLED_ROWS = 50_000_000
 NOTEBOOK_HEIGHT_PX = 900
+
+
+class _Test(Settings):
+    target: str
+    hours: float
+    seed: Seed
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -210,6 +222,36 @@ class Life:
             >>> life.cell(400).simulate(["Charge at 2C until 4.2 V"]).anode_v.min()
         """
         return AgedCell.of(self._fitted()[self._place(file)], cycle, file, self.remarks.capacity_ah)
+
+    def next_test(
+        self, target: str = "lam_ne", hours: float = USUAL_HOURS, *, file: str | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:  # fmt: skip
+        """Tests that an ordinary cycler can run on the cell as it is now, the best first.
+
+        Each is one cycle from the discharged cell, within the voltages, rates and temperatures that
+        its life has shown to be safe.
+
+        Args:
+            target: a mode such as "lam_ne", "resistance" or "plating", in the last whole cycle.
+            hours: that a test may take.
+            file: as for `cell`.
+            seed: of the search.
+
+        Returns:
+            A row for the best of each kind of `test`: its `steps`, `temperature_k` and `hours`; the
+            band's `width_now` and the `width_after` to expect, in the units of results.csv; whether
+            it `helps`, by a tenth; and `width_with_half_cells`. `attrs["advice"]` sums them up.
+
+        Example:
+            >>> life.next_test("lam_ne", hours=24).iloc[0]["steps"]
+        """
+        life = self._fitted()[self._place(file)]
+        asked = _Test.parse({"target": target, "hours": hours, "seed": seed})
+        planner = Planner(life, Limits.of(life), asked.hours)
+        aimed_at = Target.named(life, asked.target, life.findings.ends[1])
+        with threadpool_limits(1):
+            return planner.ranked(aimed_at, SEARCH._replace(threads=default_threads()), asked.seed)
 
     def _fitted(self) -> list[LifeFit]:
         if not self.fits:

@@ -114,8 +114,7 @@ def _explained(found: Findings, draws: Draws, history: History) -> Findings:
     parts_ah, c_rate = fade.fade_bands(draws, found.first, last, history.discharge_c_rate)
     for cause, band in parts_ah.items():
         results = results.assign(**band.columns(f"fade_{cause}_ah"))
-    has_tables = not posterior.cell_type.facts.is_built_in[0]
-    story = ["", "", plating.margin_in_words(results, history.has_charges, has_tables)]
+    story = ["", "", plating.margin_in_words(results, history.has_charges)]
     is_aged = any(results[f"{mode}_low"][last] > 0 for mode in MAIN_MODES)
     if is_aged and results["lli_status"][last] == "resolved":
         last_ah = np.array([each.value[last] for each in parts_ah.values()])

@@ -19,6 +19,7 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.celltypes.model import Jacobian, Model
+from batfit_lab.diagnosis.fit.errors import Errors
 from batfit_lab.diagnosis.fit.optimiser import Fit
 from batfit_lab.diagnosis.fit.problem import Arrow, Quadratic
 from batfit_lab.diagnosis.history.history import LEAST_C_RATE
@@ -84,6 +85,11 @@ class CovarianceRoot:
         states, shared, fresh = (scales * each for each in (self.states, self.shared, self.fresh))
         return replace(self, states=states, shared=shared, fresh=fresh)
 
+    def mixed(self, mixing: Array) -> "CovarianceRoot":
+        """Each direction becomes the sum of the present ones that its column of `mixing` weighs."""
+        states, shared, fresh = (each @ mixing for each in (self.states, self.shared, self.fresh))
+        return replace(self, states=states, shared=shared, fresh=fresh)
+
     def as_felt(self, share: float) -> "CovarianceRoot":
         return self.scaled(np.where(np.isin(self.sources, MISTAKEN_LOSSES), share, 1.0))
 
@@ -97,12 +103,14 @@ def conditions(part: Part, model: Model, usual_c_rate: float | None) -> Array:
     """[cycles, (age, rate, temperature)]: how far each is from a fresh cell in its usual use."""
     history, rows = part.history, part.rows
     usual_c_rate = usual_c_rate or float(np.median(history.c_rates))
-    rate = np.log((history.c_rates[rows] + LEAST_C_RATE) / (usual_c_rate + LEAST_C_RATE))
     warmer_k = history.temperatures_k[rows] - model.template.design.temperature_k
     is_logged = np.array([each.course.temperature_k.any() for each in part.records])
-    return np.column_stack(
-        [part.ages, rate / np.log(RATE_RATIO), is_logged * warmer_k / TEMPERATURE_SPAN_K]
-    )
+    return as_conditions(part.ages, history.c_rates[rows], usual_c_rate, is_logged * warmer_k)
+
+
+def as_conditions(ages: Array, c_rates: Array, usual_c_rate: float, warmer_k: Array) -> Array:
+    rate = np.log((c_rates + LEAST_C_RATE) / (usual_c_rate + LEAST_C_RATE))
+    return np.column_stack([ages, rate / np.log(RATE_RATIO), warmer_k / TEMPERATURE_SPAN_K])
 
 
 def type_roots(fit: Fit, conditions: Array, firsts: Array) -> tuple[Array, Array]:
@@ -172,37 +180,41 @@ def _linearised(fit: Fit, residuals: Jacobian, conditions: Array) -> tuple[Arrow
     """The curvature, and the gradient that each drift adds, by the states and the shared values."""
     errors, states = fit.problem.errors, fit.values.states
     data_weights = errors.curvatures(errors.whiten(fit.residual_v))
-    quadratic = Quadratic(fit.problem, _off_walls(fit, residuals), data_weights)
+    quadratic = Quadratic(
+        fit.problem, off_walls(fit.problem.model, errors, residuals), data_weights
+    )
     beliefs = fit.problem.prior.near(states)
     # An inventory that the prior holds back from rising is no better known for that.
     weights = [np.minimum(each.weights(states), each.shares) for each in beliefs]
-    drifts = errors.whiten(_drifts_v(fit, conditions)).T
+    level_v = errors.level_v(fit.residual_v)
+    drifts = errors.whiten(drifts_v(fit.problem.model, errors, states, level_v, conditions)).T
     gradients = [quadratic.data_gradient(each, data_weights) for each in drifts]
     on_states, on_shared = (np.column_stack(each) for each in zip(*gradients, strict=True))
     return quadratic.curvature(beliefs, weights), on_states, on_shared
 
 
-def _off_walls(fit: Fit, residuals: Jacobian) -> Jacobian:
+def off_walls(model: Model, errors: Errors, residuals: Jacobian) -> Jacobian:
     """Without the points at which the model is far steeper than the measured curve.
 
     There it has run up an electrode's end, and its derivatives hold for no step of any size.
     """
-    reaches = at.column(fit.problem.model.state_table, "reach")
+    reaches = at.column(model.state_table, "reach")
     by_reach_v = np.hstack([residuals.by_state * reaches, residuals.by_shared * at.SHARED_REACH])
-    most_v = WALL_V * (1 + fit.problem.batch.points.slope_v)
+    most_v = WALL_V * (1 + errors.batch.points.slope_v)
     is_kept = (np.abs(by_reach_v).max(axis=1) < most_v)[:, None]
     return Jacobian(residuals.value, is_kept * residuals.by_state, is_kept * residuals.by_shared)
 
 
-def _drifts_v(fit: Fit, conditions: Array) -> Array:
+def drifts_v(
+    model: Model, errors: Errors, states: Array, level_v: float, conditions: Array
+) -> Array:
     """[points, shapes]: errors that grow with each of the conditions, at rest and under load."""
-    model, errors, states = fit.problem.model, fit.problem.errors, fit.values.states
     points, cycle, orders = errors.batch.points, errors.batch.cycle, np.arange(N_DRIFT_WAVES)
     anode_ah = model.capacity_ah * (states[cycle, at.START] + points.charge)
     held_ah = np.column_stack([anode_ah, model.lithium_ah(states)[cycle] - anode_ah])
     contents = held_ah / model.electrodes_ah(states)[cycle]
     waves = np.cos(np.pi * contents[..., None] * orders).reshape(len(points), -1)
-    size_v = errors.level_v(fit.residual_v) * errors.relative
+    size_v = level_v * errors.relative
     shapes = np.hstack([waves, waves * np.sign(points.c_rate.round(2))[:, None]])
     shapes_v = size_v[:, None] * shapes / np.sqrt(shapes.shape[1] / 2)
     return np.hstack([shapes_v * each[cycle, None] for each in conditions.T])

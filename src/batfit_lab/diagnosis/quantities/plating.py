@@ -46,8 +46,8 @@ def margins(draws: Draws, lowest_v: Quantity, usable: Array, has_charges: bool) 
     return pd.DataFrame(columns | {"lowest_anode_v_status": status(usable, is_told & has_charges)})
 
 
-def margin_in_words(results: pd.DataFrame, has_charges: bool, has_tables: bool) -> str:
-    """A finding, or else that there is none and what would give one."""
+def margin_in_words(results: pd.DataFrame, has_charges: bool) -> str:
+    """A finding, or else that there is none."""
     if not has_charges:
         return "The margin to plating is unresolved, since the log has no charge."
     trusted = results[results["lowest_anode_v_status"] != "untrusted"]
@@ -63,10 +63,9 @@ def margin_in_words(results: pd.DataFrame, has_charges: bool, has_tables: bool) 
         found = f"falls below 0 V from cycle {below['cycle'].iloc[0]}, to {at_its_lowest(below)}"
     elif is_open.any():
         where = "" if is_open.all() else f" in {is_open.sum():,} of {len(trusted):,} cycles"
-        cure = "A reference electrode" + ", or else the anode's half-cell curve," * (not has_tables)
         return (
             f"The margin to plating is unresolved{where}: the anode's lowest potential is "
-            f"{at_its_lowest(trusted[is_open])}. {cure} would settle it."
+            f"{at_its_lowest(trusted[is_open])}."
         )
     elif (trusted["lowest_anode_v_low"] > 0).all():
         found = f"stays above 0 V, and is lowest at {at_its_lowest(trusted)}"

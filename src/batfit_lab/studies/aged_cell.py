@@ -1,19 +1,25 @@
-"""The fitted cell at one age, to run under any protocol or to take away."""
+"""The fitted cell at one age, to run under any protocol, to charge or to take away."""
 
 import os
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Self
 
 import numpy as np
+from pydantic import Field, model_validator
 
 from batfit_lab.base.errors import InputError, TrustWarning
+from batfit_lab.base.settings import Seed, Settings
 from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.protocol import Protocol, build_protocol
 from batfit_lab.cells.stored import at_temperature
 from batfit_lab.celltypes.cell_type import CellType
+from batfit_lab.design.charging import Charge, ChargeDesign
+from batfit_lab.design.limits import Limits
+from batfit_lab.design.next_test import NO_SEARCH, Planner
+from batfit_lab.design.targets import MARGIN, Target
 from batfit_lab.diagnosis.export import Exported, write_bpx
 from batfit_lab.diagnosis.findings.results import LifeFit
 from batfit_lab.diagnosis.posterior.draws import Draws, check_draws
@@ -22,6 +28,7 @@ from batfit_lab.diagnosis.what_if import Profile, WhatIf
 from batfit_lab.solvers.compiled import N_POINTS, Outcome
 from batfit_lab.solvers.curves import Curves, count_outcomes
 from batfit_lab.solvers.profiles import check_kelvin, checked_profile, state_of_charge
+from batfit_lab.solvers.simulator import default_threads
 
 MAX_POINTS = 50_000_000  # of all the draws' curves, which is under 2 GB
 FAILURES = {
@@ -33,14 +40,34 @@ FAILURES = {
 }
 # A protocol is far outside what was measured beyond these.
 FAR_RATE, FAR_V, FAR_K = 2.0, 0.1, 15.0
+USUAL_MOST_K, ALLOWED_RISE_K = 318.15, 10.0  # most data sheets allow a charge up to the first
+
+
+class OpenMarginError(InputError):
+    """No charge is advised, since the margin to plating is not known."""
+
+
+class ChargeOptions(Settings):
+    start: Annotated[float, Field(ge=0, lt=1)]
+    end: Annotated[float, Field(gt=0, lt=1)]  # no constant current ever fills a cell
+    temperature_k: float | None
+    max_c_rate: Annotated[float, Field(ge=0.01)] | None
+    max_temperature_k: Annotated[float, Field(ge=220, le=400)] | None
+    seed: Seed
+
+    @model_validator(mode="after")
+    def _charges(self) -> Self:
+        if self.end < self.start + 0.01:
+            raise ValueError("end must lie at least 0.01 above start. Give both from 0 to 1.")
+        return self
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AgedCell:
     """From `life.cell`. `bl.simulate` and `bl.replay` take it as their `cell`."""
 
-    posterior: Posterior  # of that one cycle
-    cycle: int
+    life: LifeFit
+    row: int  # of its cycle, in the results
     one_c_a: float | None = None  # by default what its widest cycles passed, in an hour
 
     @classmethod
@@ -60,10 +87,19 @@ class AgedCell:
         row = results.iloc[rows[0]]
         if row["lli_status"] == "untrusted":
             warnings.warn(f"Cycle {cycle} cannot be trusted: {row['reason']}.", TrustWarning, 3)
-        return cls(life.posterior.at_cycle(rows[0]), int(row["cycle"]), one_c_a)
+        return cls(life, int(rows[0]), one_c_a)
 
     def __repr__(self) -> str:
         return f"AgedCell({self.cell_type}, cycle {self.cycle})"
+
+    @property
+    def cycle(self) -> int:
+        return int(self.life.findings.results["cycle"].iloc[self.row])
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """Of that one cycle."""
+        return self.life.posterior.at_cycle(self.row)
 
     @property
     def cell_type(self) -> CellType:
@@ -127,6 +163,72 @@ class AgedCell:
         )
         _warn_of_failures(curves)
         return curves
+
+    def fastest_charge(
+        self,
+        start: float = 0.1,
+        end: float = 0.8,
+        temperature_k: float | None = None,
+        *,
+        max_c_rate: float | None = None,
+        max_temperature_k: float | None = None,
+        seed: int = 0,
+    ) -> Charge:
+        """A few stages of constant current, which 95 % of the posterior takes within its limits.
+
+        Those are an anode above 0 V, the life's highest voltage, and `max_temperature_k`. No stage
+        is faster than a charge that was measured. It refuses if this cycle's margin to plating is
+        unresolved.
+
+        Args:
+            start, end: states of charge from 0 to 1, as in `simulate`.
+            temperature_k: of the surroundings. By default the life's.
+            max_c_rate: a lower limit on the current than the measured one.
+            max_temperature_k: of the cell. By default 45 °C, or 10 K above the surroundings.
+            seed: of the search and the draws.
+
+        Returns:
+            Its `steps`, as sentences, their `minutes`, and the `limit` that binds.
+
+        Example:
+            >>> print(life.cell(400).fastest_charge(start=0.1, end=0.8))
+        """
+        asked = ChargeOptions.parse(
+            {name: value for name, value in locals().items() if name != "self"}
+        )
+        limits = Limits.of(self.life)
+        self._refuse_an_open_margin(limits)
+        kelvin = limits.surroundings_k if temperature_k is None else temperature_k
+        check_kelvin(kelvin)
+        most_a = min(limits.charge_a, (asked.max_c_rate or np.inf) * self.cell.design.rated_a)
+        most_k = asked.max_temperature_k or max(USUAL_MOST_K, kelvin + ALLOWED_RISE_K)
+        charge = ChargeDesign(
+            self.posterior, asked.start, asked.end, kelvin, most_a, self.posterior.range_v[1],
+            most_k, asked.seed, default_threads(),
+        ).fastest()  # fmt: skip
+        self.warn_if_far(self._use(charge.steps), temperature_k)
+        return charge
+
+    def _refuse_an_open_margin(self, limits: Limits) -> None:
+        row = self.life.findings.results.iloc[self.row]
+        if (status := row[f"{MARGIN}_status"]) == "resolved":
+            return
+        if status == "untrusted":
+            remedy = f"{row['reason']}. Choose another cycle"
+        elif not limits.has_charges:
+            remedy = "The log has no charge. Measure a whole cycle, and diagnose again"
+        elif self.life.posterior.are_apart:
+            remedy = "Diagnose the log, and ask next_test for target=plating"
+        else:
+            tests = Planner(self.life, limits).ranked(
+                Target(self.life, MARGIN, self.row), NO_SEARCH
+            )
+            remedy = tests.attrs["advice"]
+            remedy += f". Its steps: {'; '.join(tests['steps'][0])}" if tests["helps"].any() else ""
+        raise OpenMarginError(
+            f"The margin to plating is {status} in cycle {self.cycle}, so no charge is advised. "
+            f"{remedy}."
+        )
 
     def _use(self, protocol: Any) -> Protocol | Profile:
         if not hasattr(protocol, "keys"):
