@@ -4,6 +4,7 @@ Each has one of PyBaMM's parameter sets, and its protocol, rates, temperature an
 at random. Its half-cell tables are a few mV off.
 """
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -24,6 +25,7 @@ X = (1 - np.cos(np.linspace(0.02, np.pi - 0.02, 500))) / 2
 ANODE_V = "Negative electrode surface potential difference at separator interface [V]"
 INTERVAL_S, NOISE_V, TABLE_ERROR_V = 20, 5e-4, 0.002
 MESH = {"x_n": 12, "x_s": 6, "x_p": 12, "r_n": 16, "r_p": 16}
+warnings.filterwarnings("ignore", "The default particle discretisation")
 
 
 class DfnLife:

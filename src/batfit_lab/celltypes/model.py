@@ -27,7 +27,9 @@ from batfit_lab.solvers.replay import Replayed, replay_draws
 ZONES = Physics.parse({"name": "zones"})
 # Three times as fast, for finding the way.
 EVEN = Physics(name="spme", n_shells=6, n_electrode=2, n_separator=1, graded_shells=True)
-NUDGE = 1e-4  # of a value's reach
+# Of a value's reach. The solver's voltage may jump by a microvolt where it iterates once more,
+# which over the first is a spike. A fit's next step forgets that, but a band would keep it.
+NUDGE, NUDGE_FOR_BANDS = 1e-4, 5e-3
 SERIES_KNEE_V = 0.003  # below this the series resistance eases towards 0, and never reaches it
 LEAST_KNEES = 0.02
 # How much of `slowness` each rate takes: about the ratios of their activation energies.
@@ -245,12 +247,13 @@ class Model:
         led_in: Array | float = 0.0,
         *,
         with_shared: bool,
+        nudge: float = NUDGE,
     ) -> list[Jacobian]:
         """Of the voltage and of the anode's potential, by forward differences."""
         values = _before(values, led_in)
         n_cycles, n_state = values.states.shape
         reaches = at.column(self.state_table, "reach")
-        nudges = NUDGE * np.append(reaches, np.full(self.n_shared * with_shared, at.SHARED_REACH))
+        nudges = nudge * np.append(reaches, np.full(self.n_shared * with_shared, at.SHARED_REACH))
         n_draws = 1 + len(nudges)  # of each cycle, of which the first is not nudged
         steps = np.zeros((n_draws, n_state + self.n_shared))
         np.fill_diagonal(steps[1:], nudges)
@@ -259,9 +262,8 @@ class Model:
         cell = self.cell(values.shared)
         draws = self.draws(cell, states, shared, np.repeat(came_from, n_draws))
         if with_shared:
-            cell = self._nudge_cell(
-                cell, values.shared, draws.reshape(n_cycles, -1)[:, 1 + n_state :]
-            )
+            of_shared = draws.reshape(n_cycles, -1)[:, 1 + n_state :]
+            cell = self._nudge_cell(cell, values.shared, of_shared, nudge * at.SHARED_REACH)
         traces = self._run(cell, draws, plans, np.repeat(np.arange(n_cycles), n_draws)).traces
         ends = np.cumsum([n_draws * (int(plan[:, -1].max()) + 1) for plan in plans])
         found = []
@@ -273,9 +275,9 @@ class Model:
             found.append(Jacobian(by_draw[0], ratios[:, :n_state], ratios[:, n_state:]))
         return found
 
-    def _nudge_cell(self, cell: Cell, shared: Array, draws: Array) -> Cell:
+    def _nudge_cell(self, cell: Cell, shared: Array, draws: Array, nudge: float) -> Cell:
         """Nudge what `cell` applies, in draws [cycles, shared]. Returns it with more rows."""
-        nudge, names = NUDGE * at.SHARED_REACH, list(SHARED_SD)
+        names = list(SHARED_SD)
         rows_in_draw = [*range(len(self.sides)), -1]
         for name, powers in self._activation_powers.items():
             factors = np.exp(nudge * SHARED_SD[name] * powers)

@@ -20,7 +20,7 @@ from batfit_lab.base.arrays import Array, spread
 from batfit_lab.cells.corrections import OWN_TABLE, Corrections, Kind, X
 from batfit_lab.cells.protocol import build_protocol
 from batfit_lab.celltypes import parameters as at
-from batfit_lab.celltypes.model import Jacobian
+from batfit_lab.celltypes.model import NUDGE_FOR_BANDS, Jacobian
 from batfit_lab.celltypes.parameters import Values
 from batfit_lab.celltypes.scales import Scales, scales_for
 from batfit_lab.cyclers.cycles import WholeCycle
@@ -68,7 +68,9 @@ def mixing_by_test(
     course = record.course._replace(temperature_k=0 * record.course.time_s + temperature_k)
     plan = course._replace(is_chambers=True).plan(model.capacity_ah, PACE)
     values = Values(states, cell_type.shared)
-    voltage_v = model.jacobian(values, [plan], np.array([EMPTY]), with_shared=True)[0]
+    voltage_v = model.jacobian(
+        values, [plan], np.array([EMPTY]), with_shared=True, nudge=NUDGE_FOR_BANDS
+    )[0]
     errors = Errors(settings, batch, np.ones(1), np.array([facts.error_v]), 0.0, facts.repeats)
     voltage_v = laplace.off_walls(model, errors, Jacobian(*map(np.nan_to_num, voltage_v)))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import unknown_name
-from batfit_lab.celltypes.model import Jacobian
+from batfit_lab.celltypes.model import NUDGE_FOR_BANDS, Jacobian
 from batfit_lab.celltypes.parameters import Values
 from batfit_lab.diagnosis.findings.results import LifeFit
 from batfit_lab.diagnosis.history.records import PACE
@@ -105,7 +105,9 @@ class Target:
             plan = replay.plan_steps(time_s, current_a, 0 * time_s, own.model.capacity_ah, PACE)
             plan[:, replay.SURROUNDINGS_K] = rival.surroundings_k
             values = Values(states, own.shared)
-            anode_v = own.model.jacobian(values, [plan], np.array([came_from]), with_shared=True)[1]
+            anode_v = own.model.jacobian(
+                values, [plan], np.array([came_from]), with_shared=True, nudge=NUDGE_FOR_BANDS
+            )[1]
             lowest = np.full(len(self.rows), np.nanargmin(anode_v.value))
             return Jacobian(*(each[lowest] for each in anode_v))
 

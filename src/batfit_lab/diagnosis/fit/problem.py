@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.celltypes.model import Jacobian, Model
+from batfit_lab.celltypes.model import NUDGE, Jacobian, Model
 from batfit_lab.celltypes.parameters import Values
 from batfit_lab.diagnosis.fit.distances import Distances
 from batfit_lab.diagnosis.fit.errors import Errors
@@ -78,10 +78,10 @@ class Problem:
     def cost(self, values: Values, residual_v: Array) -> float:
         return float(self.cycle_costs(residual_v).sum()) + self.prior_cost(values)
 
-    def jacobian(self, values: Values) -> Jacobian:
+    def jacobian(self, values: Values, nudge: float = NUDGE) -> Jacobian:
         """Of the residuals."""
         voltage_v, _ = self.model.jacobian(
-            values, *self.batch.courses, with_shared=not self.is_type_fixed
+            values, *self.batch.courses, with_shared=not self.is_type_fixed, nudge=nudge
         )
         return self.as_residuals(voltage_v)
 

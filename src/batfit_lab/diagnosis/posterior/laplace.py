@@ -18,7 +18,7 @@ from scipy import linalg
 from batfit_lab.base.arrays import Array
 from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.cell_type import CellType
-from batfit_lab.celltypes.model import Jacobian, Model
+from batfit_lab.celltypes.model import NUDGE_FOR_BANDS, Jacobian, Model
 from batfit_lab.diagnosis.fit.errors import Errors
 from batfit_lab.diagnosis.fit.optimiser import Fit
 from batfit_lab.diagnosis.fit.problem import Arrow, Quadratic
@@ -120,7 +120,9 @@ def type_roots(fit: Fit, conditions: Array, firsts: Array) -> tuple[Array, Array
         conditions: [cycles, 3], as the function of that name gives them.
         firsts: the rows of its cells' first cycles, whose mean is its fresh state.
     """
-    arrow, on_states, on_shared = _linearised(fit, fit.problem.jacobian(fit.values), conditions)
+    arrow, on_states, on_shared = _linearised(
+        fit, fit.problem.jacobian(fit.values, NUDGE_FOR_BANDS), conditions
+    )
     by_noise = _root_of_inverse(arrow.reduced)
     drifted, by_drift = arrow.solve(on_states, on_shared)
 
@@ -134,7 +136,9 @@ def type_roots(fit: Fit, conditions: Array, firsts: Array) -> tuple[Array, Array
 def shared_root(fit: Fit) -> Array:
     """Of the shared values' covariance from the data's noise, when the states follow them."""
     no_drift = np.zeros((len(fit.values.states), 1))
-    return _root_of_inverse(_linearised(fit, fit.problem.jacobian(fit.values), no_drift)[0].reduced)
+    return _root_of_inverse(
+        _linearised(fit, fit.problem.jacobian(fit.values, NUDGE_FOR_BANDS), no_drift)[0].reduced
+    )
 
 
 def _root_of_inverse(curvature: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.celltypes.cell_type import CellType
-from batfit_lab.celltypes.model import Jacobian
+from batfit_lab.celltypes.model import NUDGE_FOR_BANDS, Jacobian
 from batfit_lab.celltypes.parameters import Values
 from batfit_lab.diagnosis.fit import track
 from batfit_lab.diagnosis.fit.optimiser import Fit
@@ -96,7 +96,9 @@ def _root(
 ) -> tuple[laplace.CovarianceRoot, Jacobian, Jacobian]:
     """And the Jacobians of the voltage and of the anode's potential, which it is made from."""
     problem, values = track.posed(settings, cell_type, studied), Values(states, cell_type.shared)
-    voltage_v, anode_v = cell_type.model.jacobian(values, *problem.batch.courses, with_shared=True)
+    voltage_v, anode_v = cell_type.model.jacobian(
+        values, *problem.batch.courses, with_shared=True, nudge=NUDGE_FOR_BANDS
+    )
     residual_v = problem.as_residuals(voltage_v).value
     fit = Fit(replace(problem, errors=problem.errors.resized(residual_v)), values, residual_v)
     conditions = laplace.conditions(studied, cell_type.model, cell_type.facts.usual_c_rate)
