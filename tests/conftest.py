@@ -16,7 +16,7 @@ from helpers import SHARED_DATA, TINY, cli, without_figures, without_panels  # n
 SLOWEST = (
     "test_infer", "test_clusters", "test_sweeps", "test_whole_life", "test_any_protocol",
     "test_training", "test_cell_types", "test_measured_like", "test_warming", "test_aged_cell",
-    "test_extending", "test_contracts", "test_dashboards", "test_baseline",
+    "test_designs", "test_extending", "test_contracts", "test_dashboards", "test_baseline",
     "test_matrix", "test_checks", "test_report", "test_fit",
     "test_heat", "test_posterior", "test_attribution", "test_own_cells", "test_commands",
 )  # fmt: skip

@@ -87,14 +87,14 @@ def test_a_loss_is_resolved_only_if_its_band_tells_something():
         ((2, -8, 12), "resolved", "comes near 0 V"),
     ],
 )
-def test_the_margin_to_plating_is_a_finding_or_says_what_would_settle_it(mv, status, words):
+def test_the_margin_to_plating_is_a_finding_or_is_called_unresolved(mv, status, words):
     columns = {
         f"lowest_anode_v{end}": [v / 1e3] for end, v in zip(("", "_low", "_high"), mv, strict=True)
     }
     results = pd.DataFrame(columns | {"cycle": 7, "lowest_anode_v_status": status})
-    said = plating.margin_in_words(results, has_charges=True, has_tables=False)
+    said = plating.margin_in_words(results, has_charges=True)
     assert words in said
-    assert ("would settle it" in said) == (status == "unresolved")
+    assert ("unresolved" in said) == (status == "unresolved")
 
 
 def test_no_current_is_called_safe_beyond_what_the_data_support(first_life, discharges_life):

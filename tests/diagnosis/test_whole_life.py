@@ -87,7 +87,7 @@ def test_top_ups_alone_leave_the_lithium_unresolved(lives):
     results = bl.diagnose(log.query("current_a > 0 and voltage_v > 3.85"), **KNOWN).results
     assert_holds(results, lives[0].truth, 0.1)
     assert results["lli_status"].iloc[-1] == "unresolved"
-    assert "A full cycle would settle it" in results["reason"].iloc[-1]
+    assert "would narrow its band in cycle 12" in results["reason"].iloc[-1]
 
 
 def test_one_cycle_and_files_with_ages(lives, tmp_path):
