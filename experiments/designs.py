@@ -2,6 +2,7 @@
 training on it.
 
 A word such as `12t` is the life of seed 12 with its half-cell tables, and `12n` the same without.
+`12f` has its tables and a fast charge, so that the anode may limit the designed one.
 The lives of seeds below 10 were looked at while the design was written.
 """
 
@@ -23,9 +24,11 @@ from batfit_lab.design.limits import Limits
 
 warnings.simplefilter("ignore", bl.TrustWarning)
 HELD_OUT = [f"{seed}t" for seed in range(10, 24)] + [f"{seed}n" for seed in range(10, 17)]
+HELD_OUT += [f"{seed}f" for seed in range(10, 17)]
 TARGETS = {"lam_ne": "lam_ne", "lli": "lli", "lam_pe": "lam_pe", "resistance": "resistance_ohm"}
 HOURS = 20.0  # half of a C/20 cycle's
 BESIDE_C20_EVERY = 2  # lives, since each costs one more diagnosis
+COLDER_K = (0.0, 15.0)  # than the life, for each charge. In the cold the anode limits it.
 START, END, TARGET_FACTORS = 0.1, 0.8, ("ds_c", "i0_c")
 
 
@@ -48,11 +51,20 @@ def _diagnosed(truth: DfnLife, folder: Path, has_tables: bool) -> tuple[Any, dic
 
 
 def closed_loop(case: str) -> dict[str, Any]:
-    seed, has_tables = int(case[:-1]), case.endswith("t")
-    truth, folder = DfnLife(seed), RUNS / "design" / f"life_{seed}"
+    seed, has_tables, is_fast = int(case[:-1]), not case.endswith("n"), case.endswith("f")
+    truth, folder = DfnLife(seed, is_fast), RUNS / "design" / f"life_{seed}{'_fast' * is_fast}"
     if (path := folder / f"{case}.json").exists():
         return json.loads(path.read_text())
     life, tables = _diagnosed(truth, folder, has_tables)
+    found = {"case": case, "set": truth.name, "protocol": truth.protocol}
+    found["charges"] = [_charge(life, truth, colder_k) for colder_k in COLDER_K]
+    write_json(path, found | ({} if is_fast else _next_test(life, truth, folder, tables, seed)))
+    return json.loads(path.read_text())
+
+
+def _next_test(
+    life: Any, truth: DfnLife, folder: Path, tables: dict[str, str], seed: int
+) -> dict[str, Any]:
     target = list(TARGETS)[seed % len(TARGETS)]
 
     def width_after(steps: list[str], kelvin: float) -> float:
@@ -62,10 +74,9 @@ def closed_loop(case: str) -> dict[str, Any]:
 
     began = time.process_time()
     test = life.next_test(target, HOURS).iloc[0]
-    found = {"case": case, "set": truth.name, "protocol": truth.protocol, "target": target}
-    found |= {"test_core_s": time.process_time() - began, **test.drop("steps")}
+    found = {"target": target, "test_core_s": time.process_time() - began, **test.drop("steps")}
     found["obtained"] = width_after(test["steps"], test["temperature_k"])
-    if not has_tables:
+    if not tables:
         found["obtained_with_half_cells"] = _width(
             _diagnosed(truth, folder, True)[0], TARGETS[target]
         )
@@ -73,41 +84,53 @@ def closed_loop(case: str) -> dict[str, Any]:
         slow = f"at {truth.one_c_a / 20:.6f} A until"
         steps = [f"Charge {slow} {truth.high_v} V", f"Discharge {slow} {truth.low_v} V"]
         found["obtained_by_c20"] = width_after(steps, truth.kelvin)
-    write_json(path, found | _charge(life, truth))
-    return json.loads(path.read_text())
+    return found
 
 
-def _charge(life: Any, truth: DfnLife) -> dict[str, Any]:
-    began = time.process_time()
+def _charge(life: Any, truth: DfnLife, colder_k: float) -> dict[str, Any]:
+    began, kelvin = time.process_time(), truth.kelvin - colder_k
     try:
-        charge = life.cell().fastest_charge(START, END)
-    except bl.InputError:
-        return {"limit": "refused"}
-    found = {"charge_core_s": time.process_time() - began, "limit": charge.limit}
-    stages = np.array(
-        [re.findall(r"([\d.]+) A for (\d+)", each)[0] for each in charge.steps], float
-    )
-    best = truth.best_minutes(
-        START, stages.prod(axis=1).sum() / 3600, Limits.of(life.fits[0]).charge_a
-    )
-    lowest_mv = 1e3 * truth.lowest_anode_v(charge.steps, START)
+        charge = life.cell().fastest_charge(START, END, kelvin)
+        limit = charge.limit
+    except bl.InputError as refusal:
+        if not (offered := re.search(r"max_c_rate=([\d.]*\d)", str(refusal))):
+            return {"colder_k": colder_k, "limit": "refused"}
+        charge = life.cell().fastest_charge(START, END, kelvin, max_c_rate=float(offered[1]))
+        limit = "refused, and a slower rate offered"
+    found = {"colder_k": colder_k, "core_s": time.process_time() - began, "limit": limit}
+    stages = [re.findall(r"([\d.]+) A for (\d+)", each)[0] for each in charge.steps]
+    charge_ah = np.array(stages, float).prod(axis=1).sum() / 3600
+    best = truth.best_minutes(START, charge_ah, Limits.of(life.fits[0]).charge_a, kelvin)
+    lowest_mv = 1e3 * truth.lowest_anode_v(charge.steps, START, kelvin)
     return found | {"true_anode_mv": lowest_mv, "over_best": charge.minutes / best}
 
 
+def _range(values: pd.Series) -> list[float]:
+    """The least, the median and the most."""
+    return values.dropna().quantile([0, 0.5, 1]).tolist()
+
+
 def lives() -> dict[str, Any]:
-    table = pd.DataFrame(map(closed_loop, HELD_OUT))
-    ratios = table["obtained"] / table["width_after"]
-    of_tables = (table["obtained_with_half_cells"] / table["width_with_half_cells"]).dropna()
-    charged = table.dropna(subset="true_anode_mv")
+    cases = list(map(closed_loop, HELD_OUT))
+    tests = pd.DataFrame(cases).drop(columns="charges").dropna(subset="obtained")
+    charges = pd.json_normalize(cases, "charges", "case")
     return {
-        "obtained_over_promised": ratios.quantile([0, 0.5, 1]).tolist(),
-        "the_same_of_half_cells": of_tables.quantile([0, 0.5, 1]).tolist(),
-        "advised_over_c20": (table["obtained"] / table["obtained_by_c20"])
-        .quantile([0, 0.5, 1])
-        .tolist(),
-        "charges_advised": len(charged),
-        "above_minus_5_mv": int((charged["true_anode_mv"] > -5).sum()),
-        "each": table.to_dict("list"),
+        "obtained_over_promised": _range(tests["obtained"] / tests["width_after"]),
+        "the_same_of_half_cells": _range(
+            tests["obtained_with_half_cells"] / tests["width_with_half_cells"]
+        ),
+        "advised_over_c20": _range(tests["obtained"] / tests["obtained_by_c20"]),
+        "by_limit": {
+            limit: {"n": len(own)}
+            | {
+                name: _range(own[name])
+                for name in ("true_anode_mv", "over_best")
+                if own[name].any()
+            }
+            for limit, own in charges.groupby("limit")
+        },
+        "tests": tests.to_dict("list"),
+        "charges": charges.to_dict("list"),
     }
 
 

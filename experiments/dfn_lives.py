@@ -1,7 +1,7 @@
 """Lives on PyBaMM's DFN, as a truth that a design has not seen, and can be tried on.
 
 Each has one of PyBaMM's parameter sets, and its protocol, rates, temperature and ageing are drawn
-at random. Its half-cell tables are a few mV off.
+at random. Its half-cell tables are a few mV off. A fast one is charged at 1.5C to 3C.
 """
 
 import warnings
@@ -29,7 +29,7 @@ warnings.filterwarnings("ignore", "The default particle discretisation")
 
 
 class DfnLife:
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, is_fast: bool = False) -> None:
         rng = self.rng = np.random.default_rng([34, seed])
         self.name = PARAMETER_SETS[seed % len(PARAMETER_SETS)]
         self.protocol = PROTOCOLS[seed % len(PROTOCOLS)]
@@ -38,6 +38,7 @@ class DfnLife:
         self.high_v, self.kelvin = fresh["Upper voltage cut-off [V]"], rng.choice([293, 298, 308])
         self.one_c_a = fresh["Nominal cell capacity [A.h]"]
         self.charge_a, self.discharge_a = self.one_c_a * np.exp(rng.uniform(-0.9, 0.6, 2))
+        self.charge_a = self.one_c_a * (1.5 + seed % 4 / 2) if is_fast else self.charge_a
         age = (CYCLES - 1) / (CYCLES[-1] - 1)
         self.left = {
             name: 1 - most * rng.uniform(0.2, 1) * age ** rng.uniform(0.5, 2)
@@ -153,19 +154,19 @@ class DfnLife:
             table[(low_v < own_v) & (own_v < high_v)].to_csv(file, index=False)
         return {side: str(file) for side, file in files.items()}
 
-    def lowest_anode_v(self, steps: Sequence[str], start: float) -> float:
+    def lowest_anode_v(self, steps: Sequence[str], start: float, kelvin: float) -> float:
         """Of the last cycle's cell."""
         experiment = pybamm.Experiment([tuple(steps)], period="5 seconds")
-        simulation = self.simulation(self.kelvin, experiment=experiment)
+        simulation = self.simulation(kelvin, experiment=experiment)
         return simulation.solve(inputs=self.inputs(-1, start), calc_esoh=False)[
             ANODE_V
         ].entries.min()
 
     def best_minutes(
-        self, start: float, charge_ah: float, most_a: float, n_stages: int = 12
+        self, start: float, charge_ah: float, most_a: float, kelvin: float, n_stages: int = 12
     ) -> float:
         """Of that cell's best charge: many stages, each as fast as its anode and voltage allow."""
-        simulation, inputs = self.simulation(self.kelvin), self.inputs(-1, start)
+        simulation, inputs = self.simulation(kelvin), self.inputs(-1, start)
         simulation.build(inputs=inputs | {"Current function [A]": 0.0})
         so_far, total_s = None, 0.0
 

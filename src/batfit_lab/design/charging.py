@@ -27,7 +27,7 @@ N_STAGES = 4
 N_DRAWS, HELD_SHARE = 400, 0.965
 N_SEARCH_DRAWS, SEARCH = 24, Budget(generations=8, size=14)
 SLOWEST_FIRST, SLOWEST_NEXT = 0.15, 0.35  # of the fastest current; of the stage before
-SCALE_RANGE, N_HALVINGS = (0.1, 1.6), 7  # of the final scale, which is then known to 2 %
+SCALE_RANGE, N_HALVINGS = (0.05, 1.6), 7  # of the final scale, which is then known to 3 %
 # Each limit, and about how far halving the current moves the cell back from it.
 LIMITS = {"anode": 0.03, "voltage": 0.06, "temperature": 4.0}  # in V, V and K
 ALIKE_CURRENT = 0.03  # stages that differ by less are joined
@@ -84,14 +84,13 @@ class ChargeDesign:
     threads: int = 1
 
     def fastest(self) -> Charge:
-        at_full_rate = _joined([Stage(self.most_a, self._charge_ah)])
-        stages, limit = at_full_rate, "rate"
-        if not self._holds(at_full_rate):
+        stages, limit = self._at_full_rate, "rate"
+        if not self.holds_at_full_rate:
             family = Family(
                 "stages", self._stages, [0.7] + [0.75] * (N_STAGES - 1) + [0.5] * N_STAGES
             )
             found = search(family, self._cost, SEARCH._replace(threads=self.threads), self.seed)
-            stages, limit = self._scaled_to_the_limit(found[0] if found else at_full_rate)
+            stages, limit = self._scaled_to_the_limit(found[0] if found else stages)
         curves = self._run(stages, self._many)
         asked = (
             f"From {self.start:.0%} to {self.end:.0%} at {self.surroundings_k - 273.15:.0f} °C, "
@@ -101,6 +100,18 @@ class ChargeDesign:
         return Charge(
             sentences, sum(int(each.seconds) for each in stages) / 60, limit, curves, asked
         )
+
+    def steady_a(self) -> float:
+        """The fastest single current that keeps within the limits."""
+        return self._scaled_to_the_limit(self._at_full_rate)[0][0].current_a
+
+    @cached_property
+    def holds_at_full_rate(self) -> bool:
+        return self._holds(self._at_full_rate)
+
+    @property
+    def _at_full_rate(self) -> list[Stage]:
+        return _joined([Stage(self.most_a, self._charge_ah)])
 
     @cached_property
     def _charge_ah(self) -> float:
@@ -124,7 +135,7 @@ class ChargeDesign:
         return WhatIf(protocol, self.surroundings_k, self.start, is_isothermal=False)
 
     def _lanes(self, n: int) -> list[Lanes]:
-        any_charge = self._what_if([Stage(self.most_a, self._charge_ah)])
+        any_charge = self._what_if(self._at_full_rate)
         return list(any_charge.lanes(Draws(self.posterior, n, self.seed)))
 
     @cached_property

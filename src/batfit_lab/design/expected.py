@@ -71,7 +71,9 @@ def mixing_by_test(
     voltage_v = model.jacobian(
         values, [plan], np.array([EMPTY]), with_shared=True, nudge=NUDGE_FOR_BANDS
     )[0]
-    errors = Errors(settings, batch, np.ones(1), np.array([facts.error_v]), 0.0, facts.repeats)
+    # One direction alone counts as a poor fit whatever it leaves. With a whole cycle it would not.
+    repeats = settings.repeats_at(mean_error_v) if facts.is_one_way else facts.repeats
+    errors = Errors(settings, batch, np.ones(1), np.array([facts.error_v]), 0.0, repeats)
     voltage_v = laplace.off_walls(model, errors, Jacobian(*map(np.nan_to_num, voltage_v)))
 
     of_states = root.states[-1].copy()
@@ -89,11 +91,9 @@ def mixing_by_test(
     drifts_v = laplace.drifts_v(model, errors, states, level_v, conditions)[:, : len(is_drift)]
     moved_v[:, is_drift] -= facts.widening * cell_type.scales.drift * drifts_v
     own_v = voltage_v.by_state[:, list(OWN_VALUES)] * list(OWN_VALUES.values())
-    weight = np.sqrt(USUAL_CURVATURE / facts.repeats)
+    weight = np.sqrt(USUAL_CURVATURE / repeats)
     mixing = _kalman(rival, weight * errors.whiten(moved_v), weight * errors.whiten(own_v))
-    return mixing * _rescaling(
-        rival, scales_for(cell_type.has_tables, facts.repeats, is_one_way=False)
-    )
+    return mixing * _rescaling(rival, scales_for(cell_type.has_tables, repeats, is_one_way=False))
 
 
 def with_half_cells(posterior: Posterior) -> Posterior:
@@ -111,7 +111,8 @@ def with_half_cells(posterior: Posterior) -> Posterior:
             linalg.solve_triangular(np.linalg.cholesky(covariance), moved_v, lower=True)
         )
     moved, facts = np.vstack(whitened), cell_type.facts
-    scales = scales_for(len(model.sides) == 2, facts.repeats, facts.is_one_way)
+    repeats = ErrorSettings().repeats_at(facts.error_v) if facts.is_one_way else facts.repeats
+    scales = scales_for(len(model.sides) == 2, repeats, facts.is_one_way)
     mixing = _kalman(rival, moved, moved[:, :0]) * _rescaling(rival, scales)
     level_v = np.hypot(cell_type.scales.level_v, BUILT_IN_LEVEL_V * facts.is_built_in[0])
     mixing[:, rival.root.sources == Source.LEVEL] *= scales.level_v / level_v

@@ -16,6 +16,7 @@ from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.protocol import Protocol, build_protocol
 from batfit_lab.cells.stored import at_temperature
 from batfit_lab.celltypes.cell_type import CellType
+from batfit_lab.design import steps
 from batfit_lab.design.charging import Charge, ChargeDesign
 from batfit_lab.design.limits import Limits
 from batfit_lab.design.next_test import NO_SEARCH, Planner
@@ -41,6 +42,7 @@ FAILURES = {
 # A protocol is far outside what was measured beyond these.
 FAR_RATE, FAR_V, FAR_K = 2.0, 0.1, 15.0
 USUAL_MOST_K, ALLOWED_RISE_K = 318.15, 10.0  # most data sheets allow a charge up to the first
+SURELY = 0.97  # of a current that just holds: one that still does, however it is rounded
 
 
 class OpenMarginError(InputError):
@@ -178,7 +180,7 @@ class AgedCell:
 
         Those are an anode above 0 V, the life's highest voltage, and `max_temperature_k`. No stage
         is faster than a charge that was measured. It refuses if this cycle's margin to plating is
-        unresolved.
+        unresolved, unless the anode's half-cell curve was given and `max_c_rate` is clear of it.
 
         Args:
             start, end: states of charge from 0 to 1, as in `simulate`.
@@ -197,19 +199,21 @@ class AgedCell:
             {name: value for name, value in locals().items() if name != "self"}
         )
         limits = Limits.of(self.life)
-        self._refuse_an_open_margin(limits)
         kelvin = limits.surroundings_k if temperature_k is None else temperature_k
         check_kelvin(kelvin)
         most_a = min(limits.charge_a, (asked.max_c_rate or np.inf) * self.cell.design.rated_a)
         most_k = asked.max_temperature_k or max(USUAL_MOST_K, kelvin + ALLOWED_RISE_K)
-        charge = ChargeDesign(
+        design = ChargeDesign(
             self.posterior, asked.start, asked.end, kelvin, most_a, self.posterior.range_v[1],
             most_k, asked.seed, default_threads(),
-        ).fastest()  # fmt: skip
+        )  # fmt: skip
+        self._refuse_an_open_margin(limits, design)
+        charge = design.fastest()
         self.warn_if_far(self._use(charge.steps), temperature_k)
         return charge
 
-    def _refuse_an_open_margin(self, limits: Limits) -> None:
+    def _refuse_an_open_margin(self, limits: Limits, design: ChargeDesign) -> None:
+        """With the anode's own curve, a rate so far below the life's that it holds is not open."""
         row = self.life.findings.results.iloc[self.row]
         if (status := row[f"{MARGIN}_status"]) == "resolved":
             return
@@ -225,6 +229,11 @@ class AgedCell:
             )
             remedy = tests.attrs["advice"]
             remedy += f". Its steps: {'; '.join(tests['steps'][0])}" if tests["helps"].any() else ""
+            if not self.cell_type.facts.is_built_in[0]:
+                if design.most_a < limits.charge_a and design.holds_at_full_rate:
+                    return
+                c_rate = SURELY * design.steady_a() / self.cell.design.rated_a
+                remedy += f". A slower charge is clear of 0 V: add max_c_rate={steps.as_written_a(c_rate):g}"
         raise OpenMarginError(
             f"The margin to plating is {status} in cycle {self.cycle}, so no charge is advised. "
             f"{remedy}."
@@ -267,13 +276,13 @@ class AgedCell:
 
     def warn_if_far(self, use: Protocol | Profile, temperature_k: float | None) -> None:
         facts, far = self.cell_type.facts, []
-        steps = () if isinstance(use, Profile) else use
-        currents_a = use.current_a if isinstance(use, Profile) else [s.current_a for s in steps]
+        own = () if isinstance(use, Profile) else use
+        currents_a = use.current_a if isinstance(use, Profile) else [s.current_a for s in own]
         c_rate = np.abs(currents_a).max() / self.cell.design.capacity_ah
         if c_rate > FAR_RATE * facts.largest_c_rate:
             far.append(f"{c_rate:.2g}C, where {facts.largest_c_rate:.2g}C was measured")
         low_v, high_v = facts.voltage_range_v
-        for limit_v in {each.cutoff_v or each.hold_v or low_v for each in steps}:
+        for limit_v in {each.cutoff_v or each.hold_v or low_v for each in own}:
             if not low_v - FAR_V <= limit_v <= high_v + FAR_V:
                 far.append(f"{limit_v:g} V, where {low_v:g} to {high_v:g} V was")
         cold_k, hot_k = facts.temperature_range_k

@@ -114,9 +114,8 @@ class Errors:
         They rise steeply with the misfit: a model that has a cell's physics leaves about a mV, and
         one that lacks some leaves several times that, above all at steep ends and in rests.
         """
-        own, sizes_v = self.settings, self.batch.means(np.abs(np.nan_to_num(residual_v)))
-        misfit = np.average(sizes_v, weights=self.shares) / own.repeats_double_at_v
-        return float(min(own.least_repeats * (1 + misfit**4), own.most_repeats))
+        sizes_v = self.batch.means(np.abs(np.nan_to_num(residual_v)))
+        return self.settings.repeats_at(np.average(sizes_v, weights=self.shares))
 
     def resized(self, residual_v: Array) -> "Errors":
         """With the sizes that these residuals show. A life's cycles share one, but for odd ones."""

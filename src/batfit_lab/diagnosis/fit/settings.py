@@ -48,6 +48,11 @@ class ErrorSettings:
     check_ups_in_a_life: int = 4  # likewise
     faulty_share: float = 1e-3  # how much a cycle counts whose charge is not known
 
+    def repeats_at(self, misfit_v: float) -> float:
+        """The `repeats` that suit a fit with this mean residual."""
+        misfit = misfit_v / self.repeats_double_at_v
+        return float(min(self.least_repeats * (1 + misfit**4), self.most_repeats))
+
 
 @dataclass(frozen=True)
 class PriorSettings:
