@@ -233,7 +233,8 @@ class AgedCell:
                 if design.most_a < limits.charge_a and design.holds_at_full_rate:
                     return
                 c_rate = SURELY * design.steady_a() / self.cell.design.rated_a
-                remedy += f". A slower charge is clear of 0 V: add max_c_rate={steps.as_written_a(c_rate):g}"
+                c_rate = steps.as_written_a(c_rate)
+                remedy += f". A slower charge is clear of 0 V: add max_c_rate={c_rate:g}"
         raise OpenMarginError(
             f"The margin to plating is {status} in cycle {self.cycle}, so no charge is advised. "
             f"{remedy}."
