@@ -216,7 +216,7 @@ def test_columns_units_and_sign_by_hand(tmp_path):
         (text(CLEAN.drop(columns="current_a")), "no column for current"),
         (text(CLEAN.sample(frac=1, random_state=0)), "back in time"),
         (text(CLEAN.assign(Voltage=V + 0.1)), "two different columns"),
-        (PLAIN.replace("current_a", "Current (A/g)"), "not one of current"),
+        (PLAIN.replace("current_a", "Current (A/g)"), "per area or per mass"),
         (PLAIN.replace(".", ","), "cells under a header"),
         (PLAIN.replace("4.05", "4.O5"), "line 8: '4.O5'"),
         (PLAIN + "time_s,voltage_v,current_a\n1,4,0", "other columns"),

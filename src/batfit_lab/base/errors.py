@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import warnings
 from collections.abc import Iterable
 from types import ModuleType
 
@@ -12,6 +13,10 @@ class InputError(ValueError):
 
 class TrustWarning(UserWarning):
     """A result was returned, but there is a stated reason not to rely on it."""
+
+
+def caution(message: str) -> None:
+    warnings.warn(message, TrustWarning, 3)
 
 
 class Terminated(SystemExit):

@@ -1,113 +1,81 @@
-"""The one place that turns a user's file into text: size limit, unpacking and encoding."""
+"""The one place that opens a user's file: its size limit, its unpacking, and its text."""
 
-import codecs
 import gzip
 import io
-import re
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from batfit_lab.base.errors import InputError
 
-ZIP_MARK = b"PK\x03\x04"
+ZIP_MARK, GZIP_MARK = b"PK\x03\x04", b"\x1f\x8b"
 MAX_ZIP_EXPANSION = 2  # unzipped, a workbook may be this many times the size limit
-MAX_NUL_SHARE = 0.1
 HEAD_BYTES = 2**18
-CHINESE_HEADINGS = ("电压", "电流", "电位")  # in GBK, which GB18030 extends, none is valid UTF-8
-_BINARY = re.compile("[\x01-\x08\x0e-\x19]")
-# UTF-32 comes first because its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Unicode, and Windows in western Europe, China, Taiwan, Japan and Korea.
+ENCODINGS = (
+    "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be",
+    "cp1252", "gb18030", "big5", "cp932", "cp949",
+)  # fmt: skip
 
 
-def _as_cp1252(error: Any) -> tuple[str, int]:
-    """Byte by byte, so that one stray byte does not spoil the UTF-8 around it."""
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+@contextmanager
+def opened(path: Path, max_bytes: int) -> Iterator[tuple[IO[bytes], bytes]]:
+    """Its content, unpacked if it is gzip or a zip of one file, and the head of that.
 
-
-codecs.register_error("cp1252_fallback", _as_cp1252)
-
-
-def read_bytes(path: Path, max_bytes: int) -> bytes:
-    """The file's content, unpacked if it is gzip or a zip of one file, whatever its name."""
-    too_large = InputError(
-        f"{path} is over the limit of {max_bytes / 2**20:.0f} MiB. Split it, or drop columns."
-    )
+    Workbooks and Neware's .ndax are zips that stay as they are. Their head lists their members.
+    """
     if not path.is_file():
         cause = "is not a file" if path.exists() else "does not exist"
         raise InputError(f"{path} {cause}. Check the path.")
-    if path.stat().st_size > max_bytes:
-        raise too_large
-    try:
-        content = path.read_bytes()
-        if content.startswith(b"\x1f\x8b"):
-            with gzip.open(path) as stream:
-                content = stream.read(max_bytes + 1)
-        if content.startswith(ZIP_MARK):
-            content = _unzipped(content, path, max_bytes)
-    except (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError) as error:
-        raise InputError(f"{path} cannot be read ({error}). Copy or export it again.") from None
-    if len(content) > max_bytes:
-        raise too_large
-    if not content.strip():
-        raise InputError(f"{path} is empty. Copy or export it again.")
-    return content
+    with ExitStack() as files:
+        try:
+            stream: Any = files.enter_context(path.open("rb"))
+            if _head(stream).startswith(GZIP_MARK):
+                stream = gzip.GzipFile(fileobj=stream)
+            if len(members := _members(stream)) == 1:
+                stream = files.enter_context(zipfile.ZipFile(stream).open(members[0]))
+                members = _members(stream)
+            stream.seek(max_bytes)
+            is_too_large, head = bool(stream.read(1)), _head(stream)
+        except (OSError, EOFError, zlib.error, zipfile.BadZipFile, RuntimeError) as error:
+            raise InputError(f"{path} cannot be read ({error}). Copy or export it again.") from None
+        if is_too_large or sum(each.file_size for each in members) > MAX_ZIP_EXPANSION * max_bytes:
+            raise InputError(
+                f"{path} is over the limit of {max_bytes >> 20} MiB. Split it, or drop columns."
+            )
+        if not head.strip():
+            raise InputError(f"{path} is empty. Copy or export it again.")
+        names = ", ".join(each.filename for each in members)
+        if members and "[Content_Types].xml" not in names and ".ndc" not in names:
+            raise InputError(f"{path} is an archive ({names:.120}). Unzip it, and name the logs.")
+        yield stream, (ZIP_MARK + names.encode() if members else head)
 
 
-def _unzipped(content: bytes, path: Path, max_bytes: int) -> bytes:
-    """An archive's one file. Workbooks and Neware's .ndax are zips too, and stay as they are."""
-    archive = zipfile.ZipFile(io.BytesIO(content))
-    members = [
-        each
-        for each in archive.infolist()
-        if not each.is_dir() and not Path(each.filename).name.startswith(".")
-    ]
-    if len(members) == 1:
-        with archive.open(members[0]) as stream:
-            content = stream.read(max_bytes + 1)
-        if not content.startswith(ZIP_MARK) or len(content) > max_bytes:
-            return content
-        members = zipfile.ZipFile(io.BytesIO(content)).infolist()
-    names = [each.filename for each in members]
-    if "[Content_Types].xml" not in names and not any(name.endswith(".ndc") for name in names):
-        raise InputError(
-            f"{path} is an archive of {len(names)} files ({', '.join(names[:3]):.120}). "
-            "Unzip it, and name the logs."
-        )
-    if sum(each.file_size for each in members) > MAX_ZIP_EXPANSION * max_bytes:
-        raise InputError(f"{path} is over the limit once unzipped. Split it, or export it as CSV.")
-    return content
+def _head(stream: IO[bytes]) -> bytes:
+    stream.seek(0)
+    head = stream.read(HEAD_BYTES)
+    stream.seek(0)
+    return head
+
+
+def _members(stream: IO[bytes]) -> list[zipfile.ZipInfo]:
+    listed = zipfile.ZipFile(stream).infolist() if _head(stream).startswith(ZIP_MARK) else []
+    return [each for each in listed if not each.is_dir() and Path(each.filename).name[:1] != "."]
+
+
+def as_text(stream: IO[bytes], head: bytes, path: Path) -> IO[str]:
+    import chardet
+
+    # Among a log's thousands of lines of digits, it would not notice one line of headings.
+    sample = b"".join(line for line in head.splitlines(True) if not line.isascii()) or head
+    if not (encoding := chardet.detect(sample, include_encodings=ENCODINGS)["encoding"]):
+        raise InputError(f"{path} is a binary file. Export it as text (CSV) or as .xlsx.")
+    return io.TextIOWrapper(stream, encoding, "replace")
 
 
 def read_text(path: Path, max_bytes: int) -> str:
-    return decode(read_bytes(path, max_bytes), path)
-
-
-def decode(content: bytes, path: Path) -> str:
-    """Text with "\\n" line ends. But for Chinese, only ASCII and µ carry meaning."""
-    encoding = _encoding(content)
-    text = content.decode(encoding, "cp1252_fallback" if encoding == "utf-8" else "replace")
-    text = text.rstrip("\x00\x1a").replace("\ufeff", "")
-    if "\x00" in text:  # some cyclers end an empty field of their preamble with one
-        if _BINARY.search(text) or text.count("\x00") > MAX_NUL_SHARE * len(text):
-            raise InputError(f"{path} is a binary file. Export it as text (CSV) or as .xlsx.")
-        text = text.replace("\x00", " ")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _encoding(content: bytes) -> str:
-    for mark, name in _MARKS:
-        if content.startswith(mark):
-            return name
-    head = content[:400]
-    for offset, name in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if head[offset::2].count(0) > 0.4 * len(head):
-            return name
-    is_chinese = any(word.encode("gbk") in content[:HEAD_BYTES] for word in CHINESE_HEADINGS)
-    return "gb18030" if is_chinese else "utf-8"
+    with opened(path, max_bytes) as (stream, head):
+        return as_text(stream, head, path).read()

@@ -6,11 +6,18 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import scipy  # loads a subpackage on first use; these two take a twentieth of a cold start
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError, TrustWarning
-from batfit_lab.base.tabular.numbers import Column, decimal_mark, looks_like_number, to_numbers
+from batfit_lab.base.tabular.numbers import (
+    TEXT,
+    Column,
+    decimal_mark,
+    looks_like_number,
+    to_numbers,
+)
 from batfit_lab.base.tabular.small import read_columns, split_unit
 from batfit_lab.cells.materials import Property
 
@@ -19,6 +26,12 @@ MAX_POINTS = 600  # more are averaged, since their differences are noise
 MAX_SCATTER = 0.02  # mean distance from a falling curve, in volts or in lithium content
 # Beyond the table the potential runs on at least this steeply, so that a cut-off is met soon.
 MIN_END_SLOPE_V = 1.0
+MEAN_X = (1 - np.cos(np.linspace(0, np.pi, 2000))) / 2  # for two branches; finest at the steep ends
+# A branch spans this share of the potentials, and its rows have this rank correlation with them.
+BRANCH_SHARE, IN_ORDER = 0.3, 0.9
+LEAST_MV = 50.0  # a potential with no unit that reaches this is in mV
+LEAST_TOP_V = 0.15  # that any electrode's table reaches
+_BRANCH = re.compile(r"lith|ch(ar)?g|dis|in\b|out\b|up|down", re.IGNORECASE)
 _VOLTS = re.compile(r"^[uve]$|volt|potential|oc[pv]|^e_?(we|cell)|[\[(_/ ]m?v\W*$", re.IGNORECASE)
 _LITHIUM = re.compile(r"^[xy]\b|^sto|^lithiation|theta", re.IGNORECASE)
 _AMOUNT = re.compile(r"soc|sol|dod|state of|cap|^q|charge|norm|lithiation", re.IGNORECASE)
@@ -52,27 +65,54 @@ def extended(inside: Property, grid: Array, values_v: Array) -> Property:
 
 
 def read_table(path: Path, branch: str = "") -> HalfCell:
-    """Columns and rows may come in any order. A table is one sweep, whatever `branch` asks for."""
+    """Columns and rows may come in any order. Of two branches it takes one, or else their mean."""
     columns = [c for c in map(_bare, read_columns(path)) if any(map(looks_like_number, c.cells))]
+    mark = decimal_mark(*columns)
+    sweeps = [each for pair in _pairs(columns, path) for each in _sweeps(pair, mark, path)]
+    if len(sweeps) == 1:
+        return sweeps[0]
+    low, high = max(each.x.min() for each in sweeps), min(each.x.max() for each in sweeps)
+    x = MEAN_X[MEAN_X.searchsorted(low) : MEAN_X.searchsorted(high, "right")]
+    if len(sweeps) > 2 or len(x) < MIN_POINTS:
+        raise InputError(f"{path} holds several sweeps. Keep one, or the two branches of one.")
+    branches_v = [each.potential()(x) for each in sweeps]
+    lower, upper = np.argsort(np.mean(branches_v, axis=1))
+    if branch:
+        return sweeps[lower if branch == "lithiation" else upper]
+    taken = "; ".join(dict.fromkeys(["the mean of its two branches was taken", sweeps[0].taken]))
+    return HalfCell(str(path), x, np.mean(branches_v, axis=0), taken.removesuffix("; "))
+
+
+def _pairs(columns: list[Column], path: Path) -> list[list[Column]]:
+    """A potential and its amount. Two branches may share an amount, or each have its own."""
     if len(columns) > 2:
         columns = [c for c in columns if not _DERIVED.search(c.name) and not _is_index(c)]
-    if len(columns) > 2:
-        volts = [c for c in columns if _VOLTS.search(c.name)]
-        amounts = [c for c in columns if _LITHIUM.search(c.name)]
-        amounts = amounts or [c for c in columns if _AMOUNT.search(c.name) and c not in volts]
-        columns = [*volts, *amounts[:1]] if len(volts) == 1 else columns
-    if len(columns) != 2:
+    if len(columns) == 2:
+        return [columns]
+    volts = [c for c in columns if _VOLTS.search(c.name)]
+    others = [c for c in columns if c not in volts]
+    amounts = [c for c in others if _LITHIUM.search(c.name)]
+    amounts = amounts or [c for c in others if _AMOUNT.search(c.name)]
+    if len(amounts) == 1 and len(columns) == 3 and not volts:
+        volts = [c for c in columns if c not in amounts]
+    is_pair = len(volts) == 2 and (len(amounts) == 2 or all(_BRANCH.search(c.name) for c in volts))
+    if not (amounts and (len(volts) == 1 or is_pair)):
         raise InputError(
             f"{path} needs one column of potentials, and one of lithium content or capacity. It "
             f"has: {', '.join(repr(c.name[:24]) for c in columns[:8])}. Keep only those two."
         )
-    mark = decimal_mark([cell for column in columns for cell in column.cells])
+    return [list(pair) for pair in zip(volts, amounts * 2, strict=False)]
+
+
+def _sweeps(columns: list[Column], mark: str | None, path: Path) -> list[HalfCell]:
+    """One, or two if the potential goes there and back."""
     table = np.column_stack([to_numbers(column, mark) for column in columns])
+    table = table[: len(table) - np.isfinite(table[::-1]).any(axis=1).argmax()]
     complete = np.isfinite(table).all(axis=1)
     if not complete.all():
         warnings.warn(
             f"{path}: {(~complete).sum()} row(s) without two numbers were left out, "
-            f"the first on line {columns[0].lines[int(complete.argmin())]}.",
+            f"the first on line {columns[0].cells.index[int(complete.argmin())]}.",
             TrustWarning,
             2,
         )
@@ -80,14 +120,37 @@ def read_table(path: Path, branch: str = "") -> HalfCell:
     if len(table) < MIN_POINTS:
         raise InputError(f"{path} has {len(table)} complete rows. Give at least {MIN_POINTS}.")
     at = _potential_column(table, [column.name for column in columns], path)
-    potential_v = table[:, at] / (1e3 if re.search(r"mv\W*$", columns[at].name.lower()) else 1)
+    unit = re.search(r"(m|[^a-z])v\W*$", columns[at].name.lower())
+    is_mv = unit[1] == "m" if unit else table[:, at].max() > LEAST_MV
+    potential_v = table[:, at] / (1e3 if is_mv else 1)
     if not -0.5 < potential_v.min() <= potential_v.max() < 6:
         raise InputError(
             f"The potentials in {path} are not volts against lithium. Convert them, or end their "
             "heading with mV."
         )
-    x, taken = _as_lithium_content(table[:, 1 - at], potential_v, columns[1 - at])
-    return HalfCell(str(path), x, potential_v, taken)
+    found, in_mv = [], "its potentials were taken as mV" if is_mv and not unit else ""
+    for rows in _there_and_back(potential_v):
+        x, taken = _as_lithium_content(table[rows, 1 - at], potential_v[rows], columns[1 - at])
+        taken = "; ".join(filter(None, [in_mv, taken]))
+        found.append(HalfCell(str(path), x, potential_v[rows], taken))
+    return found
+
+
+def _there_and_back(potential_v: Array) -> list[slice]:
+    """The rows of each sweep."""
+    span_v = np.ptp(potential_v)
+    for turn in (potential_v.argmin(), potential_v.argmax()):
+        halves = [slice(0, turn + 1), slice(turn + 1, None)]
+        if min(turn, len(potential_v) - turn) > MIN_POINTS and all(
+            _is_one_sweep(potential_v[rows], span_v) for rows in halves
+        ):
+            return halves
+    return [slice(None)]
+
+
+def _is_one_sweep(potential_v: Array, span_v: float) -> bool:
+    order = scipy.stats.spearmanr(potential_v, np.arange(len(potential_v))).statistic
+    return bool(np.ptp(potential_v) > BRANCH_SHARE * span_v and abs(order) > IN_ORDER)
 
 
 def _bare(column: Column) -> Column:
@@ -96,27 +159,33 @@ def _bare(column: Column) -> Column:
     stated = sorted(set(units) - {""})
     if len(stated) > 1:
         raise InputError(f"{column.source} mixes {' and '.join(stated)} in a column. Use one unit.")
-    return Column(column.source, " ".join([column.name, *stated]), list(numbers), column.lines)
+    cells = pd.Series(numbers, column.cells.index, TEXT)
+    return Column(column.source, " ".join([column.name, *stated]), cells)
 
 
 def _is_index(column: Column) -> bool:
     if _AMOUNT.search(column.name) or not all(cell.isdecimal() for cell in column.cells):
         return False
-    steps = np.diff(np.array(column.cells, float))
+    steps = np.diff(np.array(column.cells.tolist(), float))
     return not column.name.strip() or bool((np.abs(steps) == 1).all())
 
 
 def _potential_column(table: Array, names: list[str], path: Path) -> int:
     named = [k for k in (0, 1) if _VOLTS.search(names[k])]
     others = [1 - k for k in (0, 1) if _LITHIUM.search(names[k]) or _AMOUNT.search(names[k])]
-    possible = [k for k in (0, 1) if table[:, k].min() > -0.5 and table[:, k].max() < 6]
-    cathodes = [k for k in possible if table[:, k].min() > 1.01]
+    low, high = table.min(axis=0), table.max(axis=0)
+    low_v, high_v = np.array([low, high]) * np.where(high > LEAST_MV, 1e-3, 1.0)
+    possible = [k for k in (0, 1) if low_v[k] > -0.5 and LEAST_TOP_V < high_v[k] < 6]
+    cathodes = [k for k in possible if low_v[k] > 1.01]
     # An anode's potential lies mostly near its low end, and its lithium content does not.
-    places = (np.median(table, axis=0) - table.min(axis=0)) / (np.ptp(table, axis=0) + 1e-30)
+    places = (np.median(table, axis=0) - low) / (high - low + 1e-30)
     anodes = [k for k in possible if places[k] < 0.5 * places[1 - k]]
-    for found in (named, others, possible, cathodes, anodes):
+    # An amount, but no potential, begins at zero and rises in equal steps.
+    steps = np.abs(np.diff(table, axis=0))
+    is_amount = (steps.std(axis=0) < 0.1 * steps.mean(axis=0)) & (np.abs(low) < 0.005 * high)
+    for found in (named, others, cathodes, possible, anodes, np.flatnonzero(~is_amount)):
         if len(found) == 1:
-            return found[0]
+            return int(found[0])
     raise InputError(f"Cannot tell which column of {path} is the potential. Head it 'potential_v'.")
 
 

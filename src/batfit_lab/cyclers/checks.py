@@ -1,15 +1,15 @@
 """Does a log make physical sense? These catch what its headings get wrong or leave out."""
 
-import warnings
-
 import numpy as np
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.base.errors import InputError, TrustWarning
+from batfit_lab.base.errors import InputError, caution
 from batfit_lab.cyclers.formats import CHARGE_UNITS_AH, UNITS
-from batfit_lab.cyclers.log import Log, charge_passed_ah, large_a, neighbours
+from batfit_lab.cyclers.log import Log, charge_passed_ah, large_a, largest_beside
+from batfit_lab.cyclers.values import Numbers
 
 COUNT_TOLERANCE = 0.1
+PREFIXES = {0: "A", -3: "mA", -6: "uA", -9: "nA"}  # by the power of ten
 PARTS = 6  # each run votes in this many parts
 CLEAR_CHANGE_V = 0.003
 MAX_CELL_V = 20.0
@@ -42,9 +42,9 @@ def possible_rows(log: Log) -> Array:
     # A half-cell of an anode comes near 0 V, and may pass it.
     faulty = (voltage_v <= 0) & (usual_v > HALF_CELL_V or usual_v == 0)
     faulty |= (np.abs(voltage_v - usual_v) > max(abs(usual_v), 4.0)) | (current_a > MAX_CURRENT_A)
-    beside_a = neighbours(current_a, 1).max(axis=0)
-    unmoved = np.abs(voltage_v - neighbours(voltage_v, 1)).min(axis=0) < CLEAR_CHANGE_V
-    faulty |= unmoved & (current_a > 50 * np.maximum(beside_a, large_a(current_a)))
+    stays = np.abs(np.diff(voltage_v)) < CLEAR_CHANGE_V
+    unmoved = np.append(stays, False) | np.append(False, stays)
+    faulty |= unmoved & (current_a > 50 * largest_beside(current_a, 1).clip(large_a(current_a)))
     if faulty.mean() > MAX_FAULTY_SHARE:
         row = int(faulty.argmax())
         raise InputError(
@@ -55,11 +55,9 @@ def possible_rows(log: Log) -> Array:
     faulty[~faulty] = log[~faulty].spikes
     if faulty.any():
         row = int(faulty.argmax())
-        warnings.warn(
+        caution(
             f"{log.source}: {faulty.sum():,} impossible reading(s) were left out, the first "
-            f"{voltage_v[row]:.4g} V at {log.current_a[row]:.4g} A after {log.time_s[row]:,.0f} s.",
-            TrustWarning,
-            2,
+            f"{voltage_v[row]:.4g} V at {log.current_a[row]:.4g} A after {log.time_s[row]:,.0f} s."
         )
     return ~faulty
 
@@ -85,8 +83,9 @@ def sign_fault(log: Log) -> str | None:
     return None
 
 
-def check_count(log: Log, counted: Array, count_unit: str, clock_unit: str | None) -> None:
+def check_count(log: Log, counted: Array, numbers: Numbers) -> None:
     """Current times time must be what the file itself counted [n - 1] between its rows."""
+    count_unit, clock_unit = numbers.count_unit, numbers.clock_unit
     passed_ah = np.abs(np.diff(charge_passed_ah(log.time_s, log.current_a)))
     usable = (passed_ah > 0) & (counted > 0)
     if usable.sum() < 2 * PARTS or (count_unit and count_unit not in CHARGE_UNITS_AH):
@@ -99,23 +98,20 @@ def check_count(log: Log, counted: Array, count_unit: str, clock_unit: str | Non
     remedies, stated_s = [], UNITS["time"].get(clock_unit or "", 1.0)
     for unit in ("ms", "s", "min", "h", "d") if clock_unit is not None else ():
         ratio = UNITS["time"][unit] / stated_s
+        is_likely = FULL_STEP_RANGE_S[0] < ratio * np.diff(log.time_s[log.runs]).max(initial=0)
         # A count with no unit may be in mAh or in coulombs, but nothing is 60 times an Ah.
-        if ratio != 1 and is_off_by(ratio) and (count_unit or ratio == 60):
-            remedies.append(f"units.time={unit}")
-    if count_unit and is_off_by(1e-3):
-        remedies.append("units.current=mA")
-    if remedies:
-        raise InputError(
-            f"{log.source}: its own count of charge is {np.median(ratios):.4g} times its current "
-            f"times its time, so a unit is wrong. Add {' or '.join(remedies[::-1])}."
-        )
-    if count_unit and is_off_by(1e3):  # as often, it is the count whose unit is wrong
-        warnings.warn(
-            f"{log.source}: its own count of charge is 1,000 times its current times its time. "
-            "If the current is in amperes and labelled mA, add units.current=A.",
-            TrustWarning,
-            2,
-        )
+        if ratio != 1 and is_off_by(ratio) and is_likely and (count_unit or ratio == 60):
+            remedies.append(f"If the clock's is, add units.time={unit}.")
+    stated_a = UNITS["current"].get(numbers.current_unit, 1.0)
+    for ratio in filter(is_off_by, (1e-3, 1e3) if count_unit else ()):
+        as_stated, otherwise = (PREFIXES.get(round(np.log10(stated_a * r))) for r in (1, ratio))
+        remedies += [f"If the current's is, add units.current={otherwise}."] * bool(otherwise)
+        remedies += [f"If the count's unit is, add units.current={as_stated}."]
+    said = f"its own count of charge is {np.median(ratios):.4g} times its current times its time"
+    if remedies and is_off_by(1e3):  # nearly always a count in mAh that is headed Ah
+        caution(f"{log.source}: {said}, so a unit is wrong. {' '.join(remedies)}")
+    elif remedies:
+        raise InputError(f"{log.source}: {said}, so a unit is wrong. {' '.join(remedies)}")
 
 
 def check_charge(log: Log, capacity_ah: float) -> None:
@@ -154,9 +150,7 @@ def check_pace(log: Log, clock_has_unit: bool) -> None:
             "unit is wrong. Give it, as in units.time=ms, or its seconds, as in units.time=1/3600."
         )
     if took_s.max() < FULL_STEP_RANGE_S[0] and not clock_has_unit:
-        warnings.warn(
+        caution(
             f"{log.source}: its clock has no unit. In seconds, a full step takes only "
-            f"{took_s.max():.3g} s. If that is wrong, add units.time=min or units.time=h.",
-            TrustWarning,
-            2,
+            f"{took_s.max():.3g} s. If that is wrong, add units.time=min or units.time=h."
         )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError
-from batfit_lab.cyclers.log import neighbours
+from batfit_lab.cyclers.log import largest_beside
 from batfit_lab.cyclers.times import DAY_S
 
 JITTER_S = 0.1  # rounding may set a clock back by this much
@@ -32,6 +32,8 @@ def runs_backwards(clock_s: Array) -> bool:
 
 def without_stray_zeros(clock_s: Array) -> Array:
     """Some Neware exports write 0 on each step's first row, and then carry on where they were."""
+    if clock_s[1:].all():
+        return clock_s
     known = np.flatnonzero(clock_s != 0)
     steps, spans_zero = np.diff(clock_s[known]), np.diff(known) > 1
     carries_on = spans_zero & (steps >= -JITTER_S)
@@ -47,13 +49,15 @@ def without_stray_zeros(clock_s: Array) -> Array:
 
 
 def unbroken(
-    clock_s: Array, new_step: Array, date_s: Array | None, fault: Callable[[int, str], InputError]
-) -> Array:
-    """Seconds from the first row. `new_step` [n - 1] marks rows that begin another step."""
+    clock_s: Array, new_steps: Callable[[], Array], date_s: Array | None,
+    fault: Callable[[int, str], InputError],
+) -> Array:  # fmt: skip
+    """Seconds from the first row. `new_steps` [n - 1] marks rows that begin another step."""
     steps = np.diff(clock_s)
     back = steps < -JITTER_S
     if not back.any():
         return np.maximum.accumulate(clock_s) - clock_s[0]
+    new_step = new_steps()
     usual_s = np.quantile(steps[~back], 0.95) if (~back).any() else 0.0
     for period_s in (DAY_S, 3600.0):  # a time of day, or a spreadsheet's mm:ss
         if clock_s.max() < period_s:
@@ -84,9 +88,9 @@ def unbroken(
     return np.maximum.accumulate(np.concatenate([[0.0], np.cumsum(steps)]))
 
 
-def repeated(clock_s: Array, *others: Array) -> Array:
+def repeated(table: pd.DataFrame) -> Array:
     """Long stretches of rows that the file has had before, as where exports were pasted."""
-    is_repeat = pd.DataFrame(np.column_stack([clock_s, *others])).duplicated().to_numpy()
+    is_repeat, clock_s = table.duplicated().to_numpy(), table["clock_s"].to_numpy()
     stretch = np.cumsum(~is_repeat)
     distinct = pd.Series(clock_s[is_repeat]).groupby(stretch[is_repeat]).transform("nunique")
     found = np.zeros(len(clock_s), bool)
@@ -105,7 +109,7 @@ def strays(clock_s: Array) -> Array:
 def without_clock_changes(date_s: Array) -> Array:
     """Wall-clock dates, less the hour that summer time adds or takes where the log leaps by it."""
     steps = np.diff(date_s)
-    usual_s = neighbours(steps, 3).max(axis=0, initial=0)
+    usual_s = largest_beside(steps, 3)
     forward = (steps >= HOUR_S) & (steps > 1.5 * usual_s)
     back = (steps < -JITTER_S) & (steps >= -HOUR_S)
     shifts_s = np.zeros(len(date_s))

@@ -3,6 +3,9 @@
 import re
 import unicodedata
 from functools import lru_cache
+from itertools import product
+
+from batfit_lab.base.textfile import ENCODINGS
 
 # Names are compared without unit, case, spaces or marks. An earlier name wins over a later one.
 #   time       the test's own clock       step_time  a clock that restarts with each step
@@ -75,6 +78,22 @@ FORMATS: dict[str, dict[str, str]] = {
         "voltage": "spannung", "cycle": "zyklus", "step": "schritt", "state": "zustand",
         "capacity": "ah akku", "temperature": "temperatur",
     },
+    "in French": {
+        "time": "temps total, temps écoulé, durée totale", "any_time": "temps, durée, heure",
+        "date": "horodatage", "current": "courant, intensité", "voltage": "tension, potentiel",
+        "cycle": "numéro de cycle", "step": "étape", "state": "état", "capacity": "capacité",
+        "temperature": "température",
+    },
+    "in Spanish and Italian": {
+        "any_time": "tiempo, tempo", "date": "fecha", "current": "corriente, corrente",
+        "voltage": "voltaje, tensione", "cycle": "ciclo", "temperature": "temperatura",
+    },
+    "in Japanese and Korean": {
+        "time": "経過時間, 試験時間, 총 시간, 경과 시간", "any_time": "時刻, 시간",
+        "date": "日時, 日付, 날짜", "current": "전류", "voltage": "電圧, 전압",
+        "cycle": "サイクル, サイクル数, 사이클", "step": "ステップ, 스텝", "state": "状態, モード, 상태",
+        "temperature": "온도",
+    },
     "Gamry": {"current": "im", "voltage": "vf"},
     "Cadex": {"current": "ma", "voltage": "mv", "cycle": "pgm cycle", "step": "pgm step"},
     "PyBaMM": {"current": "current function", "temperature": "volume-averaged cell temperature"},
@@ -96,12 +115,15 @@ FORMATS: dict[str, dict[str, str]] = {
 CLOCKS = ("time", "any_time", "step_time", "date")
 # Failing those names, a heading that has the right unit may merely contain one of these words,
 CONTAINED = {
-    "any_time": re.compile("time|zeit|时间"),
-    "current": re.compile("current|strom|电流"),
-    "voltage": re.compile("volt|potential|spannung|电压|电位"),
+    "any_time": re.compile("time|zeit|temps|时间|時間|시간"),
+    "current": re.compile("current|strom|courant|电流|電流|전류"),
+    "voltage": re.compile("volt|potenti|spannung|tension|电压|电位|電圧|전압"),
 }
 # unless it is a setting, a summary, or another probe's.
 NOT_MEASURED = re.compile("appl|set|limit|cutoff|range|max|min|start|end|aux|ref|soll|step|rest")
+# The columns of a pack's cells, such as 'Cell 2 Voltage', 'V2' or 'Aux_Temperature_2'.
+OF_A_CELL = re.compile(r"(?=.*\D)(?:aux|cell|zelle|volt(?:age)?|temp(?:erature)?|[uvt]|\d+){2,4}")
+PER_SIZE = re.compile(r"(?:cm|mm|\bm)\W*2|(?:\b|(?<=a))[mk]?g\b|density|densite|specific")
 IMPEDANCE = re.compile(r"imped|freq|\bhz|(re|im)\(z|z_?(re|im|mod)|阻抗", re.IGNORECASE)
 DISCHARGE_POSITIVE = "currentfunction"  # by PyBaMM's definition
 
@@ -140,11 +162,21 @@ TEMPERATURE_UNITS = {
     **dict.fromkeys(("k", "kelvin"), (1.0, 0.0)),
 }
 _ALL_UNITS = set[str]().union(*UNITS.values(), CHARGE_UNITS_AH, TEMPERATURE_UNITS)
+# What becomes of µA in a file that was saved in one encoding, and opened in another.
+_MICRO = {
+    f"{sign}A".encode(saved, "replace").decode(opened, "replace")
+    for sign, saved, opened in product("µμ\ufffd", ENCODINGS[:1] + ENCODINGS[5:], ENCODINGS)
+    if "16" not in opened
+}
+_LOST_MICRO = re.compile("|".join(map(re.escape, sorted(_MICRO, key=len, reverse=True))))
+_ACCENTS = "[\u0300-\u036f]"
 _BRACKETED = re.compile(r"(.*?)[(\[{]([^()\[\]{}]*)[)\]}]\W*")
 
 
 def _key(name: str) -> str:
-    return re.sub(r"[\W_]", "", name)
+    """Without accents too, which are often left off."""
+    bare = unicodedata.normalize("NFD", name)
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFC", re.sub(_ACCENTS, "", bare)))
 
 
 def _names_by_role() -> dict[str, list[str]]:
@@ -156,20 +188,21 @@ def _names_by_role() -> dict[str, list[str]]:
 
 
 NAMES = _names_by_role()
-_ALL_NAMES = {name for names in NAMES.values() for name in names}
+_ALL_NAMES = sorted({name for each in NAMES.values() for name in each}, key=len, reverse=True)
+
+
+def plain(text: str) -> str:
+    return unicodedata.normalize("NFKC", _LOST_MICRO.sub("uA", text[:200])).lower().strip()
 
 
 def clean_unit(text: str) -> str:
-    plain = unicodedata.normalize("NFKC", text).lower().replace("μ", "u")
-    return plain.strip(" \t[](){}<>-").removeprefix("in ").replace(" ", "").lstrip("°o\ufffd")
+    unit = plain(text).replace("μ", "u")
+    return unit.strip(" \t[](){}<>-").removeprefix("in ").replace(" ", "").lstrip("°o\ufffd")
 
 
 def unit_in(heading: str, quantity: str) -> str:
     """The unit in a heading that no format has: 'I_cell_mA' gives 'ma', 'I_mA_per_g' 'ma/g'."""
-    words = [clean_unit(word) for word in re.split(r"[\W_]+", heading[:200]) if word]
-    words = [word for word in words if word != "per"]
-    if len(words) > 1 and words[-1] in ("g", "mg", "kg", "cm2", "m2"):
-        return "/".join(words[-2:])
+    words = [clean_unit(word) for word in re.split(r"[\W_]+", plain(heading)) if word]
     found = [word for word in words if word in UNITS[quantity] and len(word) > 1]
     if len(words) > 1 and words[-1] in UNITS[quantity]:
         return words[-1]
@@ -179,7 +212,7 @@ def unit_in(heading: str, quantity: str) -> str:
 @lru_cache(maxsize=4096)
 def name_and_unit(heading: str) -> tuple[str, str]:
     """'Test Time (s)', 'test_time_s' and 'Test Time / s' all give ('testtime', 's')."""
-    text = unicodedata.normalize("NFKC", heading[:200]).lower().strip()
+    text = plain(heading)
     if text.startswith("|"):  # an impedance test's amplitude, as in '|I|/A'
         return "amplitude", ""
     if bracketed := _BRACKETED.fullmatch(text):
@@ -192,22 +225,22 @@ def name_and_unit(heading: str) -> tuple[str, str]:
         # As 'Amps' is. BioLogic's 'Ns' is a step's number.
         is_its_unit = key in _ALL_UNITS and len(key) > 1 and key not in NAMES["step"]
         return key, key * is_its_unit
-    for name in sorted(_ALL_NAMES, key=len, reverse=True):
+    for name in filter(key.startswith, _ALL_NAMES):
         unit = clean_unit(key.removeprefix(name).removeprefix("in"))
         is_apart = len(name) > 2 or not text[len(name) : len(name) + 1].isalnum()
-        if key.startswith(name) and unit in _ALL_UNITS and is_apart:
+        if unit in _ALL_UNITS and is_apart:
             return name, unit
     return key, ""
 
 
 _DISCHARGE = re.compile(
     r"d|dc|dis|ela|d(cc|cv|cp|cr|cccv|rate)|(cc|cv|cp|cr|cccv)d"
-    r"|.*(dch|disch|dsch|dsg|entlad|放[电電]|恒.放).*"
+    r"|.*(dch|disch|dsch|dsg|entlad|decharg|descarg|scaric|방전|放[电電]|恒.放).*"
 )
 _CHARGE = re.compile(
-    r"c|ch|cha|c(cc|cv|cp|cccv|rate)|(cv|cp|cccv)c|.*(chg|charg|chrg|lad|充[电電]|恒.充).*"
+    r"c|ch|cha|c(cc|cv|cp|cccv|rate)|(cv|cp|cccv)c|.*(chg|ch?ar[gi]|chrg|lad|충전|充[电電]|恒.充).*"
 )
-_REST = re.compile(r"r|rest|pau|pause|ocv|idle|搁置|静置")
+_REST = re.compile(r"r|rest|pau|pause|ocv|idle|repos|搁置|静置|休止|휴지")
 
 
 @lru_cache(maxsize=4096)

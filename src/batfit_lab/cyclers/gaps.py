@@ -3,14 +3,13 @@
 The witnesses are the file's own count of charge, its step clock, and the voltage's continuity.
 """
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.base.errors import TrustWarning
-from batfit_lab.cyclers.log import Log, neighbours
+from batfit_lab.base.errors import caution
+from batfit_lab.cyclers.log import Log
 
 REACH = 3  # intervals on either side that show how the log was being written
 LONG = 2.0  # times the longest of those
@@ -90,12 +89,18 @@ def _voltage_shows_gaps(log: Log, run: Array, least_s: Array) -> Array:
     """Intervals far longer than those around them, over which the voltage did not carry on."""
     steps_s = np.diff(log.time_s)
     moved_v = np.diff(log.voltage_v) * np.sign(log.current_a[1:])
-    same_run = (neighbours(run, REACH) == run) & (neighbours(steps_s, REACH) > 0)
-    longest_s = np.where(same_run, neighbours(steps_s, REACH), 0).max(axis=0)
-    is_gap = np.zeros(len(steps_s), bool)
-    long = (steps_s > LONG * longest_s) & (steps_s - longest_s > least_s)
-    for row in np.flatnonzero(long & (same_run.sum(axis=0) >= REACH)):
-        around = row + np.delete(np.arange(-REACH, REACH + 1), REACH)[same_run[:, row]]
+    is_gap, is_timed = np.zeros(len(steps_s), bool), (run > 0) & (steps_s > 0)
+    # Only one that is longer than both of its neighbours in its run can be so.
+    is_long = is_timed & (steps_s > least_s)
+    joins = (run[1:] == run[:-1]) & is_timed[1:] & is_timed[:-1]
+    is_long[1:] &= ~joins | (steps_s[1:] > LONG * steps_s[:-1])
+    is_long[:-1] &= ~joins | (steps_s[:-1] > LONG * steps_s[1:])
+    for row in np.flatnonzero(is_long):
+        near = np.arange(max(row - REACH, 0), min(row + REACH + 1, len(run)))
+        around = near[(near != row) & (run[near] == run[row]) & is_timed[near]]
+        longest_s = steps_s[around].max(initial=0)
+        if len(around) < REACH or steps_s[row] <= max(LONG * longest_s, longest_s + least_s[row]):
+            continue
         sides = [side for side in (around[around < row], around[around > row]) if side.size]
         expected_v = steps_s[row] * min(moved_v[s].sum() / steps_s[s].sum() for s in sides)
         if expected_v > NOISE_V and moved_v[row] > 0.6 * expected_v:
@@ -105,7 +110,7 @@ def _voltage_shows_gaps(log: Log, run: Array, least_s: Array) -> Array:
         by_clock = is_inside and steps_s[around].max() <= EVEN * steps_s[around].min()
         by_voltage = usual_v > NOISE_V and moved_v[row] > 0.5 * usual_v
         is_plateau = steps_s[around].max() > VERY_LONG * steps_s[around].min() or len(sides) == 1
-        is_very_long = steps_s[row] > VERY_LONG * longest_s[row]
+        is_very_long = steps_s[row] > VERY_LONG * longest_s
         is_gap[row] = by_clock or (is_very_long and not (by_voltage and is_plateau))
     return is_gap
 
@@ -113,11 +118,9 @@ def _voltage_shows_gaps(log: Log, run: Array, least_s: Array) -> Array:
 def _warn(log: Log, rows: Array, what: str) -> None:
     if rows.any():
         row = int(rows.argmax())
-        warnings.warn(
+        caution(
             f"{log.source}: in {rows.sum():,} place(s) {what}. The first is in cycle "
-            f"{log.cycle[row]}, from {log.time_s[row - 1]:,.0f} to {log.time_s[row]:,.0f} s.",
-            TrustWarning,
-            2,
+            f"{log.cycle[row]}, from {log.time_s[row - 1]:,.0f} to {log.time_s[row]:,.0f} s."
         )
 
 

@@ -17,10 +17,12 @@ from batfit_lab.cyclers.formats import (
     CONTAINED,
     NAMES,
     NOT_MEASURED,
+    OF_A_CELL,
     TEMPERATURE_UNITS,
     UNITS,
     clean_unit,
     name_and_unit,
+    state_direction,
     unit_in,
 )
 
@@ -40,8 +42,8 @@ class Columns(Settings):
 
 
 def unit_size(unit: str, quantity: str) -> float | None:
-    """In SI. A clock's unit may also be its number of seconds."""
-    if quantity == "time" and re.fullmatch(r"[\d.]{1,20}(e[+-]?\d\d?|/\d{1,20})?", unit):
+    """In SI. A unit may also be its number of seconds, amperes or volts."""
+    if re.fullmatch(r"[\d.]{1,20}(e[+-]?\d\d?|/\d{1,20})?", unit):
         with contextlib.suppress(ValueError, ZeroDivisionError):
             return float(Fraction(unit)) or None
     return UNITS[quantity].get(unit)
@@ -57,7 +59,7 @@ class Units(Settings):
     def _is_known(cls, unit: str | None, field: object) -> str | None:
         examples = {
             "time": "s, ms, min, h, d, or its seconds as in 1/3600",
-            "current": "A, mA or uA",
+            "current": "A, mA, uA, or its amperes as in 0.00154",
             "voltage": "V or mV",
         }
         quantity = getattr(field, "field_name", "")
@@ -101,17 +103,45 @@ def find_roles(row: Row, given: Columns) -> dict[str, list[int]]:
         if role == "time":
             roles["time"], role = [], "any_time"
         roles[role] = _named(cells, wanted)
+    roles |= {} if given.voltage else _of_a_pack(cells, roles["voltage"])
+    roles["other_current"] = [k for k in _in_units(cells, "current") if k not in roles["current"]]
     return {role: found for role, found in roles.items() if found}
 
 
+def _in_units(cells: Row, quantity: str) -> list[int]:
+    """The headings that have a unit of this quantity, and are no settings."""
+    return [
+        k
+        for k, (name, unit) in enumerate(map(name_and_unit, cells))
+        if (unit or unit_in(cells[k], quantity)) in UNITS[quantity]
+        and not NOT_MEASURED.search(name.removesuffix("min"))
+    ]
+
+
 def _containing(cells: Row, role: str) -> list[int]:
-    """The one heading that contains this quantity. Among several, the user must choose."""
-    quantity, found = "time" if role in CLOCKS else role, []
-    for k, cell in enumerate(cells):
-        name, unit = name_and_unit(cell)
-        if CONTAINED[role].search(name) and not NOT_MEASURED.search(name.removesuffix("min")):
-            found += [k] * ((unit or unit_in(cell, quantity)) in UNITS[quantity])
+    """The one heading that contains this quantity, or else one for each direction of current."""
+    names = {k: name_and_unit(cells[k])[0] for k in _in_units(cells, role.removeprefix("any_"))}
+    found = [k for k, name in names.items() if CONTAINED[role].search(name)]
+    if role == "current" and len(found) != 1:
+        ways = {state_direction(re.sub("^i|current|strom", "", names[k])): k for k in names}
+        return [ways[1]] if ways.keys() >= {1, -1} else []
     return found if len(found) == 1 else []
+
+
+def _of_a_pack(cells: Row, voltage: list[int]) -> dict[str, list[int]]:
+    """Numbered voltages and temperatures. With no voltage of the whole, the first stands in."""
+    own = {k: name_and_unit(cell) for k, cell in enumerate(cells)}
+    units = {k: unit or unit_in(cells[k], "voltage") for k, (_, unit) in own.items()}
+    numbered = [k for k in own if cell_number(cells[k])]
+    volts = [k for k in numbered if (units[k] or own[k][0][:1]) in UNITS["voltage"]]
+    probes = [k for k in numbered if units[k] in TEMPERATURE_UNITS]
+    found = {"voltage": voltage or volts[:1], "cell_voltage": volts, "cell_temperature": probes}
+    return found if len(volts) > 1 else {}
+
+
+def cell_number(heading: str) -> str:
+    name = name_and_unit(heading)[0]
+    return re.sub(r"\D", "", name) if len(name) < 40 and OF_A_CELL.fullmatch(name) else ""
 
 
 def _fits(role: str, name: str, unit: str) -> bool:

@@ -1,6 +1,5 @@
 """One cell's life from several files, put together by the files' own evidence."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise
@@ -9,7 +8,7 @@ import numpy as np
 
 from batfit_lab.base import console
 from batfit_lab.base.arrays import Array
-from batfit_lab.base.errors import InputError, TrustWarning
+from batfit_lab.base.errors import InputError, caution
 from batfit_lab.cyclers.log import JUMP_SHARE, Log, count_cycles
 from batfit_lab.cyclers.ordering import (
     CARRIES_ON,
@@ -30,7 +29,7 @@ def one_life(logs: Mapping[str, Log]) -> dict[str, Log]:
     order = put_in_order(logs)
     if list(order.logs) != list(logs):
         listed = _listed(list(order.logs))
-        _tell(f"The files were put in the order of their {order.evidence}: {listed}.")
+        caution(f"The files were put in the order of their {order.evidence}: {listed}.")
     clock, kept = order.clock, _without_repeats(order.logs, order.clock)
     life: dict[str, Log] = {}
     for names in _pieces_of_logs(kept, clock):
@@ -39,10 +38,6 @@ def one_life(logs: Mapping[str, Log]) -> dict[str, Log]:
         if len(names) > 1:
             console.say(f"{len(names):,} files were joined into one log: {_listed(names)}.")
     return life
-
-
-def _tell(message: str) -> None:
-    warnings.warn(message, TrustWarning, 3)
 
 
 def _listed(names: list[str]) -> str:
@@ -60,7 +55,7 @@ def _without_repeats(logs: Mapping[str, Log], clock: Clock | None) -> dict[str, 
             if is_new[1:].all():
                 continue
             if repeats(earlier, log, apart_s, SAME_ROW_V if clock else 0.0):
-                _tell(f"{(~is_new).sum():,} rows of {name} are also in {other}, and count once.")
+                caution(f"{(~is_new).sum():,} rows of {name} are also in {other}, and count once.")
                 log = _from_row(log, int((~is_new).sum()))
             elif clock and apart_s < earlier.time_s[-1] - CARRIES_ON * earlier.interval_s:
                 raise InputError(

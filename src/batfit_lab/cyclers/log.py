@@ -7,7 +7,7 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import maximum_filter, median_filter
 
 from batfit_lab.base.arrays import Array
 
@@ -48,6 +48,8 @@ class Log:
     began: Beginning = Beginning()
 
     def __getitem__(self, rows: Any) -> "Log":
+        if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
+            return self
         arrays = {f.name: getattr(self, f.name) for f in fields(self)}
         return replace(self, **{k: a[rows] for k, a in arrays.items() if isinstance(a, np.ndarray)})
 
@@ -95,7 +97,7 @@ class Log:
         np.add.at(is_in_a_run, self.runs[:, 1], -1)
         is_between = np.cumsum(is_in_a_run)[:-2] == 0
         # Two waits around a few stray rows would otherwise hide each other.
-        around_s = neighbours(steps_s * ~(is_between & (steps_s > RESTART_S)), 5).max(axis=0)
+        around_s = largest_beside(steps_s * ~(is_between & (steps_s > RESTART_S)), 5)
         return is_between & (self.restarts | (steps_s > np.maximum(LULL * around_s, MIN_LULL_S)))
 
     @cached_property
@@ -107,10 +109,9 @@ class Log:
         return went_back & (np.diff(self.running_s) > RESTART_S)
 
 
-def neighbours(values: Array, reach: int) -> Array:
-    """[2 * reach, n]: the values around each one, the earliest first. Zero beyond the ends."""
-    padded = np.pad(values, reach)
-    return np.array([padded[k : k + len(values)] for k in range(2 * reach + 1) if k != reach])
+def largest_beside(values: Array, reach: int) -> Array:
+    """Of those within this many places of each one, but for itself. Zero beyond the ends."""
+    return maximum_filter(values, footprint=np.arange(-reach, reach + 1) != 0, mode="constant")
 
 
 def charge_passed_ah(time_s: Array, current_a: Array) -> Array:

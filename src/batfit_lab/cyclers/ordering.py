@@ -1,7 +1,6 @@
 """The order of one cell's files: by their dates, clocks or counters, and only then by names."""
 
 import re
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -10,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batfit_lab.base.errors import InputError, TrustWarning
+from batfit_lab.base.errors import InputError, caution
 from batfit_lab.cyclers.log import Log
 from batfit_lab.cyclers.times import is_date
 
@@ -187,11 +186,9 @@ def _warn_of_growth(logs: Mapping[str, Log]) -> None:
     for earlier, later in pairwise(steps):
         earlier_ah, later_ah = steps[earlier].charge_ah, steps[later].charge_ah
         if steps[later].is_like(steps[earlier]) and later_ah > (1 + MOST_RECOVERY) * earlier_ah > 0:
-            warnings.warn(
+            caution(
                 f"Nothing in the files tells their order, and {later} holds "
                 f"{later_ah / earlier_ah - 1:.0%} more than {earlier}, which is taken to come "
-                "before it. If that is wrong, give their ages with cycles=.",
-                TrustWarning,
-                3,
+                "before it. If that is wrong, give their ages with cycles=."
             )
             return

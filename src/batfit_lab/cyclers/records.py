@@ -1,18 +1,18 @@
 """From a sheet's rows to the columns of its records: past preambles, unit rows and nesting."""
 
 import re
-import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain
 
-from batfit_lab.base.errors import InputError, TrustWarning
-from batfit_lab.base.tabular.binary import Row, Sheet
-from batfit_lab.base.tabular.numbers import Column, is_missing, looks_like_number
-from batfit_lab.base.tabular.rows import MAX_PREAMBLE_LINES
+import pandas as pd
+
+from batfit_lab.base.errors import InputError, caution
+from batfit_lab.base.tabular.binary import Numbered, Row
+from batfit_lab.base.tabular.numbers import Column, as_frame, is_missing, looks_like_number
 from batfit_lab.cyclers.formats import (
     CHARGE_UNITS_AH,
     CLOCKS,
+    TEMPERATURE_UNITS,
     UNITS,
     clean_unit,
     name_and_unit,
@@ -20,7 +20,6 @@ from batfit_lab.cyclers.formats import (
 )
 from batfit_lab.cyclers.header import Columns, find_roles, is_by_position, is_header, missing_roles
 
-Numbered = Iterator[tuple[int, Row]]
 INHERITED = ("cycle", "step", "state")  # what a nested file states above its records
 _SUMMARIES = {"total", "grand total", "sum", "average", "mean", "min", "max"}
 _DATE_AND_TIME = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}[ T,]+\d\d?:\d\d")
@@ -41,41 +40,57 @@ class NoHeader(InputError):
 class Records:
     source: str
     header: Row
-    columns: dict[str, list[Column]]  # by role, the likeliest first
-    units: dict[str, str]  # by heading
-    places: dict[str, list[int]]  # of the columns, counted from 0
+    units: Row
+    roles: dict[str, list[int]]  # the places of their columns from 0, the likeliest first
+    table: pd.DataFrame  # of text, by line and place
 
     def __len__(self) -> int:
-        return len(self.columns["voltage"][0].cells)
+        return len(self.table)
+
+    def columns(self, *roles: str) -> list[Column]:
+        places = [k for role in roles for k in self.roles.get(role, [])]
+        return [Column(self.source, self.header[k], self.table[k], self.units[k]) for k in places]
 
 
-def read_records(sheet: Sheet, given: Columns) -> Records:
-    rows = enumerate(sheet.rows, 1)
-    top = list(islice(rows, MAX_PREAMBLE_LINES))
-    given = _with_another_clock([row for _, row in top], given)
-    at = _header_place([row for _, row in top], given, sheet.name)
+def read_records(
+    source: str, top: list[tuple[int, Row]], rest: Numbered, given: Columns
+) -> Records:
+    """From a sheet's first rows, among which its header must be, and then the others."""
+    rows = [row for _, row in top]
+    given = _with_another_clock(rows, given)
+    at = _header_place(rows, given, source)
+    first, header, roles = at + 1, rows[at], find_roles(rows[at], given)
     if is_by_position(given):
-        first, roles = at, find_roles(top[at][1], given)
-        named = at > 0 and len(top[at - 1][1]) == len(top[at][1])
-        header = top[at - 1][1] if named else [f"column {k + 1}" for k in range(len(top[at][1]))]
-    else:
-        first, header = at + 1, top[at][1]
-        roles = find_roles(header, given)
-    header = [cell.strip() for cell in header]
-    units = _units(header, top[first][1] if first < len(top) else [], roles)
-    if dates := _date_columns([row for _, row in top[first : first + 20]], roles):
+        is_named = at > 0 and len(rows[at - 1]) == len(header)
+        numbers = [f"column {k + 1}" for k in range(len(header))]
+        first, header = at, rows[at - 1] if is_named else numbers
+    header = [" ".join(cell.split()) for cell in header]
+    if dates := _date_columns(rows[first : first + 20], roles):
         roles["date"] = [*roles.get("date", []), *dates]
-    body: Numbered = _without_preambles(chain(top[first:], rows), top[:at], sheet.name)
-    if parents := _parent_headers([row for _, row in top[:at]], header):
+    body = _without_preambles(chain(top[first:], rest), rows[:at], source)
+    if parents := _parent_headers(rows[:at], header):
         body = _flatten(body, parents, len(header))
         for offset, role in enumerate(INHERITED):
             roles[role] = [*roles.get(role, []), len(header) + offset]
         header = [*header, *INHERITED]
-    wanted = sorted({k for found in roles.values() for k in found})
-    lines, cells = _collect(body, header, roles, wanted, sheet.name, given)
-    columns = {k: Column(sheet.name, header[k], cells[n], lines) for n, k in enumerate(wanted)}
-    by_role = {role: [columns[k] for k in found] for role, found in roles.items()}
-    return Records(sheet.name, header, by_role, units, roles)
+    table = as_frame(_records(body, header, roles, source, given), _places(roles))
+    return Records(source, header, _units(header, rows[first:], roles), roles, table)
+
+
+def read_probe(source: str, top: list[tuple[int, Row]], rest: Numbered) -> list[Records]:
+    """A sheet's records, if it holds a temperature and no voltage."""
+    for at, (_, header) in enumerate(top[:20]):
+        roles = find_roles(header, Columns())
+        if "temperature" in roles and len(roles) > 1 and not {"voltage", "current"} <= set(roles):
+            rows = chain(top[at + 1 :], rest)
+            body = (each for each in rows if any(map(looks_like_number, each[1])))
+            units = _units(header, [row for _, row in top[at + 1 :]], roles)
+            return [Records(source, header, units, roles, as_frame(body, _places(roles)))]
+    return []
+
+
+def _places(roles: dict[str, list[int]]) -> list[int]:
+    return sorted({k for found in roles.values() for k in found})
 
 
 def _date_columns(below: list[Row], roles: dict[str, list[int]]) -> list[int]:
@@ -109,13 +124,13 @@ def _with_another_clock(top: list[Row], given: Columns) -> Columns:
     return given.model_copy(update={"time": counts[0]}) if counts else given
 
 
-def _without_preambles(body: Numbered, preamble: list[tuple[int, Row]], source: str) -> Numbered:
+def _without_preambles(body: Numbered, preamble: list[Row], source: str) -> Numbered:
     """Exports that were joined repeat their preamble. It must then be the same cell's."""
-    lines = {" ".join(row).strip() for _, row in preamble}
+    lines = {" ".join(row).strip() for row in preamble}
     marks = {mark[1]: mark[2] for line in lines if (mark := _CELL_MARK.fullmatch(line))}
-    starts = {row[0].partition(":")[0] for _, row in preamble if row and _is_label(row[0])}
+    starts = {row[0].partition(":")[0] for row in preamble if _is_label(row[0])}
     for line, row in body:
-        if not (starts and row and row[0].partition(":")[0] in starts):
+        if not (starts and row[0].partition(":")[0] in starts):
             yield line, row
         elif (mark := _CELL_MARK.fullmatch(" ".join(row).strip())) and mark[2] != marks.get(
             mark[1], mark[2]
@@ -160,20 +175,20 @@ def _n_missing(row: Row, given: Columns) -> int:
 
 
 def _is_record(row: Row, roles: dict[str, list[int]]) -> bool:
-    places = (roles["current"][0], roles["voltage"][0])
-    return len(row) > max(places) and all(looks_like_number(row[k]) for k in places)
+    cells = ([row[k] for k in roles[role] if k < len(row)] for role in ("current", "voltage"))
+    return all(any(map(looks_like_number, each)) for each in cells)
 
 
-def _units(header: Row, below: Row, roles: dict[str, list[int]]) -> dict[str, str]:
-    stated = [clean_unit(cell) for cell in below] + [""] * len(header)
-    has_unit_row = any(stated[roles[role][0]] in UNITS[role] for role in ("current", "voltage"))
-    units = {
-        heading: (stated[k] if has_unit_row else "") or name_and_unit(heading)[1]
-        for k, heading in enumerate(header)
-    }
-    for role, quantity in (("current", "current"), ("voltage", "voltage"), ("any_time", "time")):
-        for heading in (header[k] for k in roles.get(role, [])):
-            units[heading] = units[heading] or unit_in(heading, quantity)
+def _units(header: Row, below: list[Row], roles: dict[str, list[int]]) -> Row:
+    """From a row of units, or else from the headings."""
+    stated = [clean_unit(cell) for row in below[:1] for cell in row] + [""] * len(header)
+    has_unit_row = not any(map(looks_like_number, stated)) and any(
+        unit in (*UNITS["current"], *UNITS["voltage"], *TEMPERATURE_UNITS) for unit in stated
+    )
+    units = [stated[k] * has_unit_row or name_and_unit(each)[1] for k, each in enumerate(header)]
+    for role in ("current", "other_current", "voltage", "cell_voltage", "any_time"):
+        for k in roles.get(role, []):
+            units[k] = units[k] or unit_in(header[k], role.rpartition("_")[2])
     return units
 
 
@@ -184,7 +199,7 @@ def _indent(row: Row) -> int:
 def _parent_headers(above: list[Row], header: Row) -> list[Row]:
     """Neware's nested layout has a header for cycles, one for steps and one for records."""
     depth = _indent(header)
-    parents = [row for row in above if any(row)][-depth:] if depth else []
+    parents = above[-depth:] if depth else []
     is_nested = [_indent(row) for row in parents] == list(range(depth)) and all(
         set(find_roles(row, Columns())) & set(INHERITED) for row in parents
     )
@@ -212,51 +227,36 @@ def _flatten(body: Numbered, parents: list[Row], width: int) -> Numbered:
             row = [""] * depth + rest if any(rest) else []
 
 
-def _collect(
-    body: Numbered, header: Row, roles: dict[str, list[int]], wanted: list[int], source: str,
-    given: Columns,
-) -> tuple[list[int], list[list[str]]]:  # fmt: skip
-    """The line numbers of the records, and their cells in the wanted columns."""
+def _records(
+    body: Numbered, header: Row, roles: dict[str, list[int]], source: str, given: Columns
+) -> Numbered:
+    """Without units, repeated headers, comments, footers, and a last line that is cut short."""
     clock = next(roles[role][0] for role in CLOCKS if role in roles)
-    current, voltage = roles["current"][0], roles["voltage"][0]
-    width = len(header)
-    lines: list[int] = []
-    cells_start_with_words = False
-    cells: list[list[str]] = [[] for _ in wanted]
-    last_two: tuple[Row, Row] = ([], [])
-    for line, row in body:
-        length, written = len(row), row
-        if length < width:
-            row = row + [""] * (width - length)
-        if _DIGITS.isdisjoint(row[current]) and _DIGITS.isdisjoint(row[voltage]):
-            if lines and not is_by_position(given) and is_header(row, given):
+    current, voltage, width = roles["current"][0], roles["voltage"][0], len(header)
+    last_line, last, before = 0, Row(), Row()
+    for line, written in body:
+        row = written + [""] * (width - len(written))
+        if _DIGITS.isdisjoint(measured := row[current] + row[voltage]):
+            if last and not is_by_position(given) and is_header(row, given):
                 _check_same_header(row, header, f"{source}, line {line}")
-            if (not looks_like_number(row[clock]) and ":" not in row[clock]) or not lines:
+            is_setting = last and row[0].isalpha() and not last[0].isalpha()  # below the table
+            has_time = looks_like_number(row[clock]) or (last and ":" in row[clock])
+            if not has_time or (not is_missing(measured) and (is_setting or not last)):
                 continue
-            if (
-                row[0].isalpha()
-                and not is_missing(row[current] + row[voltage])
-                and not cells_start_with_words
-            ):
-                continue  # a setting that is written below the table
         if row[0].lstrip().startswith(("#", "//")) or _is_footer(row, clock):
             continue
-        if length > width and any(cell.strip() for cell in row[width:]):
+        if len(row) > width and any(cell.strip() for cell in row[width:]):
             raise InputError(
-                f"{source}, line {line} has {length} cells under a header of {width}. If commas "
+                f"{source}, line {line} has {len(row)} cells under a header of {width}. If commas "
                 "are both separators and decimal marks, save it again with semicolons."
             )
-        last_two = (last_two[1], written)
-        cells_start_with_words = row[0].isalpha()
-        lines.append(line)
-        for column, k in zip(cells, wanted, strict=True):
-            column.append(row[k])
-    if _is_cut_short(*last_two, max(clock, current, voltage)):
-        warnings.warn(
-            f"{source}: line {lines[-1]} is cut short, and was left out.", TrustWarning, 2
-        )
-        return lines[:-1], [column[:-1] for column in cells]
-    return lines, cells
+        if last:
+            yield last_line, last
+        last_line, last, before = line, written, last
+    if _is_cut_short(before, last, max(clock, current, voltage)):
+        caution(f"{source}: line {last_line} is cut short, and was left out.")
+    elif last:
+        yield last_line, last
 
 
 def _is_cut_short(before: Row, last: Row, last_needed: int) -> bool:
@@ -271,5 +271,5 @@ def _is_footer(row: Row, clock: int) -> bool:
 
 
 def _check_same_header(row: Row, header: Row, where: str) -> None:
-    if [cell.strip() for cell in row if cell.strip()] != [cell for cell in header if cell]:
+    if [cell.split() for cell in row if cell.strip()] != [cell.split() for cell in header if cell]:
         raise InputError(f"{where} starts a table with other columns. Save each in its own file.")

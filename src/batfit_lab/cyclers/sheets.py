@@ -1,22 +1,24 @@
 """One cell's records from a file: sheets that continue a test are joined, and cells kept apart."""
 
 import re
-import warnings
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
-from batfit_lab.base.errors import InputError, TrustWarning
-from batfit_lab.base.tabular.numbers import Column, is_missing
-from batfit_lab.base.tabular.rows import read_sheets
+from batfit_lab.base.errors import InputError, caution
+from batfit_lab.base.tabular.numbers import MISSING, TEXT, Column
+from batfit_lab.base.tabular.rows import MAX_PREAMBLE_LINES, read_sheets
 from batfit_lab.cyclers import native
-from batfit_lab.cyclers.header import Reading, is_header
-from batfit_lab.cyclers.records import NoHeader, Records, read_records
+from batfit_lab.cyclers.header import Reading, cell_number, is_header
+from batfit_lab.cyclers.records import NoHeader, Records, read_probe, read_records
 from batfit_lab.cyclers.values import Values
 
 MAX_CHANNELS = 1024
+LEAST_PACK = 1.5  # times a cell's voltage: less is that of one cell, beside its electrodes'
 _SUMMARY = re.compile(r"stat|^cycle|^step|summary|info", re.IGNORECASE)
 _CELL = re.compile(
     r"(?:channel|chan|cell|battery|sample|\bch)[\W_]*([a-z0-9]+(?:-\d+)*)|detail_(\d+_\d+_\d+)",
@@ -25,18 +27,23 @@ _CELL = re.compile(
 
 
 def main_records(path: Path, reading: Reading, max_bytes: int) -> Records:
-    """Of a workbook's sheets the longest, with those that continue it."""
+    """Of a workbook's sheets the longest, with those that continue it, and its probe's."""
     found: dict[tuple[int, str], Records] = {}
-    failures: list[NoHeader] = []
+    probes: list[Records] = []
+    failures = [NoHeader(f"{path} has no table or sheet {reading.sheet or 1}. Count from 1.", -1)]
     is_its_header = partial(is_header, given=reading.columns)
     for number, sheet in enumerate(read_sheets(path, max_bytes, is_its_header, native.FORMATS), 1):
-        if reading.sheet in (None, number):
-            try:
-                found[number, sheet.title] = read_records(sheet, reading.columns)
-            except NoHeader as failure:
-                failures.append(failure)
-    if not found and not failures:
-        raise InputError(f"{path} has no sheet {reading.sheet or 1}. Sheets count from 1.")
+        top = list(islice(sheet.rows, MAX_PREAMBLE_LINES))
+        try:
+            if reading.sheet in (None, number):
+                found[number, sheet.title] = read_records(
+                    sheet.name, top, sheet.rows, reading.columns
+                )
+                continue
+        except NoHeader as failure:
+            failures.append(failure)
+        if sheet.title and not _SUMMARY.search(sheet.title):
+            probes += read_probe(sheet.name, top, sheet.rows)
     if not found:
         raise max(failures, key=lambda failure: failure.n_found)
     longest = max(found.values(), key=len)
@@ -50,32 +57,23 @@ def main_records(path: Path, reading: Reading, max_bytes: int) -> Records:
     parts = [each for each in logs.values() if each.header == longest.header]
     listed = ", ".join(f"{number} '{title:.30}'" for number, title in list(logs)[:8])
     cells = {mark[1] or mark[2] for _, title in logs if (mark := _CELL.search(title))}
-    whole = _join(parts, path) if len(parts) > 1 else longest
+    whole = _joined(parts, path)
     if len(cells) > 1 or not _continues(whole, parts):
         raise InputError(
             f"{path} holds several tests, on sheets {listed}. Choose one with sheet=N."
         )
     if len(parts) < len(logs):
-        warnings.warn(
-            f"Only {whole.source} was read, of sheets {listed}. Choose another with sheet=N.",
-            TrustWarning,
-            2,
-        )
-    return whole
+        caution(f"Only {whole.source} was read, of sheets {listed}. Choose another with sheet=N.")
+    if reading.sheet:  # the other sheets may be other cells'
+        alike = (re.findall(r"\d+", whole.source), re.findall(r"\d+", str(path)))
+        probes = [each for each in probes if re.findall(r"\d+", each.source) in alike]
+    probes = [each for each in probes if each.header == probes[0].header]
+    return _with_probe(whole, _joined(probes, path)) if probes else whole
 
 
-def _join(parts: list[Records], path: Path) -> Records:
-    def joined(pieces: tuple[Column, ...]) -> Column:
-        cells = [cell for piece in pieces for cell in piece.cells]
-        lines = [line for piece in pieces for line in piece.lines]
-        return Column(str(path), pieces[0].name, cells, lines)
-
-    columns = {
-        role: [joined(pieces) for pieces in zip(*(p.columns[role] for p in parts), strict=False)]
-        for role in parts[0].columns
-        if all(role in part.columns for part in parts)
-    }
-    return replace(parts[0], source=str(path), columns=columns)
+def _joined(parts: list[Records], path: Path) -> Records:
+    table = pd.concat(each.table for each in parts).fillna("") if len(parts) > 1 else None
+    return parts[0] if table is None else replace(parts[0], source=str(path), table=table)
 
 
 def _continues(whole: Records, parts: list[Records]) -> bool:
@@ -84,44 +82,62 @@ def _continues(whole: Records, parts: list[Records]) -> bool:
         return True
     values = Values(whole, Reading())
     seams = np.cumsum([len(part) for part in parts[:-1]])
-    date_s, clock_s = values.optional_clock("date"), values.main_clock()[1]
-    is_step_clock = (np.diff(clock_s) < 0).sum() > len(seams) and "time" not in whole.columns
+    date_s, clock_s = values.optional_clock("date"), values.main_clock_s()
+    is_step_clock = (np.diff(clock_s) < 0).sum() > len(seams) and "time" not in whole.roles
     clocks = [date_s] if is_step_clock and date_s is not None else [date_s, clock_s]
     return not any((each[seams] < each[seams - 1]).any() for each in clocks if each is not None)
 
 
-def by_channel(records: Records) -> dict[str, Records]:
-    """The records of each cell that a column tells apart. One cell alone has the name ''."""
-    marks = [marked for c in records.columns.get("channel", []) if (marked := _marks(c))]
+def _with_probe(records: Records, probe: Records) -> Records:
+    """Its temperature is put at the records' own rows, by a clock or a row number of both."""
+    own, other = Values(records, Reading()), Values(probe, Reading())
+    if own.temperature_k() is not None or (kelvin := other.temperature_k()) is None:
+        return records
+    for role in ("time", "date", "any_time", "record"):
+        at, known = own.optional_clock(role), other.optional_clock(role)
+        if at is None or known is None or not (np.diff(known) >= 0).all():
+            continue
+        if np.mean((known[0] <= at) & (at <= known[-1])) > 0.5:
+            place, table = len(records.header), records.table.copy(deep=False)
+            table[place] = pd.array(np.interp(at, known, kelvin).round(4).astype(str), TEXT)
+            header, roles = [*records.header, "probe"], records.roles | {"temperature": [place]}
+            return Records(records.source, header, [*records.units, "k"], roles, table)
+    caution(f"The temperature in {probe.source} shares no clock with the log, and is not used.")
+    return records
+
+
+def by_channel(records: Records, reading: Reading) -> dict[str, Records]:
+    """The records of each cell, told apart by a column or in columns. One alone has the name ''."""
+    marks = [each for each in map(_marks, records.columns("channel")) if each is not None]
     if not marks:
-        return {"": records}
-    rows: dict[str, list[int]] = {}
-    for row, names in enumerate(zip(*marks, strict=True)):
-        rows.setdefault(" ".join(dict.fromkeys(names)), []).append(row)
-    if len(rows) > MAX_CHANNELS:
+        return _cells_in_series(records, reading) or {"": records}
+    groups = records.table.groupby(marks, sort=False)
+    if groups.ngroups > MAX_CHANNELS:
         raise InputError(f"{records.source} has over {MAX_CHANNELS:,} channels. Split it.")
-
-    def part(column: Column, own: list[int]) -> Column:
-        cells, lines = [column.cells[k] for k in own], [column.lines[k] for k in own]
-        return replace(column, cells=cells, lines=lines)
-
-    return {
-        name: replace(
-            records,
-            columns={role: [part(c, own) for c in each] for role, each in records.columns.items()},
-        )
-        for name, own in rows.items()
-    }
+    return {" ".join(dict.fromkeys(names)): replace(records, table=own) for names, own in groups}
 
 
-def _marks(column: Column) -> list[str]:
+def _marks(column: Column) -> pd.api.extensions.ExtensionArray | None:
     """Each row's cell, if the column names several. An empty entry repeats the one above."""
-    names = {cell.strip() for cell in set(column.cells) if not is_missing(cell)}
-    is_a_measurement = any(re.fullmatch(r"-?\d+[.,]\d{2,}", name) for name in names)
-    if len(names) < 2 or (is_a_measurement and len(names) > 16):
-        return []
-    marks, last = [], next(cell.strip() for cell in column.cells if cell.strip() in names)
-    for cell in column.cells:
-        last = cell.strip() if cell.strip() in names else last
-        marks.append(last)
-    return marks
+    cells = column.cells.str.strip()
+    cells = cells.mask(cells.str.lower().isin(MISSING))
+    names = cells.dropna().drop_duplicates()
+    is_a_measurement = len(names) > 16 and names.str.contains(r"^-?\d+[.,]\d{2,}$").any()
+    return None if len(names) < 2 or is_a_measurement else cells.ffill().bfill().array
+
+
+def _cells_in_series(records: Records, reading: Reading) -> dict[str, Records]:
+    """They share the current. Each has its own voltage, and its own probe if it has one."""
+    roles, cells = records.roles, {}
+    probes = {cell_number(records.header[k]): k for k in roles.get("cell_temperature", [])}
+    for k in roles.get("cell_voltage", []):
+        number = cell_number(records.header[k])
+        own = {"voltage": [k]} | ({"temperature": [probes[number]]} if number in probes else {})
+        cells[number] = replace(records, roles=roles | own)
+    if cells and roles["voltage"][0] not in roles["cell_voltage"]:
+        whole_v, *own_v = (
+            np.abs(np.nan_to_num(Values(each, reading).measured("voltage"))).mean()
+            for each in (records, *cells.values())
+        )
+        return cells if whole_v > LEAST_PACK * max(own_v) > whole_v / len(own_v) else {}
+    return cells

@@ -4,13 +4,39 @@ import numpy as np
 import pandas as pd
 
 from batfit_lab.base.arrays import Array
+from batfit_lab.base.errors import InputError
 from batfit_lab.cyclers.log import find_runs
 
 TURN_V = 0.1  # a voltage that comes back by this much under one current has turned round
 FLAT_V = 0.01
 
 
-def signed(current_a: Array, direction: Array | None, sign: str | None) -> Array:
+class SignError(InputError):
+    """The voltage runs against the current. `sign` is the option that would mend that."""
+
+    def __init__(self, source: str, fault: str, unknown_states: list[str]) -> None:
+        self.sign = "discharge_positive" if "flipped" in fault else "from_voltage"
+        words = f" The states {', '.join(unknown_states[:6]):.80} give no direction."
+        has_words = bool(unknown_states) and self.sign == "from_voltage"
+        super().__init__(f"{source}: {fault}.{words * has_words} Add sign={self.sign}.")
+
+
+def with_sign(table: pd.DataFrame, given: str | None) -> Array:
+    """Its current, positive on charge: as given, or by its states, or by its counts of charge."""
+    current_a, voltage_v = table["current_a"].to_numpy(), table["voltage_v"].to_numpy()
+    if given == "from_voltage":
+        direction = direction_by_voltage(60.0 * np.arange(len(table)), current_a, voltage_v)
+        return np.abs(current_a) * direction + 0.0  # which turns -0.0 into 0.0
+    known = table["direction"].to_numpy() if "direction" in table else None
+    is_unsigned = current_a.min() >= 0 or current_a.max() <= 0
+    if known is None and is_unsigned and not given and {"charged", "discharged"} <= set(table):
+        rose = np.diff(table[["charged", "discharged"]].abs(), axis=0, prepend=np.inf) > 0
+        # A step's first row has counted nothing yet, and goes with the row after it.
+        known = pd.Series(rose @ [1.0, -1.0]).replace(0.0, np.nan).bfill(limit=1).to_numpy()
+    return _signed(current_a, known, given) + 0.0
+
+
+def _signed(current_a: Array, direction: Array | None, sign: str | None) -> Array:
     """Each row's direction gives unsigned current its sign, and shows a signed one's convention."""
     stated = -current_a if sign == "discharge_positive" else current_a
     if direction is None:
@@ -26,13 +52,6 @@ def signed(current_a: Array, direction: Array | None, sign: str | None) -> Array
     if sign is None and agreeing < 0.1 * total:
         return -current_a
     return stated
-
-
-def direction_by_counts(charged: Array, discharged: Array) -> Array:
-    """From how much the counts of charge and of discharge rose before each row."""
-    rose = (charged > 0).astype(float) - (discharged > 0)
-    # A step's first row has counted nothing yet, and goes with the row after it.
-    return pd.Series(np.append(0.0, rose)).replace(0.0, np.nan).bfill(limit=1).to_numpy()
 
 
 def direction_by_voltage(time_s: Array, current_a: Array, voltage_v: Array) -> Array:

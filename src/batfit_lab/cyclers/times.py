@@ -1,17 +1,25 @@
 """A column of times to seconds: numbers with a unit, h:m:s, or dates."""
 
 import re
-from dataclasses import replace
-from datetime import datetime
+from functools import partial
 from itertools import islice
 from statistics import mode
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError
-from batfit_lab.base.tabular.numbers import Column, is_missing, looks_like_number, to_numbers
+from batfit_lab.base.tabular.numbers import (
+    Column,
+    by_distinct,
+    is_missing,
+    looks_like_number,
+    to_numbers,
+)
 
 DAY_S, N_MONTHS = 86400.0, 12
 STAMP_YEARS = (1990, 2100)
@@ -23,14 +31,18 @@ UNIX_RANGE_S = (6e8, 4.2e9)  # of STAMP_YEARS
 # In Excel and in MATLAB: the range of a test's dates, and the number of 1 January 1970.
 SERIAL_DAYS = (((3e4, 6e4), 25569), ((7.2e5, 7.6e5), 719529))
 MOST_SERIAL_STEP_DAYS = 0.09  # between rows: numbers that step by more are seconds
-_DURATION = re.compile(
-    r"(?:(\d{1,9})\s*(?:d|days?,?|[-.:])\s*)?(\d{1,9}):(\d\d?):(\d\d?(?:[.,]\d*)?)\s*([ap]m)?",
-    re.IGNORECASE,
-)
-_WITH_MILLISECONDS = re.compile(r"(\d+:\d\d:\d\d):(\d{3})")  # old Neware
-_DAY_AND_MONTH = re.compile(r"\s*(\d\d?)[-/. ](\d\d?)[-/. ]\d\d")
+_CLOCK = r"(?P<h>\d{1,9}):(?P<m>\d\d?)(?::(?P<s>\d\d?(?:[.,]\d*|:\d\d\d)?))%s ?(?P<half>[ap]m)?"
+_DURATION = r"^(?:(?P<days>\d{1,9}) *(?:d|days?,?|[-.:]) *)?" + _CLOCK % "" + "$"
+_DATE = r"^(?P<day>.*?)(?:[ ,_t-]+" + _CLOCK % "?" + r"(?P<zone>| ?[a-z+-].*| \d{4}))?$"
+_SPELT_OUT = {  # other ways to write those
+    r"^[\s'=\x22]+|[\s'\x22]+$": "",
+    r"^(\d+:\d\d[.,]\d+)$": r"0:\1",
+    r"^(\d{8})[ _t-](\d\d)(\d\d)(\d\d)$": r"\1 \2:\3:\4",
+    r"[年月년월] ?": "-",
+    r"[日일\s\x{a0}\x{202f}]+": " ",
+}
+_DAY_AND_MONTH = re.compile(r"^\s*(\d\d?)[-/. ](\d\d?)[-/. ]\d\d")
 _AFTER_MIDNIGHT = re.compile(r"(?<![\d:])(?!0?0:00)\d\d?:\d\d")
-_MINUTES = re.compile(r"\d+:\d\d[.,]\d+")
 
 
 class AmbiguousDates(InputError):
@@ -46,7 +58,9 @@ def spelling(column: Column) -> str:
 def _spelling(cell: str) -> str:
     if looks_like_number(cell) and not re.fullmatch(r"\d\d?\.\d\d?\.\d\d(\d\d)?", cell):
         return "number"
-    return "duration" if _duration_s(cell) is not None else "date"
+    return (
+        "duration" if re.match(_DURATION + r"|\d+:\d\d[.,]", cell.lower().strip("'=\"")) else "date"
+    )
 
 
 def is_date(seconds: float) -> bool:
@@ -85,7 +99,8 @@ def long_numbers_s(numbers: Array) -> Array:
 
 def _stamps_s(stamps: Array) -> Array:
     whole = np.floor(stamps)
-    return _parse(pd.Series([f"{each:.0f}" for each in whole]), "%Y%m%d%H%M%S") + (stamps - whole)
+    text = pd.Series(np.nan_to_num(whole).clip(0, 1e15).astype(np.int64)).astype(str)
+    return _since_1970_s(text, format="%Y%m%d%H%M%S") + (stamps - whole)
 
 
 def bare_time_of_day_s(numbers: Array) -> Array:
@@ -111,9 +126,9 @@ def order_of_day(first_cell: str, dates_s: Array) -> tuple[bool | None, float | 
 
 def with_days_s(clock_s: Array, days: Column) -> Array:
     """A time of day joined to its column of dates. Any other clock comes back as it is."""
-    if _AFTER_MIDNIGHT.search(days.cells[0]):  # the dates have times of their own
+    if _AFTER_MIDNIGHT.search(days.cells.iloc[0]):  # the dates have times of their own
         return clock_s
-    written = pd.Series([None if is_missing(cell) else cell.strip() for cell in days.cells]).ffill()
+    written = days.cells.str.strip().replace("", None).ffill()
     if not _is_time_of_day(clock_s, is_new_day=np.diff(pd.factorize(written)[0]) != 0):
         return clock_s
     try:
@@ -139,55 +154,71 @@ def _is_time_of_day(clock_s: Array, is_new_day: Array) -> bool:
 def _days_s(days: Column) -> Array:
     """Of dates with no time: spelt out, as yyyymmdd, or as a spreadsheet counts them."""
     if spelling(days) == "date":
-        cells = [c if is_missing(c) or ":" in c else f"{c.strip()} 00:00:00" for c in days.cells]
-        return dates_s(replace(days, cells=cells))
+        return dates_s(days)
     numbers = to_numbers(days, ".")
     serial_s = _serial_days_s(numbers)
     return _stamps_s(numbers * 1e6) if serial_s is None else serial_s
 
 
-def _duration_s(cell: str) -> float | None:
-    text = cell.strip().strip("'=\"")
-    if old := _WITH_MILLISECONDS.fullmatch(text):
-        text = f"{old[1]}.{old[2]}"
-    parts = _DURATION.fullmatch(f"0:{text}" if _MINUTES.fullmatch(text) else text)
-    if parts is None:
-        return None
-    days, hours, minutes, seconds, half = parts.groups()
-    hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
-    return (
-        DAY_S * int(days or 0) + 3600 * hour + 60 * int(minutes) + float(seconds.replace(",", "."))
-    )
+def _fields(cells: pd.Series, pattern: str) -> pd.DataFrame:
+    text = pa.array(cells.str.lower())
+    for written, usual in _SPELT_OUT.items():
+        text = pc.replace_substring_regex(text, written, usual)
+    return pd.Series(text, dtype=cells.dtype).str.extract(pattern)
+
+
+def _clock_s(fields: pd.DataFrame) -> Array:
+    def number(name: str) -> Array:  # old Neware puts a colon before the milliseconds
+        digits = "0" + fields.get(name, fields["h"].str[:0]).str.replace("[,:]", ".", regex=True)
+        return np.asarray(pc.cast(pa.array(digits), pa.float64()))
+
+    half = fields["half"].fillna("").to_numpy(str)
+    hours = np.where(half == "", number("h"), number("h") % 12 + 12 * (half == "pm"))
+    return DAY_S * number("days") + 3600 * hours + 60 * number("m") + number("s")
 
 
 def durations_s(column: Column) -> Array:
-    seconds = np.full(len(column.cells), np.nan)
-    for row, cell in enumerate(column.cells):
-        if (value := _duration_s(cell)) is not None:
-            seconds[row] = value
-        elif not is_missing(cell):
-            raise column.fault(row, "is not a time as h:mm:ss. Correct it, or delete the line.")
-    return seconds
+    problem = "is not a time as h:mm:ss. Correct it, or delete the line."
+    return column.converted(lambda cells: _clock_s(_fields(cells, _DURATION)), problem)
+
+
+def _since_1970_s(text: pd.Series, **how: Any) -> Array:
+    dates = pd.to_datetime(text, errors="coerce", utc=True, **how).dt.tz_localize(None)
+    return (dates.to_numpy("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
+
+
+def _midnights_s(days: pd.Series, is_day_first: bool) -> Array:
+    """NaN where the day and the month cannot be in that order: pandas would swap them."""
+    month = days.str.extract(_DAY_AND_MONTH)[int(is_day_first)].astype(float)
+    is_ever_swapped = is_day_first and month.notna().any()
+    seconds = _since_1970_s(days.str.upper(), format="mixed", dayfirst=is_ever_swapped)
+    return np.where((month > N_MONTHS) | (seconds < 0), np.nan, seconds)
 
 
 def dates_s(column: Column) -> Array:
     """Wall-clock seconds from 1970. Of day-first and month-first, the one that leaps least wins."""
-    cells = pd.Series(column.cells).str.strip().str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
-    present = ~cells.map(is_missing).to_numpy(bool)
-    example = max(cells[present].iloc[:2], key=lambda cell: ":" in cell)  # midnight may be bare
-    readings = [_parse(cells, layout) for layout in _layouts(example)]
-    n_unread = [(np.isnan(each) & present).sum() for each in readings]
-    complete = [each for each, n in zip(readings, n_unread, strict=True) if n == 0]
+
+    def read(cells: pd.Series, is_day_first: bool) -> Array:
+        fields = _fields(cells, _DATE).fillna("")
+        days = fields["day"] + " 00:00 " + fields["zone"]
+        seconds = by_distinct(days, partial(_midnights_s, is_day_first=is_day_first))
+        return np.where(fields["day"] == "", np.nan, seconds + _clock_s(fields))
+
+    complete, faults = [], []
+    for is_day_first in (False, True):
+        problem = "is not a time like the others. Write 2024-12-31 23:59:59, or seconds."
+        try:
+            complete.append(column.converted(partial(read, is_day_first=is_day_first), problem))
+        except InputError as fault:
+            faults.append(fault)
     if not complete:
-        row = int((np.isnan(readings[np.argmin(n_unread)]) & present).argmax())
-        raise column.fault(
-            row, "is not a time like the others. Write 2024-12-31 23:59:59, or seconds."
-        )
+        raise faults[0]
+    present = np.isfinite(complete[0])
     leaps = [_leaps(each[present]) for each in complete]
     best, *alike = (each for each, own in zip(complete, leaps, strict=True) if own == min(leaps))
     if not all(np.allclose(np.diff(best[present]), np.diff(each[present])) for each in alike):
-        fault = column.fault(0, "could be day first or month first. Write dates as 2024-12-31.")
-        raise AmbiguousDates(str(fault))
+        problem = "could be day first or month first. Write dates as 2024-12-31."
+        raise AmbiguousDates(str(column.fault(0, problem)))
     return best
 
 
@@ -195,38 +226,3 @@ def _leaps(seconds: Array) -> tuple[int, int]:
     """How many steps of over a day go against the others, and how many there are in all."""
     forward, back = (np.diff(seconds) > DAY_S).sum(), (np.diff(seconds) < -DAY_S).sum()
     return int(min(forward, back)), int(forward + back)
-
-
-def _layouts(example: str) -> list[str]:
-    """Those that can read the first date. pandas's own guess misses PM and two-digit years."""
-    is_twelve_hour = example.lower().endswith(("am", "pm"))
-    if re.match(r"\d{4}-\d\d-\d\d", example) and not is_twelve_hour:
-        return ["ISO8601"]
-    clocks = ("%I:%M:%S %p", "%I:%M %p") if is_twelve_hour else ("%H:%M:%S", "%H:%M")
-    orders = ("%Y %m %d", "%m %d %Y", "%d %m %Y", "%m %d %y", "%d %m %y", "%d %b %Y", "%d %b %y")
-    days = [order.replace(" ", mark) for order in orders for mark in "/.- "]
-    days += ["%b %d, %Y", "%B %d, %Y", "%d %B %Y", "%Y年%m月%d日"]
-    layouts = [day + gap + clock for day in days for gap in (" ", ", ") for clock in clocks]
-    layouts += [f"%Y%m%d{gap}{clock}" for gap in " _-" for clock in ("%H%M%S", "%H:%M:%S")]
-    whole = re.sub(r"(:\d\d)\.\d+", r"\1", example)
-    return [each for each in layouts if _reads(each, whole)] or ["ISO8601"]
-
-
-def _reads(layout: str, example: str) -> bool:
-    try:
-        datetime.strptime(example, layout)
-    except ValueError:
-        return False
-    return True
-
-
-def _parse(cells: pd.Series, layout: str) -> Array:
-    """Fractions of a second may come and go within a column, and midnight may be a bare date."""
-    seconds = np.full(len(cells), np.nan)
-    with_fractions, day_alone = layout.replace("%S", "%S.%f"), re.sub(",? %[HI].*", "", layout)
-    for each in dict.fromkeys([layout, with_fractions, day_alone]):
-        if (unread := np.isnan(seconds)).any():
-            dates = pd.to_datetime(cells[unread], format=each, errors="coerce", utc=True)
-            since_1970 = dates - pd.Timestamp(0, unit="s", tz="UTC")
-            seconds[unread] = since_1970.dt.total_seconds().to_numpy(float, na_value=np.nan)
-    return seconds

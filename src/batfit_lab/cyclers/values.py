@@ -1,93 +1,145 @@
 """A table's columns as numbers in SI units."""
 
-import warnings
+import re
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.base.errors import InputError, TrustWarning
-from batfit_lab.base.tabular.numbers import Column, decimal_mark, to_numbers
-from batfit_lab.cyclers import times
-from batfit_lab.cyclers.formats import (
-    CHARGE_UNITS_AH,
-    CLOCKS,
-    NAMES,
-    TEMPERATURE_UNITS,
-    UNITS,
-    name_and_unit,
-    state_direction,
-)
+from batfit_lab.base.errors import InputError, caution
+from batfit_lab.base.tabular.numbers import Column, by_distinct, decimal_mark, to_numbers
+from batfit_lab.cyclers import formats, times
+from batfit_lab.cyclers.formats import CHARGE_UNITS_AH, NAMES, UNITS, name_and_unit
 from batfit_lab.cyclers.header import Reading, unit_size
 from batfit_lab.cyclers.records import Records
 
 CELL_RANGE_K = (200.0, 420.0)
 RESTARTED_SHARE = 0.5  # a count of charge that falls to under this of itself has begun anew
-BOTH_COUNTS = ("charged", "discharged")
+COUNTS = ("charged", "discharged", "capacity", "increment", "record")
 GALVANOSTATIC, AT_REST = 1, 3  # BioLogic's modes
+IDLE_SHARE = 0.01  # of a column's largest value; and of the rows in which two columns are not idle
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """All that is needed of the records, whose text can then be let go."""
+
+    # By line: clock_s, current_a and voltage_v, and whichever others of `Values.numbers` it has.
+    table: pd.DataFrame
+    clock_name: str
+    clock_unit: (
+        str | None
+    )  # as its heading has it. A clock that is spelt out can have no wrong one.
+    is_step_clock_bare: bool
+    current_unit: str
+    count_unit: str
+    written_dates: tuple[str, str]  # in the first row and in the last
+    sign: str | None  # if its heading says
+    unknown_states: list[str]
 
 
 class Values:
     """The records' columns as numbers in SI units, NaN where a cell is empty."""
 
     def __init__(self, records: Records, reading: Reading) -> None:
-        self.records, self.given_units, self.given = records, reading.units, reading.columns
-        self._parsed: dict[str, tuple[Array, str] | None] = {}
-        voltage, current = (records.columns[role][0] for role in ("voltage", "current"))
-        self.mark = decimal_mark(voltage.cells) or decimal_mark(current.cells)
-        if self.mark is None and self._size(voltage, "voltage", self.given_units.voltage) == 1:
-            self.mark = "," if any("," in cell for cell in voltage.cells) else "."  # 3,612 V
+        self.columns, self.records = records.columns, records
+        self.given_units, self.given = reading.units, reading.columns
+        measured = self.columns("voltage", "current") or self.columns("temperature")
+        self.mark = decimal_mark(*measured)
+        if self.mark is None and (self.given_units.voltage or measured[0].unit) != "mv":
+            self.mark = "," if measured[0].cells.str.contains(",").any() else "."  # 3,612 V
 
-    def _size(self, column: Column, quantity: str, given: str | None) -> float:
-        unit = given or self.records.units.get(column.name, "")
-        size = unit_size(unit, quantity) if unit else 1.0
+    def numbers(self) -> Numbers:
+        clock_s, clock = self.main_clock_s(), self._main_column
+        found = {"clock_s": clock_s, "current_a": self.current_a(clock_s)}
+        found |= {"voltage_v": self.voltage_v()}
+        counts = {role: each for role in COUNTS if (each := self.optional(role))}
+        optional = {
+            "date_s": self.optional_clock("date"), "step_time_s": self.optional_clock("step_time"),
+            "cycle": self.labels("cycle"), "step": self.labels("step"),
+            "temperature_k": self.temperature_k(), "direction": self.direction(),
+        } | {role: each for role, (each, _) in counts.items()}  # fmt: skip
+        found |= {name: each for name, each in optional.items() if each is not None}
+        dates = (c.cells for c in [clock, *self.columns("date")] if times.spelling(c) == "date")
+        counted = ("charged",) * ("discharged" in counts) + ("capacity", "increment")
+        words = (word for c in self.columns("state")[:1] for word in c.cells.unique()[:50])
+        return Numbers(
+            pd.DataFrame(found, self.records.table.index, copy=False),
+            clock.name,
+            clock.unit if times.spelling(clock) == "number" else None,
+            all(map(_is_bare, self.columns("step_time"))),
+            self.columns("current")[0].unit,
+            next((counts[role][1] for role in counted if role in counts), ""),
+            next(((each.iloc[0], each.iloc[-1]) for each in dates), ("", "")),
+            "discharge_positive" if self.name("current") == formats.DISCHARGE_POSITIVE else None,
+            [word for word in words if np.isnan(formats.state_direction(word))],
+        )
+
+    def _in_si(self, column: Column, quantity: str, given: str | None) -> Array:
+        heading = re.sub("[_·]", " ", formats.plain(f"{column.name} {column.unit}"))
+        where = f"{column.source}: column '{column.name:.40}'"
+        if quantity == "current" and not given and formats.PER_SIZE.search(heading):
+            raise InputError(
+                f"{where} is per area or per mass. Give the amperes that one of its units is in "
+                "your cell, as units.current=AMPERES."
+            )
+        size = unit_size(unit, quantity) if (unit := given or column.unit) else 1.0
         if size is None:
             raise InputError(
-                f"{column.source}: the unit '{unit:.20}' of column '{column.name:.40}' is not one "
-                f"of {quantity}. Give units.{quantity}, or another columns.{quantity}."
+                f"{where} has the unit '{unit:.20}', which is not one of {quantity}. "
+                f"Give units.{quantity}, or another columns.{quantity}."
             )
-        return size
+        return to_numbers(column, self.mark) * size
 
     def measured(self, quantity: str) -> Array:
-        def convert(column: Column) -> Array:
-            given = getattr(self.given_units, quantity)
-            return to_numbers(column, self.mark) * self._size(column, quantity, given)
-
-        first, *others = self.records.columns[quantity]
-        values = convert(first)
-        places = [k + 1 for k in self.records.places[quantity]]
-        for other, place in zip(others, places[1:], strict=True):
-            is_twin = name_and_unit(other.name)[0] == name_and_unit(first.name)[0]
-            has_its_unit = self.records.units[other.name] in ("", *UNITS[quantity])
-            if is_twin and has_its_unit and _disagree(values, convert(other)):
+        """Columns that take turns are joined: those of two techniques, or of two directions."""
+        first, *others = self.columns(quantity, f"other_{quantity}")
+        given, places = getattr(self.given_units, quantity), self.records.roles[quantity]
+        values = self._in_si(first, quantity, given)
+        for k, other in enumerate(others, 1):
+            try:
+                its = self._in_si(other, quantity, None if other.unit != first.unit else given)
+            except InputError:
+                continue
+            is_twin = k < len(places) and self.name(quantity) == name_and_unit(other.name)[0]
+            busy, its_busy = _is_busy(values), _is_busy(its)
+            if np.sum(busy & its_busy) < IDLE_SHARE * min(busy.sum(), its_busy.sum()):
+                both = (values, its) if quantity == "voltage" else map(self._one_way, (values, its))
+                values = pd.DataFrame(dict(enumerate(both))).sum(axis=1, min_count=1).to_numpy()
+            elif is_twin and (np.abs(values - its) > 1e-3 * np.nanmax(np.abs(values))).any():
                 raise InputError(
                     f"{first.source} has two different columns for {quantity}. Choose "
-                    f"'{first.name:.40}' with columns.{quantity}={places[0]}, or "
-                    f"'{other.name:.40}' with columns.{quantity}={place}."
+                    f"'{first.name:.40}' with columns.{quantity}={places[0] + 1}, or "
+                    f"'{other.name:.40}' with columns.{quantity}={places[k] + 1}."
                 )
+            elif is_twin:
+                values = np.where(np.isnan(values), its, values)
         return values
 
+    def _one_way(self, current_a: Array) -> Array:
+        """A column of one sign is of charge if the voltage rises under it. Blank, it is off."""
+        is_busy, current_a = _is_busy(current_a), np.nan_to_num(current_a)
+        if len(set(np.sign(current_a[is_busy]))) > 1:
+            return current_a
+        rise_v = np.nansum(np.diff(self.voltage_v())[is_busy[1:]])
+        return current_a * np.sign(current_a[is_busy][0]) * (-1 if rise_v < 0 else 1)
+
     def name(self, role: str) -> str:
-        return name_and_unit(self.records.columns[role][0].name)[0]
+        return name_and_unit(self.columns(role)[0].name)[0]
 
     def optional(self, role: str) -> tuple[Array, str] | None:
         """The first column for this role that holds numbers, and its unit."""
-        if role not in self._parsed:
-            self._parsed[role] = next(self._with_numbers(role), None)
-        return self._parsed[role]
+        return next(self._with_numbers(role), None)
 
     def _with_numbers(self, role: str) -> Iterator[tuple[Array, str]]:
-        for column in self.records.columns.get(role, []):
-            try:
-                numbers = to_numbers(column, self.mark)
-            except InputError:
-                if getattr(self.given, role, None):
-                    raise
-                continue
-            if np.isfinite(numbers).any():
-                yield numbers, self.records.units[column.name]
+        for column in self.columns(role):
+            with suppress(*[] if getattr(self.given, role, None) else [InputError]):
+                if np.isfinite(numbers := to_numbers(column, self.mark)).any():
+                    yield numbers, column.unit
 
     def voltage_v(self) -> Array:
         """With a reference electrode, BioLogic's Ewe and Ece are each against that."""
@@ -106,11 +158,9 @@ class Values:
         current_a = np.where(mode == GALVANOSTATIC, current_a, np.where(mode == AT_REST, 0, np.nan))
         passed, unit = self.optional("increment") or (None, "")
         if passed is None or unit not in CHARGE_UNITS_AH:
-            warnings.warn(
+            caution(
                 f"{self.records.source} logs only the set current, so a voltage hold cannot be "
-                "read. Export <I>/mA too.",
-                TrustWarning,
-                2,
+                "read. Export <I>/mA too."
             )
             return current_a
         steps_s = np.diff(clock_s, prepend=np.nan)
@@ -122,72 +172,33 @@ class Values:
         """Of the first probe that is connected. Others read 0 throughout, or nothing possible."""
         for values, stated in self._with_numbers("temperature"):
             likely = "k" if np.nanmedian(values) > CELL_RANGE_K[0] else "c"
-            scale, offset_k = TEMPERATURE_UNITS.get(stated, TEMPERATURE_UNITS[likely])
+            scale, offset_k = formats.TEMPERATURE_UNITS.get(
+                stated, formats.TEMPERATURE_UNITS[likely]
+            )
             kelvin = values * scale + offset_k
             known = np.flatnonzero((kelvin > CELL_RANGE_K[0]) & (kelvin < CELL_RANGE_K[1]))
             if values[known].any():
                 return np.interp(np.arange(len(kelvin)), known, kelvin[known])
         return None
 
-    def counts(self, rows: Array) -> tuple[Array, Array] | None:
-        """Between these rows, how much the counts of charge and of discharge rose."""
-        charged, discharged = self.optional("charged"), self.optional("discharged")
-        if charged is None or discharged is None:
-            return None
-        return np.diff(np.abs(charged[0][rows])), np.diff(np.abs(discharged[0][rows]))
-
-    def counted(self, rows: Array) -> Array | None:
-        """The size of the charge between these rows, by the file. NaN where its count restarts."""
-        if counts := self.counts(rows):
-            return np.where(np.minimum(*counts) < 0, np.nan, np.maximum(*counts))
-        if count := self.optional("capacity"):
-            change = np.diff(count[0][rows])
-            turns = change * np.concatenate([[0.0], change[:-1]]) < 0
-            return np.where(turns, np.nan, np.abs(change))
-        return np.abs(step[0][rows][1:]) if (step := self.optional("increment")) else None
-
-    def counters(self, rows: Array) -> dict[str, tuple[float, float]]:
-        """The first and last values of those that only rise, and so may go on in another file."""
-        found = {}
-        if record := self.optional("record"):
-            found["row numbers"] = record[0][rows]
-        counts = [np.abs(each[0][rows]) for each in map(self.optional, BOTH_COUNTS) if each]
-        if len(counts) == len(BOTH_COUNTS) and all(each[-1] > 0 for each in counts):
-            found["counts of charge"] = np.sum(counts, axis=0)
-        return {
-            name: (float(each[0]), float(each[-1]))
-            for name, each in found.items()
-            if each[-1] > each[0] and (np.diff(each) >= 0).all()
-        }
-
-    def written_date(self, row: int) -> str:
-        columns = [self._main_column, *self.records.columns.get("date", [])]
-        return next((c.cells[row] for c in columns if times.spelling(c) == "date"), "")
-
-    def _clock(self, column: Column, given_unit: str | None) -> Array:
-        spelling = times.spelling(column)
-        if spelling in ("number", "empty"):
-            numbers = to_numbers(column, self.mark)
-            has_unit = given_unit or self.records.units[column.name]
-            if not has_unit and name_and_unit(column.name)[0] in NAMES["date"]:
-                return times.serial_dates_s(numbers)
-            if not has_unit:
-                return times.long_numbers_s(numbers)
-            if has_unit in CHARGE_UNITS_AH:
-                if column in self.records.columns.get("charged", []):
-                    numbers = numbers + np.abs((self.optional("discharged") or (0.0, ""))[0])
-                return self._from_charge_s(numbers * CHARGE_UNITS_AH[has_unit])
-            seconds = numbers * self._size(column, "time", given_unit)
-            return seconds if given_unit else times.long_numbers_s(seconds)
-        return times.durations_s(column) if spelling == "duration" else times.dates_s(column)
+    def _clock_s(self, column: Column, given_unit: str | None) -> Array:
+        if (spelling := times.spelling(column)) in ("duration", "date"):
+            return times.durations_s(column) if spelling == "duration" else times.dates_s(column)
+        if (unit := given_unit or column.unit) in CHARGE_UNITS_AH:
+            count = to_numbers(column, self.mark)
+            if column.name in (each.name for each in self.columns("charged")):
+                count = count + np.abs((self.optional("discharged") or (0.0, ""))[0])
+            return self._from_charge_s(count * CHARGE_UNITS_AH[unit])
+        seconds = self._in_si(column, "time", given_unit)
+        if not unit and name_and_unit(column.name)[0] in NAMES["date"]:
+            return times.serial_dates_s(seconds)
+        return seconds if given_unit else times.long_numbers_s(seconds)
 
     def _from_charge_s(self, count_ah: Array) -> Array:
         """Charge over current. The count may begin anew with each step."""
-        warnings.warn(
+        caution(
             f"{self.records.source} has no time, so that was taken as charge over current. "
-            "Rests then take none.",
-            TrustWarning,
-            2,
+            "Rests then take none."
         )
         current_a = pd.Series(self.measured("current")).ffill().to_numpy()
         count_ah = np.abs(pd.Series(count_ah).ffill().to_numpy())
@@ -200,71 +211,60 @@ class Values:
 
     @cached_property
     def _main_column(self) -> Column:
-        candidates = [each for role in CLOCKS for each in self.records.columns.get(role, [])]
+        candidates = self.columns(*formats.CLOCKS)
         running = (c for c in candidates if times.spelling(c) != "empty" and _changes(c))
         return next(running, candidates[0])
 
-    @property
-    def clock_unit(self) -> str | None:
-        """As its heading has it. None if the clock is spelt out, and so can have no wrong one."""
+    def main_clock_s(self) -> Array:
         column = self._main_column
-        return self.records.units[column.name] if times.spelling(column) == "number" else None
-
-    def main_clock(self) -> tuple[Column, Array]:
-        column = self._main_column
-        clock_s = self._clock(column, self.given_units.time)
+        clock_s = self._clock_s(column, self.given_units.time)
         if name_and_unit(column.name)[0] in NAMES["time"]:  # the test's own, and no time of day
-            return column, clock_s
-        for days in self.records.columns.get("date", [])[:1]:
-            is_bare = self.is_bare(column) and not self.given_units.time
+            return clock_s
+        for days in self.columns("date")[:1]:
+            is_bare = _is_bare(column) and not self.given_units.time
             if times.spelling(column) == "duration":
                 clock_s = times.with_days_s(clock_s, days)
-            elif is_bare and days is not column and times.spelling(days) == "number":
+            elif is_bare and days.name != column.name and times.spelling(days) == "number":
                 joined_s = times.with_days_s(times.bare_time_of_day_s(clock_s), days)
                 clock_s = joined_s if times.is_date(np.nanmax(joined_s)) else clock_s
-        return column, clock_s
+        return clock_s
 
-    def count_unit(self) -> str:
-        """Of what `counted` gives."""
-        roles = ("charged",) * bool(self.optional("discharged")) + ("capacity", "increment")
-        return next((found[1] for found in map(self.optional, roles) if found), "")
-
-    def is_bare(self, column: Column) -> bool:
-        return times.spelling(column) == "number" and not self.records.units[column.name]
-
-    def optional_clock(self, role: str, bare_unit_s: float = 1.0) -> Array | None:
+    def optional_clock(self, role: str) -> Array | None:
         """A second clock only refines or checks the first, so one that is unclear is dropped."""
-        for column in self.records.columns.get(role, []):
-            is_bare = self.is_bare(column)
-            if _changes(column) and not (is_bare and (role == "date" or self.given_units.time)):
-                try:
-                    return self._clock(column, None) * (bare_unit_s if is_bare else 1.0)
-                except InputError:
-                    continue
+        for column in filter(_changes, self.columns(role)):
+            if not (_is_bare(column) and (role == "date" or self.given_units.time)):
+                with suppress(InputError):
+                    return self._clock_s(column, None)
         return None
 
     def direction(self) -> Array | None:
-        for column in self.records.columns.get("state", []):
-            directions = np.array([state_direction(cell) for cell in column.cells])
+        for column in self.columns("state"):
+            directions = by_distinct(column.cells, lambda words: words.map(formats.state_direction))
             if (np.abs(directions) == 1).any():
                 return directions
         return None
 
-    def cycle(self) -> Array | None:
-        for column in self.records.columns.get("cycle", []):
+    def labels(self, role: str) -> Array | None:
+        """Whole numbers: the column's own, or else from 1. An empty cell repeats the one above."""
+        for column in self.columns(role):
             try:
-                numbers = pd.Series(to_numbers(column, self.mark)).ffill().bfill().to_numpy()
+                own = pd.Series(to_numbers(column, self.mark)).ffill().bfill()
             except InputError:
-                numbers = pd.factorize(pd.Series(column.cells))[0] + 1.0
-            if np.isfinite(numbers).all():
-                is_whole = (numbers == numbers.round()).all() and np.abs(numbers).max() < 2**53
-                return (numbers if is_whole else pd.factorize(numbers)[0] + 1).astype(int)
+                return pd.factorize(column.cells.replace("", None).ffill().bfill())[0] + 1
+            if own.notna().all():
+                is_whole = (own == own.round()).all() and own.abs().max() < 2**53
+                return own.to_numpy(int) if is_whole else pd.factorize(own)[0] + 1
         return None
 
 
+def _is_bare(column: Column) -> bool:
+    return times.spelling(column) == "number" and not column.unit
+
+
 def _changes(column: Column) -> bool:
-    return len(column.cells) < 3 or any(cell != column.cells[0] for cell in column.cells)
+    return len(column.cells) < 3 or (column.cells != column.cells.iloc[0]).any()
 
 
-def _disagree(one: Array, other: Array) -> bool:
-    return bool((np.abs(one - other) > 1e-3 * np.abs(one[np.isfinite(one)]).max(initial=0)).any())
+def _is_busy(values: Array) -> Array:
+    sizes = np.abs(np.nan_to_num(values))
+    return sizes > IDLE_SHARE * sizes.max()

@@ -2,59 +2,61 @@
 
 import datetime as dt
 import io
+import json
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
 
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.textfile import ZIP_MARK
 
 Row = list[str]
+Numbered = Iterator[tuple[int, Row]]  # the rows that hold anything, each with its line
 Tables = Iterator[tuple[str, Iterable[Iterable[Any]]]]  # each one's title and rows
 BYTES_PER_CELL = 8  # what a number counts for against the size limit
+ROWS_AT_ONCE = 4096
 _EXCEL_EPOCH = dt.datetime(1899, 12, 31)
 
 
 @dataclass(frozen=True)
 class Sheet:
     name: str  # for messages
-    rows: Iterable[Row]  # one for each line, so that a row's place is its line number
+    rows: Numbered
     title: str = ""
 
 
 @dataclass(frozen=True)
 class Format:
     name: str
-    matches: Callable[[bytes], bool]  # by content, whatever the file is called
+    mark: bytes  # a pattern that its content begins with, whatever the file is called
     read: Callable[[bytes, int], Tables]  # given the most cells that it may hold
 
     def sheets(self, content: bytes, path: Path, max_bytes: int) -> Iterator[Sheet]:
         tables = self.read(content, max_bytes // BYTES_PER_CELL)
         for title, values in self._guarded(tables, path, 1):
-            rows = ([_as_text(cell) for cell in row] for row in self._guarded(values, path, 4096))
-            yield Sheet(f"{path}, sheet '{title}'" if title else str(path), rows, title)
+            rows = (list(map(_as_text, row)) for row in self._guarded(values, path, ROWS_AT_ONCE))
+            numbered = (each for each in enumerate(rows, 1) if any(each[1]))
+            yield Sheet(f"{path}, sheet '{title}'" if title else str(path), numbered, title)
 
     def _guarded(self, items: Iterable[Any], path: Path, at_once: int) -> Iterator[Any]:
         iterator = iter(items)
-        while True:
-            with self._faults_named(path):
-                block = list(islice(iterator, at_once))
-            if not block:
-                return
+        while block := self._next(iterator, path, at_once):
             yield from block
 
-    @contextmanager
-    def _faults_named(self, path: Path) -> Iterator[None]:
+    def _next(self, iterator: Iterator[Any], path: Path, at_once: int) -> list[Any]:
         try:
             with warnings.catch_warnings(action="ignore"):
-                yield
+                return list(islice(iterator, at_once))
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        except (KeyboardInterrupt, SystemExit):
+        except (KeyboardInterrupt, SystemExit, MemoryError):
             raise
         except BaseException as error:  # libraries raise anything, and those in Rust panic
             raise InputError(
@@ -67,17 +69,25 @@ def check_cells(n_cells: int, max_cells: int) -> None:
         raise InputError(f"it is over the limit of {max_cells:,} cells. Split it, or drop columns.")
 
 
+def rows_of(table: pd.DataFrame, max_cells: int) -> Iterable[Iterable[Any]]:
+    """Under its headings. A row of lists, such as one for each cycle, is unrolled."""
+    if lists := [name for name in table if len(table) and np.ndim(table[name].iloc[0]) == 1]:
+        table = table.explode(lists)
+    check_cells(table.size, max_cells)
+    return chain([list(table)], table.itertuples(index=False))
+
+
 def _as_text(value: Any) -> str:
+    if value is None or value is pd.NaT or value is pd.NA:
+        return ""
     if isinstance(value, float):
-        return repr(value).removesuffix(".0")
+        return str(value).removesuffix(".0")
     if isinstance(value, dt.datetime) and value.year < 1910:  # a duration shown as a date
         value = value - _EXCEL_EPOCH + dt.timedelta(days=int(value >= dt.datetime(1900, 3, 1)))
     if isinstance(value, dt.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    if type(value) is dt.date:  # midnight, in a column of times
-        return f"{value} 00:00:00"
-    return "" if value is None else str(value)
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def _xlsx(content: bytes, _: int) -> Tables:
@@ -105,17 +115,52 @@ def _parquet(content: bytes, max_cells: int) -> Tables:
     sizes = [file.metadata.row_group(k).total_byte_size for k in range(file.num_row_groups)]
     n_cells = file.metadata.num_rows * file.metadata.num_columns
     check_cells(max(n_cells, sum(sizes) // BYTES_PER_CELL), max_cells)
+    yield "", rows_of(file.read().to_pandas(ignore_metadata=True), max_cells)
 
-    def rows() -> Iterator[Iterable[Any]]:
-        yield file.schema_arrow.names
-        for batch in file.iter_batches():
-            yield from zip(*(column.to_pylist() for column in batch.columns), strict=True)
 
-    yield "", rows()
+def _in_tree(node: Any, max_cells: int, title: str = "") -> Tables:
+    """A list of records is a table, and so are the longest vectors of each mapping."""
+    if isinstance(node, list) and node and isinstance(node[0], Mapping):
+        yield title, rows_of(pd.json_normalize(node, sep=" "), max_cells)
+    elif isinstance(node, Mapping):
+        vectors = {}
+        for name, each in node.items():
+            inner = list(_in_tree(each, max_cells, str(name)))
+            yield from inner
+            if not inner and not isinstance(each, Mapping):
+                check_cells(getattr(each, "size", 0) * len(node), max_cells)
+                units = getattr(each, "attrs", {})  # in HDF5
+                unit = _as_text(units.get("units", units.get("unit")))
+                vectors[f"{name} ({unit})" if unit else name] = np.squeeze(np.array(each, object))
+        if longest := max((each.size for each in vectors.values() if each.ndim == 1), default=0):
+            columns = {name: each for name, each in vectors.items() if each.shape == (longest,)}
+            yield title, rows_of(pd.DataFrame(columns), max_cells)
+
+
+def _json(content: bytes, max_cells: int) -> Tables:
+    yield from _in_tree(json.loads(content), max_cells)
+
+
+def _json_lines(content: bytes, max_cells: int) -> Tables:
+    yield from _in_tree(list(map(json.loads, content.strip().splitlines())), max_cells)
+
+
+def _matlab(content: bytes, max_cells: int) -> Tables:
+    yield from _in_tree(scipy.io.loadmat(io.BytesIO(content), simplify_cells=True), max_cells)
+
+
+def _hdf5(content: bytes, max_cells: int) -> Tables:
+    import h5py
+
+    yield from _in_tree(h5py.File(io.BytesIO(content)), max_cells)
 
 
 TABLES = (
-    Format(".xlsx workbook", lambda content: content.startswith(ZIP_MARK), _xlsx),
-    Format(".xls workbook", lambda content: content.startswith(b"\xd0\xcf\x11\xe0"), _xls),
-    Format("Parquet file", lambda content: content.startswith(b"PAR1"), _parquet),
+    Format(".xlsx workbook", ZIP_MARK, _xlsx),
+    Format(".xls workbook", b"\xd0\xcf\x11\xe0", _xls),
+    Format("Parquet file", b"PAR1", _parquet),
+    Format("HDF5 file", rb"\x89HDF|MATLAB 7\.3", _hdf5),
+    Format("MATLAB file", rb"MATLAB 5\.0", _matlab),
+    Format("file of JSON lines", rb'(\xef\xbb\xbf)?\{ *"[^\n]*\}\s*\n\{', _json_lines),
+    Format("JSON file", rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"', _json),
 )

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.tabular.binary import Row
-from batfit_lab.base.tabular.numbers import Column, is_missing, looks_like_number
+from batfit_lab.base.tabular.numbers import Column, as_frame, is_missing, looks_like_number
 from batfit_lab.base.tabular.rows import read_sheets
 
 MAX_BYTES = 16 * 2**20
@@ -20,9 +20,8 @@ def split_unit(cell: str) -> tuple[str, str]:
 
 def read_columns(path: Path) -> list[Column]:
     """The columns that hold anything, named by the nearest header above the numbers."""
-    sheets = read_sheets(path, MAX_BYTES, _is_data)
-    for sheet in sheets:
-        numbered = [(line, _trimmed(row)) for line, row in enumerate(sheet.rows, 1)]
+    for sheet in read_sheets(path, MAX_BYTES, _is_data):
+        numbered = [(line, _trimmed(row)) for line, row in sheet.rows]
         numbered = [(line, row) for line, row in numbered if row]
         first = next((k for k, (_, row) in enumerate(numbered) if _is_data(row)), None)
         if first is None:
@@ -32,28 +31,20 @@ def read_columns(path: Path) -> list[Column]:
         above = [row for _, row in numbered[:first] if sum(map(bool, row)) > 1]
         header = _joined_with_units(above[-2:])
         body = [(line, row) for line, row in numbered[first:] if not _is_remark(row, above)]
-        lines = [line for line, _ in body]
         width = max(len(row) for _, row in body)
         if header and width > len(header):
             raise InputError(
                 f"{sheet.name} has rows with more cells than its header. If commas are both "
                 "separators and decimal marks, save it again with semicolons."
             )
-        columns = [
-            Column(
-                sheet.name,
-                header[k] if k < len(header) else "",
-                [row[k] if k < len(row) else "" for _, row in body],
-                lines,
-            )
-            for k in range(width)
-        ]
+        names, table = header + [""] * width, as_frame(body, range(width))
+        columns = [Column(sheet.name, names[k], table[k]) for k in range(width)]
         return [each for each in columns if not all(map(is_missing, each.cells))]
     raise InputError(f"{path} has no rows of numbers. Save it as CSV with two or more columns.")
 
 
 def _trimmed(row: Row) -> Row:
-    cells = [cell.strip() for cell in row]
+    cells = [" ".join(cell.split()) for cell in row]
     while cells and not cells[-1]:
         cells.pop()
     return cells

@@ -39,8 +39,8 @@ def _by_heading(header: list[str], row: list[str]) -> dict[str, str]:
 
 def read_labels(path: Path) -> dict[str, Label]:
     """By each file's name. With no column `condition`, those that several cells share make one."""
-    sheet = next(read_sheets(path, MAX_BYTES, _is_header))
-    table = [row for row in dropwhile(lambda row: not _is_header(row), sheet.rows) if any(row)]
+    sheets = [[row for _, row in each.rows] for each in read_sheets(path, MAX_BYTES, _is_header)]
+    table = list(dropwhile(lambda row: not _is_header(row), sheets[0] if sheets else []))
     if not table:
         raise InputError(f"{path} needs a column 'file', and 'name' or 'condition'. Add them.")
     header = [_meaning(each) for each in table[0]]

@@ -1,6 +1,7 @@
 """A user's own LLI and LAM by cycle, to draw beside the estimates."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +28,7 @@ def read_reference(path: Path) -> pd.DataFrame:
             f"{path} needs a column 'cycle' and one of {', '.join(MAIN_MODES)}. Add them."
         )
     numeric = {name: column for name, column in columns.items() if name in NUMERIC}
-    mark = decimal_mark([cell.rstrip("%") for each in numeric.values() for cell in each.cells])
+    mark = decimal_mark(*map(_bare, numeric.values()))
     table = pd.DataFrame({name: _values(column, mark) for name, column in numeric.items()})
     if (table.drop(columns="cycle").abs() > 1).to_numpy().any():
         raise InputError(f"{path} has losses above 1. Give fractions, or put % in the headings.")
@@ -36,10 +37,13 @@ def read_reference(path: Path) -> pd.DataFrame:
     return table.dropna(subset="cycle")
 
 
+def _bare(column: Column) -> Column:
+    return replace(column, cells=column.cells.str.rstrip("%"))
+
+
 def _values(column: Column, mark: str | None) -> np.ndarray:
-    bare = Column(column.source, column.name, [c.rstrip("%") for c in column.cells], column.lines)
     in_per_cent = np.array(["%" in column.name or cell.endswith("%") for cell in column.cells])
-    return to_numbers(bare, mark) * np.where(in_per_cent, 0.01, 1.0)
+    return to_numbers(_bare(column), mark) * np.where(in_per_cent, 0.01, 1.0)
 
 
 def rows_for(reference: pd.DataFrame, files: set[str], is_only_cell: bool) -> pd.DataFrame:
