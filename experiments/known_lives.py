@@ -19,7 +19,7 @@ from batfit_lab.diagnosis.findings.results import LifeFit
 from batfit_lab.diagnosis.fit.search import Electrodes
 from batfit_lab.diagnosis.fit.settings import FitSettings
 from batfit_lab.diagnosis.fit.track import Tracked
-from batfit_lab.diagnosis.history.history import gather_logs
+from batfit_lab.diagnosis.history.gathering import gather_logs
 from batfit_lab.diagnosis.history.records import Batch
 from batfit_lab.diagnosis.posterior.laplace import MISTAKEN_LOSSES, Source
 from batfit_lab.diagnosis.posterior.of_life import life_posterior

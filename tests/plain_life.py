@@ -9,7 +9,7 @@ from helpers import FAULTS
 import batfit_lab as bl
 from batfit_lab.cyclers.finding import name_files
 from batfit_lab.cyclers.header import Reading
-from batfit_lab.diagnosis.history.history import gather_logs
+from batfit_lab.diagnosis.history.gathering import gather_logs
 from batfit_lab.studies.sources import Group
 
 LIVES = FAULTS / "lives"

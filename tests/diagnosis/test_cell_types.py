@@ -16,7 +16,7 @@ from batfit_lab.cyclers.reader import from_table
 from batfit_lab.diagnosis import simulated_life, whole_life
 from batfit_lab.diagnosis.fit.settings import FitSettings
 from batfit_lab.diagnosis.fit.track import first_guide
-from batfit_lab.diagnosis.history.history import gather_logs
+from batfit_lab.diagnosis.history.gathering import gather_logs
 from batfit_lab.diagnosis.simulated_life import CYCLE, ageing, simulate_life
 from batfit_lab.reports.words import finding
 

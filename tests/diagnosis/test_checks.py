@@ -7,7 +7,7 @@ import pytest
 import batfit_lab as bl
 from batfit_lab.cyclers.reader import from_table
 from batfit_lab.diagnosis.history import hiding
-from batfit_lab.diagnosis.history.history import gather_logs
+from batfit_lab.diagnosis.history.gathering import gather_logs
 from batfit_lab.diagnosis.posterior.draws import Band, Draws
 from batfit_lab.diagnosis.quantities import plating
 from batfit_lab.diagnosis.quantities.modes import Loss

@@ -22,7 +22,7 @@ from batfit_lab.diagnosis.fit.optimiser import Ending, Fit, minimise
 from batfit_lab.diagnosis.fit.problem import Quadratic
 from batfit_lab.diagnosis.fit.settings import FitSettings, FitTrace, Stage
 from batfit_lab.diagnosis.fit.study import pose
-from batfit_lab.diagnosis.history.history import gather_logs
+from batfit_lab.diagnosis.history.gathering import gather_logs
 from batfit_lab.diagnosis.history.part import Part
 
 

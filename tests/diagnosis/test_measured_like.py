@@ -17,7 +17,7 @@ from batfit_lab.diagnosis.findings.missed import missed_capacities
 from batfit_lab.diagnosis.fit import track
 from batfit_lab.diagnosis.fit.optimiser import Fit
 from batfit_lab.diagnosis.fit.settings import FitSettings
-from batfit_lab.diagnosis.history.history import gather_logs
+from batfit_lab.diagnosis.history.gathering import gather_logs
 from batfit_lab.diagnosis.history.part import Part
 from batfit_lab.diagnosis.quantities import capacity, fade
 from batfit_lab.diagnosis.simulated_life import INTERVAL_S

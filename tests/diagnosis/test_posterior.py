@@ -16,7 +16,7 @@ from batfit_lab.diagnosis.fit import track, weighing
 from batfit_lab.diagnosis.fit.optimiser import Fit, minimise
 from batfit_lab.diagnosis.fit.settings import FitSettings, RivalSettings, Stage
 from batfit_lab.diagnosis.fit.study import pose
-from batfit_lab.diagnosis.history.history import gather_logs
+from batfit_lab.diagnosis.history.gathering import gather_logs
 from batfit_lab.diagnosis.history.part import Part
 from batfit_lab.diagnosis.posterior import laplace
 from batfit_lab.diagnosis.posterior.draws import Draws

@@ -8,7 +8,7 @@ import batfit_lab as bl
 from batfit_lab.cells.description import build_cell
 from batfit_lab.cyclers.reader import from_table
 from batfit_lab.diagnosis.fit.settings import FitSettings
-from batfit_lab.diagnosis.history.history import gather_logs
+from batfit_lab.diagnosis.history.gathering import gather_logs
 from batfit_lab.diagnosis.posterior.calibrate import teachers
 from batfit_lab.diagnosis.simulated_life import CELL, CYCLE, ageing, simulate_life
 from batfit_lab.studies.loading import load_cell_type

@@ -77,5 +77,5 @@ def as_text(stream: IO[bytes], head: bytes, path: Path) -> IO[str]:
 
 
 def read_text(path: Path, max_bytes: int) -> str:
-    with opened(path, max_bytes) as (stream, head):
-        return as_text(stream, head, path).read()
+    with opened(path, max_bytes) as (stream, head), as_text(stream, head, path) as text:
+        return text.read()

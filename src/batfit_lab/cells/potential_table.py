@@ -149,8 +149,10 @@ def _there_and_back(potential_v: Array) -> list[slice]:
 
 
 def _is_one_sweep(potential_v: Array, span_v: float) -> bool:
-    order = scipy.stats.spearmanr(potential_v, np.arange(len(potential_v))).statistic
-    return bool(np.ptp(potential_v) > BRANCH_SHARE * span_v and abs(order) > IN_ORDER)
+    if np.ptp(potential_v) <= BRANCH_SHARE * span_v:
+        return False
+    ranks = potential_v.argsort().argsort()
+    return bool(abs(np.corrcoef(ranks, np.arange(len(ranks)))[0, 1]) > IN_ORDER)
 
 
 def _bare(column: Column) -> Column:

@@ -12,6 +12,9 @@ LEAST_REST_ROWS, RELAXES_V = 3, 0.003
 RESTING_SHARE = 0.8  # of the stretches at the offset must relax: a slow step does not
 ALIKE_V, ALIKE_CURRENT = 0.02, 0.25  # two discharges that end so alike leave the cell as full
 LEAST_SWING_V = 0.3
+MOST_IMBALANCE = 0.025  # a full cell that has been formed loses under 1 % of a charge
+UNLOGGED_REST_S = 3600.0  # in a longer wait, the cell may have been used
+MOST_SCALE = 20.0  # a log that takes out so much more than it puts in lacks its charges
 
 
 def without_offset(log: Log) -> Log:
@@ -47,18 +50,32 @@ def without_offset(log: Log) -> Log:
     return mended
 
 
-def imbalance(log: Log) -> float:
-    """The usual share of a cycle's charge that did not come back. NaN if no cycle closes.
+def imbalance(log: Log, across_unlogged: bool = False) -> float:
+    """The share of their charge that three in four cycles did not give back, or gave in excess.
 
-    A cycle closes from the end of one discharge to that of the next, if they end alike.
+    It is counted from the end of one discharge to that of the next, where the two end alike.
+    `across_unlogged` counts it also where cycles between those were left out of the log.
     """
     first, last = log.runs.T
     falls_v = log.voltage_v[first] - log.voltage_v[last]
     ends = last[(log.current_a[last] < 0) & (falls_v > LEAST_SWING_V)]
-    passed_ah = np.diff(log.charge_ah, prepend=0.0)
-    put_in_ah = np.diff(np.cumsum(passed_ah.clip(0))[ends])
-    taken_ah = put_in_ah - np.diff(log.charge_ah[ends])
-    closes = (np.abs(np.diff(log.voltage_v[ends])) < ALIKE_V) & (put_in_ah > 0.2 * taken_ah)
+    put_in_ah = np.diff(np.cumsum(np.diff(log.charge_ah, prepend=0.0).clip(0))[ends])
+    kept_ah = np.diff(log.charge_ah[ends])
+    closes = (np.abs(np.diff(log.voltage_v[ends])) < ALIKE_V) & (-kept_ah < MOST_SCALE * put_in_ah)
     closes &= np.abs(np.diff(np.log(-log.current_a[ends]))) < ALIKE_CURRENT
-    closes &= np.diff(np.cumsum(np.append(False, log.lulls))[ends]) == 0
-    return float(np.median(1 - taken_ah[closes] / put_in_ah[closes])) if closes.any() else np.nan
+    if not across_unlogged:
+        is_broken = log.lulls & (np.diff(log.time_s) > UNLOGGED_REST_S)
+        is_broken |= (np.diff(log.cycle) > 1) | (log.gaps is not None and log.gaps[1:])
+        closes &= np.diff(np.searchsorted(np.flatnonzero(is_broken), ends)) == 0
+    shares = kept_ah[closes] / put_in_ah[closes]
+    return float(np.median([0, *np.quantile(shares, [0.25, 0.75])])) if shares.size > 1 else 0.0
+
+
+def imbalance_in_words(log: Log, across_unlogged: bool = False) -> str:
+    """Nothing, if it is within what a cell's own side reactions explain."""
+    if abs(share := imbalance(log, across_unlogged)) < MOST_IMBALANCE:
+        return ""
+    return (
+        f"its discharges give back {1 - share:.0%} of its charges, so the current's sensor has an "
+        "offset, or one range is on another scale. Correct the current, or look for a short"
+    )

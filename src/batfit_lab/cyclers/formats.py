@@ -91,8 +91,8 @@ FORMATS: dict[str, dict[str, str]] = {
     "in Japanese and Korean": {
         "time": "経過時間, 試験時間, 총 시간, 경과 시간", "any_time": "時刻, 시간",
         "date": "日時, 日付, 날짜", "current": "전류", "voltage": "電圧, 전압",
-        "cycle": "サイクル, サイクル数, 사이클", "step": "ステップ, 스텝", "state": "状態, モード, 상태",
-        "temperature": "온도",
+        "cycle": "サイクル, サイクル数, 사이클", "step": "ステップ, 스텝",
+        "state": "状態, モード, 상태", "temperature": "온도",
     },
     "Gamry": {"current": "im", "voltage": "vf"},
     "Cadex": {"current": "ma", "voltage": "mv", "cycle": "pgm cycle", "step": "pgm step"},

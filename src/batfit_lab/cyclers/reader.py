@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from batfit_lab.base.errors import InputError, caution, unknown_name
 from batfit_lab.cyclers import checks
-from batfit_lab.cyclers.balance import without_offset
+from batfit_lab.cyclers.balance import imbalance_in_words, without_offset
 from batfit_lab.cyclers.gaps import with_gaps
 from batfit_lab.cyclers.header import Columns, Reading
 from batfit_lab.cyclers.log import Log
@@ -120,6 +120,8 @@ def _checked(numbers: Numbers, reading: Reading, source: str, capacity_ah: float
         if reading.sign is None:
             raise SignError(source, fault, numbers.unknown_states)
         caution(f"{source}: with sign={reading.sign}, {fault}.")
+    if log.voltage_v.min() > checks.HALF_CELL_V / 2 and (unbalanced := imbalance_in_words(log)):
+        caution(f"{source}: {unbalanced}.")
     if capacity_ah is not None:
         checks.check_charge(log, capacity_ah)
     checks.check_pace(

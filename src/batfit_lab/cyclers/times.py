@@ -87,12 +87,13 @@ def _serial_days_s(days: Array) -> Array | None:
 
 def long_numbers_s(numbers: Array) -> Array:
     """No test runs for 10¹¹ s. Such numbers are stamps without marks, or Unix time in ms to ns."""
-    first = next(iter(numbers[np.isfinite(numbers)]), 0.0)
+    if (first := next(filter(np.isfinite, numbers), 0.0)) < LEAST_MS_US_NS[0]:
+        return numbers
     for scale, century in STAMP_FORMS:
         stamp = np.array([first * scale + century * STAMP_YEAR])
         is_in_years = STAMP_YEARS[0] <= stamp[0] / STAMP_YEAR < STAMP_YEARS[1]
         is_unix_ms = is_date(first / 1e3)
-        if first >= LEAST_MS_US_NS[0] and is_in_years and not is_unix_ms and _stamps_s(stamp) > 0:
+        if is_in_years and not is_unix_ms and _stamps_s(stamp) > 0:
             return _stamps_s(numbers * scale + century * STAMP_YEAR)
     return numbers / 1e3 ** int(np.searchsorted(LEAST_MS_US_NS, first))
 

@@ -93,7 +93,7 @@ class Values:
                 f"{where} has the unit '{unit:.20}', which is not one of {quantity}. "
                 f"Give units.{quantity}, or another columns.{quantity}."
             )
-        return to_numbers(column, self.mark) * size
+        return np.multiply(numbers := to_numbers(column, self.mark), size, out=numbers)
 
     def measured(self, quantity: str) -> Array:
         """Columns that take turns are joined: those of two techniques, or of two directions."""
@@ -248,12 +248,13 @@ class Values:
         """Whole numbers: the column's own, or else from 1. An empty cell repeats the one above."""
         for column in self.columns(role):
             try:
-                own = pd.Series(to_numbers(column, self.mark)).ffill().bfill()
+                own = pd.Series(to_numbers(column, self.mark), copy=False)
+                own = own.ffill().bfill() if own.hasnans else own
             except InputError:
                 return pd.factorize(column.cells.replace("", None).ffill().bfill())[0] + 1
             if own.notna().all():
-                is_whole = (own == own.round()).all() and own.abs().max() < 2**53
-                return own.to_numpy(int) if is_whole else pd.factorize(own)[0] + 1
+                whole = own.to_numpy().clip(-1e9, 1e9).astype(np.int32)
+                return whole if (whole == own).all() else pd.factorize(own)[0] + 1
         return None
 
 

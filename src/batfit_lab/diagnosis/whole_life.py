@@ -10,7 +10,7 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.diagnosis.amortised import task_file
 from batfit_lab.diagnosis.findings.checks import Checks, check
-from batfit_lab.diagnosis.findings.events import Event, find_event
+from batfit_lab.diagnosis.findings.events import Event, find_event, find_other_scale
 from batfit_lab.diagnosis.findings.findings import Baseline
 from batfit_lab.diagnosis.findings.judging import judge
 from batfit_lab.diagnosis.findings.results import Evidence, LifeFit, assemble
@@ -63,9 +63,11 @@ def alone(settings: FitSettings, history: History, given: Electrodes) -> Followe
 
 def _up_to_any_event(history: History, tracked: Callable[[History], Tracked]) -> Followed:
     """If the test itself changed on the way, all is done again without what came after."""
+    if event := find_other_scale(history):
+        return Followed(tracked(history.disbelieving(event.rows, event.objection.reason)), event)
     found = tracked(history)
     if event := find_event(found.cell_type, found.whole, found.fit):
-        found = tracked(history.disbelieving(event.row, event.objection.reason))
+        found = tracked(history.disbelieving(event.rows, event.objection.reason))
     return Followed(found, event)
 
 

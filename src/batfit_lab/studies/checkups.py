@@ -20,7 +20,8 @@ from batfit_lab.cyclers.header import Reading
 from batfit_lab.cyclers.log import Log
 from batfit_lab.cyclers.segments import find_segments
 from batfit_lab.diagnosis.fit.search import Electrodes
-from batfit_lab.diagnosis.history.history import History, gather
+from batfit_lab.diagnosis.history.gathering import gather
+from batfit_lab.diagnosis.history.history import History
 from batfit_lab.reports import cell_plots, drawing
 from batfit_lab.reports.figures import file_stems
 from batfit_lab.reports.plotted import MAX_TRACES

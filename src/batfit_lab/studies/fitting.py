@@ -29,7 +29,8 @@ from batfit_lab.diagnosis.findings import storage
 from batfit_lab.diagnosis.findings.results import LifeFit
 from batfit_lab.diagnosis.fit.search import Electrodes
 from batfit_lab.diagnosis.fit.settings import FitSettings
-from batfit_lab.diagnosis.history.history import History, gather_logs
+from batfit_lab.diagnosis.history.gathering import gather_logs
+from batfit_lab.diagnosis.history.history import History
 from batfit_lab.diagnosis.posterior.calibrate import calibrate, teachers
 from batfit_lab.reports.plotted import MAX_TRACES
 from batfit_lab.solvers.simulator import default_threads

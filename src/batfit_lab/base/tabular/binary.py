@@ -131,7 +131,9 @@ def _in_tree(node: Any, max_cells: int, title: str = "") -> Tables:
                 check_cells(getattr(each, "size", 0) * len(node), max_cells)
                 units = getattr(each, "attrs", {})  # in HDF5
                 unit = _as_text(units.get("units", units.get("unit")))
-                vectors[f"{name} ({unit})" if unit else name] = np.squeeze(np.array(each, object))
+                vectors[f"{name} ({unit})" if unit else name] = np.squeeze(
+                    np.array(each[()] if hasattr(each, "attrs") else each, object)
+                )
         if longest := max((each.size for each in vectors.values() if each.ndim == 1), default=0):
             columns = {name: each for name, each in vectors.items() if each.shape == (longest,)}
             yield title, rows_of(pd.DataFrame(columns), max_cells)

@@ -15,7 +15,7 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError
 
 TEXT = pd.ArrowDtype(pa.string())  # a cell takes 4 bytes more than in its file
-CELLS_AT_ONCE = 2**15  # which bounds the memory
+CELLS_AT_ONCE = 2**13  # which bounds the memory
 MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "—"}
 # What a spreadsheet shows where a formula has failed.
 MISSING |= {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
@@ -47,7 +47,9 @@ class Column:
 
     def converted(self, function: Callable[[pd.Series], Array], problem: str) -> Array:
         """The function gives NaN or infinity where it fails, which only a missing cell may."""
-        values = np.concatenate(list(map(function, self.parts())))
+        values = np.empty(len(self.cells))
+        for k, part in enumerate(self.parts()):
+            values[k * CELLS_AT_ONCE :][: len(part)] = function(part)
         failed = np.flatnonzero(~np.isfinite(values))
         if (faulty := failed[~tidy(self.cells.iloc[failed]).isin(MISSING)]).size:
             raise self.fault(faulty[0], problem)
@@ -59,7 +61,9 @@ def as_frame(rows: Iterable[tuple[int, Sequence[str]]], places: Sequence[int]) -
     rows, parts = iter(rows), []
     while (some := list(islice(rows, CELLS_AT_ONCE))) or not parts:
         cells = {k: [row[k] if k < len(row) else "" for _, row in some] for k in places}
-        parts.append(pd.DataFrame(cells, np.array([n for n, _ in some], np.int32), dtype=TEXT))
+        # Joining copies each array without the spare room that it was built with.
+        arrays = {k: pa.concat_arrays([pa.array(each, pa.string())]) for k, each in cells.items()}
+        parts.append(pd.DataFrame(arrays, np.array([n for n, _ in some], np.int32), dtype=TEXT))
     return pd.concat(parts)
 
 

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
@@ -22,11 +22,12 @@ def read_sheets(
     path: Path, max_bytes: int, is_header: Callable[[Row], bool], formats: Sequence[Format] = TABLES
 ) -> Iterator[Sheet]:
     """A text file is one sheet. Its separator gives it a header, and then the most numbers."""
-    with opened(path, max_bytes) as (stream, head):
+    with opened(path, max_bytes) as (stream, head), ExitStack() as files:
         if binary := next((each for each in formats if re.match(each.mark, head, re.S)), None):
             yield from binary.sheets(stream.read(), path, max_bytes)
             return
-        lines = iter(partial(as_text(stream, head, path).readline, MAX_LINE_CHARACTERS), "")
+        text = files.enter_context(as_text(stream, head, path))
+        lines = iter(partial(text.readline, MAX_LINE_CHARACTERS), "")
         top = list(islice(lines, MAX_PREAMBLE_LINES))
 
         def merit(separator: str) -> tuple[bool, float]:

@@ -14,6 +14,7 @@ from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.diagnosis.findings.verdicts import Objection, Verdict
 from batfit_lab.diagnosis.fit.optimiser import Fit
+from batfit_lab.diagnosis.history.history import History
 from batfit_lab.diagnosis.history.part import Part
 
 SIDE = 3  # cycles on either side, which must agree that the change lasts
@@ -26,6 +27,9 @@ ALIKE_GAINS = 0.4  # of the step: how far each inventory's may be from it
 LEAST_RENEWAL = 0.03  # of the lithium
 NOT_RENEWED = 0.15  # of its step: the most that a renewed inventory may still lack
 ALIKE_RATE, ALIKE_SWING, ALIKE_K = 0.15, 0.15, 3.0  # or else the protocol changed there
+# A current that changes by less is left to the fit. Between nearer voltages, a timed step
+# would pass more with more current too.
+LEAST_SCALE, ALIKE_ENDS_V, WHOLE_SWING_V = 0.05, 0.03, 0.5
 # How far each cycle on its own may stray from the fitted life: most values by this share of
 # their reach, the inventories by more, and the voltage's offset by this much.
 STRAYING, INVENTORY_STRAYING, OFFSET_SD_V = 0.2, 2.5, 0.02
@@ -33,8 +37,37 @@ STRAYING, INVENTORY_STRAYING, OFFSET_SD_V = 0.2, 2.5, 0.02
 
 @dataclass(frozen=True)
 class Event:
-    row: int  # the first cycle after it
+    rows: slice  # of the cycles that cannot be believed
     objection: Objection
+
+
+def find_other_scale(history: History) -> Event | None:
+    """The current and the capacity leap by one ratio, between the same voltages.
+
+    A cell gives less at a higher current, not more. So this needs no fit, and is found in the
+    shortest life. The fewer cycles are taken to be the wrong ones.
+    """
+    sound = np.flatnonzero(history.is_sound)
+    records = [history.records[k] for k in sound]
+    ends_v = np.array([(r.points.voltage_v.min(), r.points.voltage_v.max()) for r in records])
+    gains = np.diff(np.log(history.c_rates[sound] + 1e-9))
+    leaps = np.diff(np.log([each.capacity_ah for each in records]))
+    is_gain = (np.abs(gains) > LEAST_SCALE) & (np.abs(leaps - gains) < ALIKE_GAINS * np.abs(gains))
+    is_gain &= (np.abs(np.diff(ends_v, axis=0)) < ALIKE_ENDS_V).all(axis=1)
+    is_gain &= np.diff(ends_v)[1:, 0] > WHOLE_SWING_V
+    # Some labs set the current anew by each check-up's capacity. Then every step is such a one.
+    if is_gain.all() or is_gain.sum() not in (1, 2):
+        return None
+    if np.abs(leaps[is_gain]).min() < ONE_OF_A_KIND * np.median(np.abs(leaps[~is_gain])):
+        return None
+    first, *back = sound[1:][is_gain].tolist()
+    gain, rows = gains[is_gain][0], slice(first, *back or [None])
+    if back and abs(gains[is_gain].sum()) > ALIKE_GAINS * abs(gain):
+        rows = slice(first, None)
+    elif not back and 2 * first < len(history.records):
+        gain, rows = -gain, slice(0, first)
+    reason = f"its current's gain or scale seems {np.exp(gain):.3g} times that of the other cycles"
+    return Event(rows, Objection(Verdict.INSTRUMENT, f"{reason}: correct it, or leave it out"))
 
 
 def find_event(cell_type: CellType, whole: Part, fit: Fit) -> Event | None:
@@ -68,7 +101,8 @@ def find_event(cell_type: CellType, whole: Part, fit: Fit) -> Event | None:
             verdict = Verdict.INSTRUMENT
             what = f"the voltage has an offset of about {1e3 * offset_steps_v[k]:+.0f} mV"
         return Event(
-            int(sound[k + 1]), Objection(verdict, f"from cycle {cycle} on, {what}: {remedy}")
+            slice(int(sound[k + 1]), None),
+            Objection(verdict, f"from cycle {cycle} on, {what}: {remedy}"),
         )
     return None
 

@@ -7,6 +7,7 @@ from scipy.ndimage import median_filter
 from batfit_lab.base.arrays import Array
 from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.cell_type import CellType
+from batfit_lab.cyclers.balance import imbalance_in_words
 from batfit_lab.diagnosis.findings.events import Event
 from batfit_lab.diagnosis.findings.missed import missed_capacities
 from batfit_lab.diagnosis.findings.verdicts import Objection, Verdict, judged
@@ -37,7 +38,7 @@ def judge(
     missed = missed_capacities(fit, [each.fitted_v for each in traces])
     window = Window.of(fit.problem.settings.priors, cell_type, whole, states)
     missed_from_full = missed + window.short_of_full(cell_type, states)
-    to_life = _objections_to_life(cell_type, fit)
+    to_life = _objections_to_life(cell_type, fit) + _objections_to_current(history, errors_mv)
     to_cycles = _objections_to_cycles(
         history, errors_mv, is_in_range, missed_from_full, states[:, at.LITHIUM]
     )
@@ -45,7 +46,7 @@ def judge(
         for row in np.flatnonzero(fit.is_moving):
             to_cycles[row].append(STILL_MOVING)
     if event is not None:
-        to_cycles[event.row :] = [[event.objection]] * (len(traces) - event.row)
+        to_cycles[event.rows] = [[event.objection]] * len(to_cycles[event.rows])
     verdicts, reasons = zip(*(judged(to_life + own) for own in to_cycles), strict=True)
     columns = {"voltage_mae_mv": errors_mv, "verdict": verdicts, "reason": reasons}
     return traces, pd.DataFrame(columns)
@@ -76,6 +77,14 @@ def _objections_to_life(cell_type: CellType, fit: Fit) -> list[Objection]:
         reason = f"it fits {times:.0f} times worse than its type's own cells: diagnose it alone"
         return [Objection(Verdict.OTHER_CELL, reason)]
     return [] if cell_type.facts.has_converged else [STILL_MOVING]
+
+
+def _objections_to_current(history: History, errors_mv: Array) -> list[Objection]:
+    """Across cycles that a log leaves out, an imbalance proves nothing, but explains a poor fit."""
+    error_mv, logs = np.median(errors_mv), dict.fromkeys(each.log for each in history.cycles)
+    said = (imbalance_in_words(log, across_unlogged=error_mv > MAX_FIT_MV) for log in logs)
+    reason = next(filter(None, said), "")
+    return [Objection(Verdict.UNBALANCED, reason)] if reason else []
 
 
 def _objections_to_cycles(

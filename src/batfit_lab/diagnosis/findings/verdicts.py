@@ -11,6 +11,7 @@ class Verdict(StrEnum):
     GAP = "gap in log"
     OTHER_CELL = "another cell"
     INSTRUMENT = "changed instrument"
+    UNBALANCED = "unbalanced current"
     WRONG_CHEMISTRY = "wrong chemistry"
     OUTSIDE = "outside training data"
     POOR_FIT = "poor fit"

@@ -14,7 +14,7 @@ from batfit_lab.diagnosis.fit import first_guess, search, templates
 from batfit_lab.diagnosis.fit.candidates import Candidate
 from batfit_lab.diagnosis.fit.search import Electrodes
 from batfit_lab.diagnosis.fit.settings import FitSettings
-from batfit_lab.diagnosis.history.history import half_cell
+from batfit_lab.diagnosis.history.gathering import half_cell
 from batfit_lab.diagnosis.history.part import Part
 
 LOWEST_MEAN_V = 2.85  # of a cell with a graphite anode, over its charge: LFP's is 3.2

@@ -11,7 +11,8 @@ from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.cyclers.cycles import WholeCycle, find_whole_cycles
 from batfit_lab.cyclers.log import Log
 from batfit_lab.data.any_task import LEAST_PASSED
-from batfit_lab.diagnosis.history.history import History, gather
+from batfit_lab.diagnosis.history.gathering import gather
+from batfit_lab.diagnosis.history.history import History
 from batfit_lab.diagnosis.history.switches import with_switches
 from batfit_lab.solvers import paths
 from batfit_lab.solvers.paths import Paths
