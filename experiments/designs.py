@@ -3,7 +3,7 @@ training on it.
 
 A word such as `12t` is the life of seed 12 with its half-cell tables, and `12n` the same without.
 `12f` has its tables and a fast charge, so that the anode may limit the designed one.
-The lives of seeds below 10 were looked at while the design was written.
+The lives of seeds below 24 were looked at while the design was written.
 """
 
 import json
@@ -23,8 +23,8 @@ from batfit_lab.base.files import write_json
 from batfit_lab.design.limits import Limits
 
 warnings.simplefilter("ignore", bl.TrustWarning)
-HELD_OUT = [f"{seed}t" for seed in range(10, 24)] + [f"{seed}n" for seed in range(10, 17)]
-HELD_OUT += [f"{seed}f" for seed in range(10, 17)]
+HELD_OUT = [f"{seed}t" for seed in range(24, 38)] + [f"{seed}n" for seed in range(24, 31)]
+HELD_OUT += [f"{seed}f" for seed in range(24, 31)]
 TARGETS = {"lam_ne": "lam_ne", "lli": "lli", "lam_pe": "lam_pe", "resistance": "resistance_ohm"}
 HOURS = 20.0  # half of a C/20 cycle's
 BESIDE_C20_EVERY = 2  # lives, since each costs one more diagnosis

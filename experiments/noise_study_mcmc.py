@@ -3,7 +3,7 @@
 from baselines import TASKS, brief, nuts
 from common import metrics_of, record_part
 
-N_CURVES = 30  # for each of the four cases, which take about an hour in all
+N_CURVES = 100  # for each of the four cases, which take about an hour in all
 
 for task in TASKS:
     for noise in ("paper_x4", "paper_x8"):

@@ -37,7 +37,10 @@ from batfit_lab.diagnosis.what_if import WhatIf
 
 NOISES = (Source.TYPE_NOISE, Source.CELL_NOISE)
 OWN_VALUES = {at.START: 0.1, at.SLOWNESS: at.STATE[at.SLOWNESS].cycle_sd}  # a test's, and their sd
-USUAL_CURVATURE = 0.65  # the mean of `Errors.curvatures` over residuals of the expected size
+# A fit leaves so many times its usual error in a cycle of a new protocol. That cycle then counts
+# for less, and the error that all the cycles share rises. It is set on the lives of `designs.py`.
+NEW_PROTOCOL_ERROR = 2.5
+USUAL_CURVATURE = 0.5  # the mean of `Errors.curvatures` over such a cycle
 TABLE_ROWS, TABLE_NOISE_V = spread(len(X), 42)[1:-1], 0.002  # at which a half-cell is compared
 EMPTY = -1.0  # a test begins where a discharge has left the cell
 
@@ -73,7 +76,8 @@ def mixing_by_test(
     )[0]
     # One direction alone counts as a poor fit whatever it leaves. With a whole cycle it would not.
     repeats = settings.repeats_at(mean_error_v) if facts.is_one_way else facts.repeats
-    errors = Errors(settings, batch, np.ones(1), np.array([facts.error_v]), 0.0, repeats)
+    own_error_v = facts.error_v * np.hypot(1, [NEW_PROTOCOL_ERROR / settings.odd_cycle])
+    errors = Errors(settings, batch, np.ones(1), own_error_v, 0.0, repeats)
     voltage_v = laplace.off_walls(model, errors, Jacobian(*map(np.nan_to_num, voltage_v)))
 
     of_states = root.states[-1].copy()
@@ -93,6 +97,9 @@ def mixing_by_test(
     own_v = voltage_v.by_state[:, list(OWN_VALUES)] * list(OWN_VALUES.values())
     weight = np.sqrt(USUAL_CURVATURE / repeats)
     mixing = _kalman(rival, weight * errors.whiten(moved_v), weight * errors.whiten(own_v))
+    mixing[:, np.isin(root.sources, NOISES)] *= NEW_PROTOCOL_ERROR ** (
+        1 / settings.cycles_in_a_life
+    )
     return mixing * _rescaling(rival, scales_for(cell_type.has_tables, repeats, is_one_way=False))
 
 
