@@ -7,7 +7,7 @@ anode: null  # graphite, graphite_silicon, silicon
 cathode: null  # nmc111, nmc532, nmc622, nmc811, nca, lfp, lco, lmo
 out: outputs/diagnose/${now:%Y-%m-%d_%H-%M-%S}
 overwrite: false  # replace results in out that are of other cells, or of another command
-seed: 0  # has no effect: the fit draws nothing at random
+seed: 0  # of the draws that the bands are read from
 same_type: false  # the cells are of one make, and share one calibration
 cell_type: null  # the folder of an earlier diagnosis, whose type the files are read through
 baseline: null  # that losses are measured from: first_cycle, or type for the fresh type

@@ -1,5 +1,5 @@
 defaults:
-  - reading
+  - matching
   - _self_
 
 estimator: ???  # a run's folder, a shipped name, or a list of them for an ensemble

@@ -1,6 +1,6 @@
 defaults:
   - noise: paper
-  - reading
+  - matching
   - _self_
 
 surrogate: ???  # the folder of a run with model=surrogate

@@ -1,6 +1,6 @@
 defaults:
   - task
-  - reading
+  - matching
   - _self_
 
 out: outputs/preview/${now:%Y-%m-%d_%H-%M-%S}

@@ -7,8 +7,8 @@ from scipy.optimize import least_squares
 
 import batfit_lab as bl
 from batfit_lab.cyclers.header import Reading
-from batfit_lab.cyclers.matching import as_curves, match
 from batfit_lab.cyclers.reader import read_log
+from batfit_lab.matching.matches import as_curves, match
 
 file, task = measured_file("xcel/p492-13-raw.csv"), bl.load("xcel_discharge").task
 measured = as_curves(match(read_log(file, Reading()), task.simulator.protocol).cycles)

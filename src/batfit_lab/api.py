@@ -143,7 +143,7 @@ def diagnose(
         end_of_life: the health whose cycle, throughput and time are given.
         capacity_ah: the nominal capacity, which C-rates and the measured health then refer to.
         reference: a CSV of modes to draw beside the estimates.
-        seed: has no effect, since the fit draws nothing at random.
+        seed: of the draws that the bands are read from. The fit itself draws nothing at random.
         threads: by default every core.
         reading: `read_cycler`'s columns, units, sign, sheet and channel.
 

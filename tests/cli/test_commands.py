@@ -5,7 +5,7 @@ import zipfile
 
 import pytest
 from hatchling.builders.wheel import WheelBuilder
-from helpers import ROOT, SMALL, cli, steps_table
+from helpers import FAULTS, ROOT, SMALL, cli, steps_table
 
 from batfit_lab.cli.main import COMMANDS
 from batfit_lab.studies.config import CONF, load_config
@@ -99,3 +99,20 @@ def test_the_wheel_trains_and_carries_its_files_outside_the_checkout(tmp_path):
     assert (tmp_path / "run/estimator/estimator.json").exists()
     for name in ("batfit_lab/reports/report.html.jinja", "hydra_plugins/batfit_lab_sweeper.py"):
         assert (tmp_path / "site" / name).exists()
+
+
+@pytest.mark.parametrize(
+    ("held", "words"),
+    [
+        ("report.html", ("summarise", FAULTS / "lives/plain_reference.csv")),
+        ("report.html", ("evaluate", "estimator=xcel_discharge")),
+        ("diagnostics.csv", ("evaluate", "estimator=xcel_discharge")),
+        ("diagnostics.csv", ("train", "regime=quick")),
+        ("cycles.csv", ("diagnose", FAULTS / "lives/plain_reference.csv")),
+    ],
+)
+def test_no_command_replaces_the_results_of_another(tmp_path, capsys, held, words):
+    (tmp_path / held).write_text("kept")
+    assert cli(*words, f"out={tmp_path}") == 2
+    assert "would be lost" in capsys.readouterr().err
+    assert [each.name for each in tmp_path.iterdir()] == [held]

@@ -1,7 +1,5 @@
 """Where shipped files lie, and atomic outputs: a reader sees the old file or the new one."""
 
-import json
-import math
 import os
 import shutil
 import uuid
@@ -9,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from pydantic_core import to_json
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,7 +70,9 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_json(path: Path, content: Any) -> None:
-    write_text(path, json.dumps(_strict_json(content), indent=2) + "\n")
+    """Arrays become lists, and NaN becomes null, since JSON lacks it."""
+    text = to_json(content, indent=2, inf_nan_mode="null", fallback=lambda array: array.tolist())
+    write_text(path, text.decode() + "\n")
 
 
 def write_csv(path: Path, table: "pd.DataFrame") -> None:
@@ -84,14 +86,3 @@ def write_csv(path: Path, table: "pd.DataFrame") -> None:
 def _as_text(value: Any) -> Any:
     is_formula = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r"))
     return f"'{value}" if is_formula else value
-
-
-def _strict_json(value: Any) -> Any:
-    """Plain Python values, with null for NaN, which JSON lacks."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: _strict_json(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict_json(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -93,8 +93,8 @@ def _pairs(columns: list[Column], path: Path) -> list[list[Column]]:
     others = [c for c in columns if c not in volts]
     amounts = [c for c in others if _LITHIUM.search(c.name)]
     amounts = amounts or [c for c in others if _AMOUNT.search(c.name)]
-    if len(amounts) == 1 and len(columns) == 3 and not volts:
-        volts = [c for c in columns if c not in amounts]
+    if amounts and len(columns) == 3 and not volts:
+        volts, amounts = [c for c in columns if c is not amounts[0]], amounts[:1]
     is_pair = len(volts) == 2 and (len(amounts) == 2 or all(_BRANCH.search(c.name) for c in volts))
     if not (amounts and (len(volts) == 1 or is_pair)):
         raise InputError(

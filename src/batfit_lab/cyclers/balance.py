@@ -12,7 +12,7 @@ LEAST_REST_ROWS, RELAXES_V = 3, 0.003
 RESTING_SHARE = 0.8  # of the stretches at the offset must relax: a slow step does not
 ALIKE_V, ALIKE_CURRENT = 0.02, 0.25  # two discharges that end so alike leave the cell as full
 LEAST_SWING_V = 0.3
-MOST_IMBALANCE = 0.025  # a full cell that has been formed loses under 1 % of a charge
+MOST_IMBALANCE = 0.03  # a full cell that has been formed loses under 1 % of a charge
 UNLOGGED_REST_S = 3600.0  # in a longer wait, the cell may have been used
 MOST_SCALE = 20.0  # a log that takes out so much more than it puts in lacks its charges
 
@@ -68,7 +68,10 @@ def imbalance(log: Log, across_unlogged: bool = False) -> float:
         is_broken |= (np.diff(log.cycle) > 1) | (log.gaps is not None and log.gaps[1:])
         closes &= np.diff(np.searchsorted(np.flatnonzero(is_broken), ends)) == 0
     shares = kept_ah[closes] / put_in_ah[closes]
-    return float(np.median([0, *np.quantile(shares, [0.25, 0.75])])) if shares.size > 1 else 0.0
+    # A wait that follows a charge may be a hold that was not exported.
+    lacks_holds = (log.lulls & (log.current_a[:-1] > log.current_a.max() / 2)).any()
+    shares = shares.clip(0) if lacks_holds else shares
+    return float(np.median([0, *np.quantile(shares, [0.25, 0.75])])) if shares.size > 2 else 0.0
 
 
 def imbalance_in_words(log: Log, across_unlogged: bool = False) -> str:

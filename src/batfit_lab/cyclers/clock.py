@@ -10,7 +10,7 @@ import pandas as pd
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError
 from batfit_lab.cyclers.log import largest_beside
-from batfit_lab.cyclers.times import DAY_S
+from batfit_lab.cyclers.times import DAY_S, is_date
 
 JITTER_S = 0.1  # rounding may set a clock back by this much
 HOUR_S = 3600.0
@@ -53,11 +53,10 @@ def unbroken(
     fault: Callable[[int, str], InputError],
 ) -> Array:  # fmt: skip
     """Seconds from the first row. `new_steps` [n - 1] marks rows that begin another step."""
-    steps = np.diff(clock_s)
-    back = steps < -JITTER_S
+    back = np.diff(clock_s) < -JITTER_S
     if not back.any():
         return np.maximum.accumulate(clock_s) - clock_s[0]
-    new_step = new_steps()
+    steps, new_step = np.diff(clock_s), new_steps()
     usual_s = np.quantile(steps[~back], 0.95) if (~back).any() else 0.0
     for period_s in (DAY_S, 3600.0):  # a time of day, or a spreadsheet's mm:ss
         if clock_s.max() < period_s:
@@ -109,6 +108,8 @@ def strays(clock_s: Array) -> Array:
 def without_clock_changes(date_s: Array) -> Array:
     """Wall-clock dates, less the hour that summer time adds or takes where the log leaps by it."""
     steps = np.diff(date_s)
+    if not (is_date(date_s[0]) and ((steps >= HOUR_S) | (steps < -JITTER_S)).any()):
+        return date_s
     usual_s = largest_beside(steps, 3)
     forward = (steps >= HOUR_S) & (steps > 1.5 * usual_s)
     back = (steps < -JITTER_S) & (steps >= -HOUR_S)

@@ -122,10 +122,10 @@ CONTAINED = {
 # unless it is a setting, a summary, or another probe's.
 NOT_MEASURED = re.compile("appl|set|limit|cutoff|range|max|min|start|end|aux|ref|soll|step|rest")
 # The columns of a pack's cells, such as 'Cell 2 Voltage', 'V2' or 'Aux_Temperature_2'.
-OF_A_CELL = re.compile(r"(?=.*\D)(?:aux|cell|zelle|volt(?:age)?|temp(?:erature)?|[uvt]|\d+){2,4}")
+OF_A_CELL = re.compile(r"(?=.*\D)(?:aux|cell|zelle|volt(?:age)?|temp(?:erature)?|m?[uvt]|\d+){2,4}")
 PER_SIZE = re.compile(r"(?:cm|mm|\bm)\W*2|(?:\b|(?<=a))[mk]?g\b|density|densite|specific")
 IMPEDANCE = re.compile(r"imped|freq|\bhz|(re|im)\(z|z_?(re|im|mod)|阻抗", re.IGNORECASE)
-DISCHARGE_POSITIVE = "currentfunction"  # by PyBaMM's definition
+SIGNS = {"currentfunction": "discharge_positive"}  # by PyBaMM's definition
 
 _PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "micro": 1e-6, "n": 1e-9, "k": 1e3}
 _PREFIXES |= {"毫": 1e-3, "微": 1e-6}

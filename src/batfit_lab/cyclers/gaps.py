@@ -24,16 +24,16 @@ BETWEEN_SESSIONS_S = 6 * 3600.0  # as between the charges of a vehicle, whose dr
 
 def with_gaps(log: Log, counted_ah: Array | None) -> Log:
     """`counted_ah` [n - 1] is what the file says passed between rows, in any unit and sign."""
-    paused_s, gaps = np.zeros(len(log.time_s)), np.zeros(len(log.time_s), bool)
-    steps_s = np.diff(log.time_s)
-    run = np.zeros(len(steps_s), int)  # from 1; 0 between runs
-    least_s = np.full(len(steps_s), np.inf)
-    for number, (first, last) in enumerate(log.runs, 1):
+    runs, steps_s = log.runs, np.diff(log.time_s).astype(np.float32)
+    run = np.zeros(len(steps_s), np.int32)  # from 1; 0 between runs
+    least_s = np.full_like(steps_s, np.inf)
+    for number, (first, last) in enumerate(runs, 1):
         run[first:last] = number
         least_s[first:last] = max(MIN_GAP_S, MIN_SHARE * (log.time_s[last] - log.time_s[first]))
     if not (steps_s > least_s).any():
         return log
-    mean_a = np.abs(log.current_a[1:] + log.current_a[:-1]) / 2
+    paused_s, gaps = np.zeros(len(log.time_s)), np.zeros(len(log.time_s), bool)
+    mean_a = np.abs(log.current_a[1:] + log.current_a[:-1]).astype(np.float32) / 2
     counted_s = _counted_s(counted_ah, mean_a, steps_s, run > 0)
     # A count that restarts with its step seems to have lost charge, so it must not go down.
     lost_s = np.where(counted_s < 0.8 * steps_s, steps_s - counted_s, 0.0)
@@ -56,7 +56,7 @@ def with_gaps(log: Log, counted_ah: Array | None) -> Log:
     )
     _warn(log, paused_s > 0, "the test was paused under load. That time is not counted as charge")
     _warn(log, gaps, "the log has a gap under load. The charge passed in it is not known")
-    return replace(log, paused_s=paused_s, gaps=gaps, resumes=resumes)
+    return replace(log, paused_s=paused_s if paused_s.any() else None, gaps=gaps, resumes=resumes)
 
 
 def _begins_a_session(log: Log, is_gap: Array) -> Array:
@@ -69,7 +69,7 @@ def _begins_a_session(log: Log, is_gap: Array) -> Array:
 
 def _counted_s(counted_ah: Array | None, mean_a: Array, steps_s: Array, loaded: Array) -> Array:
     """How long the current flowed, by the file's count. NaN where that cannot tell."""
-    unknown = np.full(len(steps_s), np.nan)
+    unknown = np.full_like(steps_s, np.nan)
     usable = loaded & (steps_s > 0) & (mean_a > 0)
     if counted_ah is None or (usable := usable & np.isfinite(counted_ah)).sum() < 2 * REACH:
         return unknown

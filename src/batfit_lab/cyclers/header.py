@@ -123,7 +123,7 @@ def _containing(cells: Row, role: str) -> list[int]:
     names = {k: name_and_unit(cells[k])[0] for k in _in_units(cells, role.removeprefix("any_"))}
     found = [k for k, name in names.items() if CONTAINED[role].search(name)]
     if role == "current" and len(found) != 1:
-        ways = {state_direction(re.sub("^i|current|strom", "", names[k])): k for k in names}
+        ways = {state_direction(re.sub("^i|current|strom|[mu]?a$", "", names[k])): k for k in names}
         return [ways[1]] if ways.keys() >= {1, -1} else []
     return found if len(found) == 1 else []
 
@@ -179,7 +179,8 @@ def missing_roles(roles: Mapping[str, object], given: Columns) -> list[str]:
 
 def is_header(row: Row, given: Columns) -> bool:
     """With all columns given by position, the first row of numbers stands in for the header."""
-    if len(row) < 3:
+    n_words = sum(not cell.strip(" +-")[:1].isdigit() for cell in row)
+    if len(row) < 3 or not (n_words or is_by_position(given)):
         return False
     roles = find_roles(row, given)
     if missing_roles(roles, given):

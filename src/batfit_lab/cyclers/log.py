@@ -14,6 +14,7 @@ from batfit_lab.base.arrays import Array
 REST_SHARE = 1e-3  # of the file's large currents
 JUMP_SHARE = 0.1  # a change of current by this share begins another run
 GLITCH_S = 5.0
+MOST_JUDGED_ROWS = 500_000
 SPIKE_V = 0.1
 LULL, MIN_LULL_S = 3.0, 60.0  # times the intervals around it
 RESTART_S = 1200.0  # time enough to have been charged
@@ -66,12 +67,11 @@ class Log:
     @cached_property
     def spikes(self) -> Array:
         """Lone voltages far from both neighbours, which no change of current explains."""
-        is_far = np.abs(self.voltage_v - median_filter(self.voltage_v, 3, mode="nearest")) > SPIKE_V
-        steady = ~_differ(self.current_a[1:], self.current_a[:-1])
+        own_v, own_a = self.voltage_v.astype(np.float32), self.current_a.astype(np.float32)
+        is_far = np.abs(own_v - median_filter(own_v, 3, mode="nearest")) > SPIKE_V
+        steady, moves_v = ~_differ(own_a[1:], own_a[:-1]), np.abs(np.diff(own_v))
         # A file of discharges alone jumps back once, and not there and back.
-        returns = np.abs(self.voltage_v[2:] - self.voltage_v[:-2]) < 0.5 * np.minimum(
-            np.abs(np.diff(self.voltage_v)[1:]), np.abs(np.diff(self.voltage_v)[:-1])
-        )
+        returns = np.abs(own_v[2:] - own_v[:-2]) < 0.5 * np.minimum(moves_v[1:], moves_v[:-1])
         is_far[1:-1] &= steady[1:] & steady[:-1] & returns
         return is_far
 
@@ -86,16 +86,16 @@ class Log:
 
     @cached_property
     def charge_ah(self) -> Array:
-        passed_ah = np.diff(charge_passed_ah(self.running_s, self.current_a))
-        return np.append(0.0, np.cumsum(np.where(self.lulls, 0.0, passed_ah)))
+        return charge_passed_ah(self.running_s, self.current_a, self.lulls)
 
     @cached_property
     def lulls(self) -> Array:
         """[n - 1]: long waits between two steps, as where cycles were cut out of a file."""
-        steps_s, is_in_a_run = np.diff(self.running_s), np.zeros(len(self.time_s) + 1, int)
+        steps_s = np.diff(self.running_s).astype(np.float32)
+        is_in_a_run = np.zeros(len(self.time_s) + 1, np.int8)
         np.add.at(is_in_a_run, self.runs[:, 0], 1)
         np.add.at(is_in_a_run, self.runs[:, 1], -1)
-        is_between = np.cumsum(is_in_a_run)[:-2] == 0
+        is_between = np.cumsum(is_in_a_run, dtype=np.int8)[:-2] == 0
         # Two waits around a few stray rows would otherwise hide each other.
         around_s = largest_beside(steps_s * ~(is_between & (steps_s > RESTART_S)), 5)
         return is_between & (self.restarts | (steps_s > np.maximum(LULL * around_s, MIN_LULL_S)))
@@ -104,7 +104,7 @@ class Log:
     def restarts(self) -> Array:
         """[n - 1]: waits under one direction of load, over which the voltage went far back."""
         is_loaded = np.abs(self.current_a) > REST_SHARE * large_a(self.current_a)
-        way = np.sign(self.current_a) * is_loaded
+        way = np.sign(self.current_a).astype(np.int8) * is_loaded
         went_back = (way[1:] == way[:-1]) & (way[1:] * np.diff(self.voltage_v) < -RESTART_V)
         return went_back & (np.diff(self.running_s) > RESTART_S)
 
@@ -114,17 +114,20 @@ def largest_beside(values: Array, reach: int) -> Array:
     return maximum_filter(values, footprint=np.arange(-reach, reach + 1) != 0, mode="constant")
 
 
-def charge_passed_ah(time_s: Array, current_a: Array) -> Array:
-    """Cumulative, by the trapezium rule."""
-    passed = np.diff(time_s) * (current_a[1:] + current_a[:-1]) / 7200
-    return np.concatenate([[0.0], np.cumsum(passed)])
+def charge_passed_ah(time_s: Array, current_a: Array, lulls: Array | bool = False) -> Array:
+    """Cumulative, by the trapezium rule. None passes in `lulls` [n - 1]."""
+    passed = np.diff(time_s, prepend=time_s[:1])
+    passed[1:] *= (current_a[1:] + current_a[:-1]) / 7200
+    passed[1:][lulls] = 0.0
+    return passed.cumsum(out=passed)
 
 
 def find_runs(
     time_s: Array, current_a: Array, voltage_v: Array | None = None, resumes: Array | None = None
 ) -> Array:
     """[n, 2]: first and last row of each stretch under load with no jump in current."""
-    level_a = np.where(np.abs(current_a) > REST_SHARE * large_a(current_a), current_a, 0.0)
+    level_a = current_a.astype(np.float32)  # which halves the memory of all that follows
+    level_a[np.abs(level_a) <= REST_SHARE * large_a(current_a)] = 0.0
     # One stray reading between two that agree, moments apart, does not end a run.
     stray = ~_differ(level_a[:-2], level_a[2:]) & (time_s[2:] - time_s[:-2] <= GLITCH_S)
     level_a[1:-1] = np.where(
@@ -132,6 +135,7 @@ def find_runs(
     )
     breaks = _differ(level_a[1:], level_a[:-1])
     if voltage_v is not None:
+        voltage_v = voltage_v.astype(np.float32)
         lasting_v = np.diff(median_filter(voltage_v, 3, mode="nearest"))
         for_good = np.sign(level_a[1:]) * lasting_v < -RESTART_V
         breaks |= for_good & (np.sign(level_a[1:]) * np.diff(voltage_v) < -RESTART_V)
@@ -144,7 +148,8 @@ def find_runs(
 
 def large_a(current_a: Array) -> float:
     """Not the largest, which may be a spike."""
-    loaded = np.abs(current_a[current_a != 0])
+    some_a = current_a[:: 1 + len(current_a) // MOST_JUDGED_ROWS]
+    loaded = np.abs(some_a[some_a != 0])
     return float(np.quantile(loaded, 0.98)) if loaded.size else 0.0
 
 

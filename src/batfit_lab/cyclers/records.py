@@ -235,7 +235,7 @@ def _records(
     current, voltage, width = roles["current"][0], roles["voltage"][0], len(header)
     last_line, last, before = 0, Row(), Row()
     for line, written in body:
-        row = written + [""] * (width - len(written))
+        row = written + [""] * (width - len(written)) if len(written) < width else written
         if _DIGITS.isdisjoint(measured := row[current] + row[voltage]):
             if last and not is_by_position(given) and is_header(row, given):
                 _check_same_header(row, header, f"{source}, line {line}")
@@ -243,7 +243,7 @@ def _records(
             has_time = looks_like_number(row[clock]) or (last and ":" in row[clock])
             if not has_time or (not is_missing(measured) and (is_setting or not last)):
                 continue
-        if row[0].lstrip().startswith(("#", "//")) or _is_footer(row, clock):
+        if not row[0][:1].isdigit() and _is_remark(row, clock):
             continue
         if len(row) > width and any(cell.strip() for cell in row[width:]):
             raise InputError(
@@ -264,10 +264,11 @@ def _is_cut_short(before: Row, last: Row, last_needed: int) -> bool:
     return len(last) < len(before) and (any(before[len(last) :]) or len(last) <= last_needed + 1)
 
 
-def _is_footer(row: Row, clock: int) -> bool:
-    """A row of totals or averages: such a word in the first cell, or any word and no time."""
+def _is_remark(row: Row, clock: int) -> bool:
+    """A comment, or a row of totals: such a word in the first cell, or any word and no time."""
     first = row[0].strip().lower()
-    return first.rstrip("s:") in _SUMMARIES or (first.isalpha() and not row[clock].strip())
+    is_footer = first.rstrip("s:") in _SUMMARIES or (first.isalpha() and not row[clock].strip())
+    return is_footer or first.startswith(("#", "//"))
 
 
 def _check_same_header(row: Row, header: Row, where: str) -> None:

@@ -26,19 +26,19 @@ def with_sign(table: pd.DataFrame, given: str | None) -> Array:
     current_a, voltage_v = table["current_a"].to_numpy(), table["voltage_v"].to_numpy()
     if given == "from_voltage":
         direction = direction_by_voltage(60.0 * np.arange(len(table)), current_a, voltage_v)
-        return np.abs(current_a) * direction + 0.0  # which turns -0.0 into 0.0
+        return np.abs(current_a) * direction
     known = table["direction"].to_numpy() if "direction" in table else None
     is_unsigned = current_a.min() >= 0 or current_a.max() <= 0
     if known is None and is_unsigned and not given and {"charged", "discharged"} <= set(table):
         rose = np.diff(table[["charged", "discharged"]].abs(), axis=0, prepend=np.inf) > 0
         # A step's first row has counted nothing yet, and goes with the row after it.
         known = pd.Series(rose @ [1.0, -1.0]).replace(0.0, np.nan).bfill(limit=1).to_numpy()
-    return _signed(current_a, known, given) + 0.0
+    return _signed(current_a, known, given)
 
 
 def _signed(current_a: Array, direction: Array | None, sign: str | None) -> Array:
     """Each row's direction gives unsigned current its sign, and shows a signed one's convention."""
-    stated = -current_a if sign == "discharge_positive" else current_a
+    stated = 0.0 - current_a if sign == "discharge_positive" else current_a
     if direction is None:
         return stated
     loaded = np.abs(direction) == 1
@@ -50,7 +50,7 @@ def _signed(current_a: Array, direction: Array | None, sign: str | None) -> Arra
         carried = pd.Series(direction).ffill().fillna(0).to_numpy()
         return np.where(carried == 0, current_a, carried * np.abs(current_a))
     if sign is None and agreeing < 0.1 * total:
-        return -current_a
+        return 0.0 - current_a
     return stated
 
 

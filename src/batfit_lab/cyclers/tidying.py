@@ -30,13 +30,13 @@ def as_log(numbers: Numbers, reading: Reading, source: str) -> tuple[Log, pd.Dat
     is_reversed = clock.runs_backwards(table["clock_s"].to_numpy())
     table = _without_repeats(table[::-1] if is_reversed else table, source)
     unit_s = 1.0 if reading.units.time else _proven_unit_s(table, numbers.clock_unit, source)
-    clock_s = clock.without_stray_zeros(table["clock_s"].to_numpy() * unit_s)
-    current_a = sign.with_sign(table, reading.sign or numbers.sign)
-    table = table.assign(clock_s=clock.without_clock_changes(clock_s), current_a=current_a)
-    if "date_s" in table:
-        table["date_s"] = clock.without_clock_changes(table["date_s"].to_numpy())
-    if "step_time_s" in table and numbers.is_step_clock_bare:
-        table["step_time_s"] *= unit_s
+    own = {name: each.to_numpy() for name, each in table.items()}
+    bare = ["clock_s", "step_time_s"] if numbers.is_step_clock_bare else ["clock_s"]
+    own |= {name: own[name] * unit_s for name in bare if name in own and unit_s != 1}
+    own["clock_s"] = clock.without_stray_zeros(own["clock_s"])
+    own |= {n: clock.without_clock_changes(own[n]) for n in {"clock_s", "date_s"} & set(own)}
+    own["current_a"] = sign.with_sign(table, reading.sign or numbers.sign)
+    table = pd.DataFrame(own, table.index, copy=False)
     try:
         time_s = _time_s(table, source, numbers.clock_name)
     except InputError:
@@ -127,7 +127,7 @@ def _new_steps(table: pd.DataFrame) -> Array:
 
 def _counted_on(cycle: Array, source: str) -> Array:
     """Past where the schedule was started again. A counter that leaps back up was only unset."""
-    firsts = np.flatnonzero(np.diff(cycle, prepend=cycle[0] - 1))
+    firsts = np.flatnonzero(np.append(True, cycle[1:] != cycle[:-1]))
     before, own, after = cycle[firsts[:-1]], cycle[firsts[1:]], np.append(cycle[firsts[2:]], -1)
     restarts = (own < before) & ~((after >= before) & (after > own + 1))[: len(own)]
     if not restarts.any():

@@ -41,7 +41,7 @@ _SPELT_OUT = {  # other ways to write those
     r"[年月년월] ?": "-",
     r"[日일\s\x{a0}\x{202f}]+": " ",
 }
-_DAY_AND_MONTH = re.compile(r"^\s*(\d\d?)[-/. ](\d\d?)[-/. ]\d\d")
+_DAY_AND_MONTH = re.compile(r"^\W*(\d\d?)[-/. ](\d\d?)[-/. ]\d\d")
 _AFTER_MIDNIGHT = re.compile(r"(?<![\d:])(?!0?0:00)\d\d?:\d\d")
 
 
@@ -58,9 +58,8 @@ def spelling(column: Column) -> str:
 def _spelling(cell: str) -> str:
     if looks_like_number(cell) and not re.fullmatch(r"\d\d?\.\d\d?\.\d\d(\d\d)?", cell):
         return "number"
-    return (
-        "duration" if re.match(_DURATION + r"|\d+:\d\d[.,]", cell.lower().strip("'=\"")) else "date"
-    )
+    is_duration = re.match(_DURATION + r"|\d+:\d\d[.,]", cell.lower().strip("'=\""))
+    return "duration" if is_duration else "date"
 
 
 def is_date(seconds: float) -> bool:
@@ -191,8 +190,7 @@ def _since_1970_s(text: pd.Series, **how: Any) -> Array:
 def _midnights_s(days: pd.Series, is_day_first: bool) -> Array:
     """NaN where the day and the month cannot be in that order: pandas would swap them."""
     month = days.str.extract(_DAY_AND_MONTH)[int(is_day_first)].astype(float)
-    is_ever_swapped = is_day_first and month.notna().any()
-    seconds = _since_1970_s(days.str.upper(), format="mixed", dayfirst=is_ever_swapped)
+    seconds = _since_1970_s(days.str.upper(), format="mixed", dayfirst=is_day_first)
     return np.where((month > N_MONTHS) | (seconds < 0), np.nan, seconds)
 
 
@@ -205,19 +203,16 @@ def dates_s(column: Column) -> Array:
         seconds = by_distinct(days, partial(_midnights_s, is_day_first=is_day_first))
         return np.where(fields["day"] == "", np.nan, seconds + _clock_s(fields))
 
-    complete, faults = [], []
-    for is_day_first in (False, True):
-        problem = "is not a time like the others. Write 2024-12-31 23:59:59, or seconds."
+    problem = "is not a time like the others. Write 2024-12-31 23:59:59, or seconds."
+    readings, has_an_order = [], any(map(_DAY_AND_MONTH.match, column.cells.iloc[:20]))
+    for is_day_first in (False, True)[: 1 + has_an_order]:
         try:
-            complete.append(column.converted(partial(read, is_day_first=is_day_first), problem))
-        except InputError as fault:
-            faults.append(fault)
-    if not complete:
-        raise faults[0]
-    present = np.isfinite(complete[0])
-    leaps = [_leaps(each[present]) for each in complete]
-    best, *alike = (each for each, own in zip(complete, leaps, strict=True) if own == min(leaps))
-    if not all(np.allclose(np.diff(best[present]), np.diff(each[present])) for each in alike):
+            readings.append(column.converted(partial(read, is_day_first=is_day_first), problem))
+        except InputError:
+            if not readings and is_day_first == has_an_order:
+                raise
+    best, *others = sorted(readings, key=_leaps)
+    if others and _leaps(others[0]) == _leaps(best) and np.nanstd(others[0] - best) > 1:
         problem = "could be day first or month first. Write dates as 2024-12-31."
         raise AmbiguousDates(str(column.fault(0, problem)))
     return best
@@ -225,5 +220,6 @@ def dates_s(column: Column) -> Array:
 
 def _leaps(seconds: Array) -> tuple[int, int]:
     """How many steps of over a day go against the others, and how many there are in all."""
-    forward, back = (np.diff(seconds) > DAY_S).sum(), (np.diff(seconds) < -DAY_S).sum()
+    steps_s = np.diff(seconds[np.isfinite(seconds)])
+    forward, back = (steps_s > DAY_S).sum(), (steps_s < -DAY_S).sum()
     return int(min(forward, back)), int(forward + back)

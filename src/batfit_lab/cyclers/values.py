@@ -15,6 +15,7 @@ from batfit_lab.base.tabular.numbers import Column, by_distinct, decimal_mark, t
 from batfit_lab.cyclers import formats, times
 from batfit_lab.cyclers.formats import CHARGE_UNITS_AH, NAMES, UNITS, name_and_unit
 from batfit_lab.cyclers.header import Reading, unit_size
+from batfit_lab.cyclers.log import MOST_JUDGED_ROWS
 from batfit_lab.cyclers.records import Records
 
 CELL_RANGE_K = (200.0, 420.0)
@@ -31,9 +32,7 @@ class Numbers:
     # By line: clock_s, current_a and voltage_v, and whichever others of `Values.numbers` it has.
     table: pd.DataFrame
     clock_name: str
-    clock_unit: (
-        str | None
-    )  # as its heading has it. A clock that is spelt out can have no wrong one.
+    clock_unit: str | None  # None if it is spelt out, and so can have no wrong one
     is_step_clock_bare: bool
     current_unit: str
     count_unit: str
@@ -69,14 +68,14 @@ class Values:
         words = (word for c in self.columns("state")[:1] for word in c.cells.unique()[:50])
         return Numbers(
             pd.DataFrame(found, self.records.table.index, copy=False),
-            clock.name,
-            clock.unit if times.spelling(clock) == "number" else None,
-            all(map(_is_bare, self.columns("step_time"))),
-            self.columns("current")[0].unit,
-            next((counts[role][1] for role in counted if role in counts), ""),
-            next(((each.iloc[0], each.iloc[-1]) for each in dates), ("", "")),
-            "discharge_positive" if self.name("current") == formats.DISCHARGE_POSITIVE else None,
-            [word for word in words if np.isnan(formats.state_direction(word))],
+            clock_name=clock.name,
+            clock_unit=clock.unit if times.spelling(clock) == "number" else None,
+            is_step_clock_bare=all(map(_is_bare, self.columns("step_time"))),
+            current_unit=self.columns("current")[0].unit,
+            count_unit=next((counts[role][1] for role in counted if role in counts), ""),
+            written_dates=next(((each.iloc[0], each.iloc[-1]) for each in dates), ("", "")),
+            sign=formats.SIGNS.get(self.name("current")),
+            unknown_states=[word for word in words if np.isnan(formats.state_direction(word))],
         )
 
     def _in_si(self, column: Column, quantity: str, given: str | None) -> Array:
@@ -137,9 +136,14 @@ class Values:
 
     def _with_numbers(self, role: str) -> Iterator[tuple[Array, str]]:
         for column in self.columns(role):
-            with suppress(*[] if getattr(self.given, role, None) else [InputError]):
-                if np.isfinite(numbers := to_numbers(column, self.mark)).any():
-                    yield numbers, column.unit
+            try:
+                numbers = to_numbers(column, self.mark)
+            except InputError:
+                if getattr(self.given, role, None):
+                    raise
+                continue
+            if np.isfinite(numbers).any():
+                yield numbers, column.unit
 
     def voltage_v(self) -> Array:
         """With a reference electrode, BioLogic's Ewe and Ece are each against that."""
@@ -171,14 +175,15 @@ class Values:
     def temperature_k(self) -> Array | None:
         """Of the first probe that is connected. Others read 0 throughout, or nothing possible."""
         for values, stated in self._with_numbers("temperature"):
-            likely = "k" if np.nanmedian(values) > CELL_RANGE_K[0] else "c"
-            scale, offset_k = formats.TEMPERATURE_UNITS.get(
-                stated, formats.TEMPERATURE_UNITS[likely]
-            )
-            kelvin = values * scale + offset_k
-            known = np.flatnonzero((kelvin > CELL_RANGE_K[0]) & (kelvin < CELL_RANGE_K[1]))
+            likely = "k" if np.nanmedian(values[:MOST_JUDGED_ROWS]) > CELL_RANGE_K[0] else "c"
+            unit = stated if stated in formats.TEMPERATURE_UNITS else likely
+            scale, offset_k = formats.TEMPERATURE_UNITS[unit]
+            low, high = (np.array(CELL_RANGE_K) - offset_k) / scale
+            known = (low < values) & (values < high)
             if values[known].any():
-                return np.interp(np.arange(len(kelvin)), known, kelvin[known])
+                if not known.all():
+                    values = np.interp(np.arange(len(values)), np.flatnonzero(known), values[known])
+                return np.add(np.multiply(values, scale, out=values), offset_k, out=values)
         return None
 
     def _clock_s(self, column: Column, given_unit: str | None) -> Array:
@@ -241,7 +246,7 @@ class Values:
         for column in self.columns("state"):
             directions = by_distinct(column.cells, lambda words: words.map(formats.state_direction))
             if (np.abs(directions) == 1).any():
-                return directions
+                return directions.astype(np.float32)
         return None
 
     def labels(self, role: str) -> Array | None:

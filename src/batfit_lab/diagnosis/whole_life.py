@@ -71,8 +71,8 @@ def _up_to_any_event(history: History, tracked: Callable[[History], Tracked]) ->
     return Followed(found, event)
 
 
-def read_life(followed: Followed, baseline: Baseline) -> LifeFit:
-    """All that is reported and kept of it."""
+def read_life(followed: Followed, baseline: Baseline, seed: int = 0) -> LifeFit:
+    """All that is reported and kept of it. The seed is of the draws that give its bands."""
     tracked, event = followed
     cell_type, whole, fit = tracked.cell_type, tracked.whole, tracked.fit
     history, states = whole.history, fit.values.states
@@ -89,7 +89,7 @@ def read_life(followed: Followed, baseline: Baseline) -> LifeFit:
 
     lowest_v = [plating.at_lowest(each, Batch(found.studied.records)) for each in found.anode_v]
     evidence = Evidence(history, found.posterior, traces, verdicts, lowest_v, is_informed)
-    life = assemble(evidence, baseline)
+    life = assemble(evidence, baseline, seed)
     notes = life.findings.notes + [
         f"Its voltages, rates or temperatures go beyond its type's, so the bands are "
         f"{found.novelty:.1f} times as wide."

@@ -3,7 +3,7 @@
 import base64
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -48,10 +48,14 @@ def save(figure: Figure, path: Path) -> None:
         figure.savefig(scratch, dpi=DPI)
 
 
-def save_all(figures: Mapping[str, Figure], out: Path) -> list[Path]:
+def save_all(figures: Mapping[str, Figure], out: Path, replacing: Iterable[str] = ()) -> list[Path]:
+    """Earlier figures that match a pattern of `replacing` go, unless they were drawn again."""
     paths = [out / "figures" / f"{name}.png" for name in figures]
     for figure, path in zip(figures.values(), paths, strict=True):
         save(figure, path)
+    for pattern in replacing:
+        for stale in set((out / "figures").glob(f"{pattern}.png")) - set(paths):
+            stale.unlink()
     return paths
 
 

@@ -26,6 +26,7 @@ from batfit_lab.reports import cell_plots, drawing
 from batfit_lab.reports.figures import file_stems
 from batfit_lab.reports.plotted import MAX_TRACES
 from batfit_lab.studies import diagnosing, fitting
+from batfit_lab.studies.replacing import own_files
 from batfit_lab.studies.sources import group_sources
 
 MIN_ROWS, MIN_SWING_SHARE, MIN_CAPACITY_SHARE = 20, 0.8, 0.2
@@ -45,6 +46,9 @@ def check_up(config: dict[str, Any], files: list[Path]) -> pd.DataFrame:
     fits, _ = diagnosing.read_cells(groups, method, options.threads)
     table = pd.concat([fit.findings.table for fit in fits], ignore_index=True)
     write_csv(out / "checkup.csv", table)
+    for stale in own_files(out):
+        if stale.suffix == ".png":
+            (out / stale).unlink()
     for fit, stem in zip(fits, file_stems([fit.findings.name for fit in fits]), strict=True):
         drawn = cell_plots.of_findings(fit.findings, None, "")
         drawing.save_all({f"{name}_{stem}": figure for name, figure in drawn.items()}, out)

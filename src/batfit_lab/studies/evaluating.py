@@ -26,6 +26,7 @@ from batfit_lab.studies.readings import reading_of
 from batfit_lab.studies.tracking import Tracking, log_evaluation
 
 OTHER_GROUPS = ("physics", "noise")  # that the test curves may have, and the training had not
+SOME_FIGURES = ("*_refined", "corner_*", "error_by_*")  # that not every evaluation draws
 
 
 class Options(Settings):
@@ -43,7 +44,7 @@ class Options(Settings):
 
 
 def evaluate(config: dict[str, Any]) -> dict[str, Any]:
-    options, out = Options.pick(config), output_folder(config, ["metrics.json"])
+    options, out = Options.pick(config), output_folder(config, ["metrics.json", "samples.npz"])
     options.logger.check()
     model = storage.load(options.estimator, trust=options.trust)
     others = {group: config[group] for group in OTHER_GROUPS if group in config}
@@ -56,7 +57,7 @@ def evaluate(config: dict[str, Any]) -> dict[str, Any]:
         estimator = model.on(choose_device(options.accelerator))
         found, figures = _of_posterior(estimator, truth, options, Testing.pick(config), out)
     found |= {"tested_with": others} if others else {}
-    paths = drawing.save_all(figures, out)
+    paths = drawing.save_all(figures, out, SOME_FIGURES)
     write_json(out / "metrics.json", found)
     section = "_".join(["evaluate", *(config["presets"][group] for group in others)])
     log_evaluation(options.logger, _run_of(options.estimator), out, section, found, paths)
@@ -95,6 +96,7 @@ def _of_posterior(
         evaluation.beside(baseline, options.refine)
     names = estimator.names
     export.write_samples(out / "samples.npz", samples, names, truth=test.theta[: len(samples)])
+    (out / "samples.nc").unlink(missing_ok=True)  # an earlier evaluation's
     if options.arviz:
         export.write_arviz(out / "samples.nc", samples, names)
     more, figures = reading_of(truth).what_to_measure(estimator, options.n_test, options.seed)

@@ -56,7 +56,7 @@ def write_explanation(config: dict[str, Any], files: list[Path]) -> dict[str, An
     figures = {"shap_curve": attribution_plots.coloured_curve(found, curves, 0, titles)}
     if len(curves) > 1:
         figures["shap_stacked"] = attribution_plots.stacked(found, titles)
-    drawing.save_all(figures, out)
+    drawing.save_all(figures, out, ["shap_*"])
     with atomic(out / "shap.npz") as scratch:
         np.savez(scratch, format_version=1, **vars(found))
     gap, allowed = np.abs(found.gap).max(), TOLERANCE * task.prior.ranges[options.factor].width

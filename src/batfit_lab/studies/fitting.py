@@ -93,7 +93,7 @@ class Fitting:
             (str(p.resolve()), p.stat().st_size, p.stat().st_mtime_ns) for p in paths if p.is_file()
         ]
         asked = (options.first_cycle, options.baseline, options.capacity_ah, electrodes)
-        how = (asked, groups[0].reading, groups[0].ages)
+        how = (asked, options.seed, groups[0].reading, groups[0].ages)
         facts = (__version__, [g.name for g in groups], files, how, known, self.most_traces)
         return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
@@ -115,7 +115,7 @@ class Fitting:
             cell_type, may_have_taught = self.cell_type.on(threads), self.options.cell_type is None
             followed = whole_life.through_type(settings, cell_type, history, may_have_taught)
         baseline = self.options.baseline_for(len(history.records), self.cell_type is not None)
-        life = whole_life.read_life(followed, baseline)
+        life = whole_life.read_life(followed, baseline, self.options.seed)
         findings = life.findings.with_fewer_traces(self.most_traces)
         measured = history.measured(self.options.capacity_ah)
         return advised(replace(life, findings=replace(findings, measured=measured)), history)

@@ -10,13 +10,13 @@ import pandas as pd
 
 from batfit_lab.base.files import write_csv
 from batfit_lab.base.outside import Trust
-from batfit_lab.cyclers.finding import Matching
 from batfit_lab.cyclers.header import Reading
-from batfit_lab.cyclers.matching import count_reasons
 from batfit_lab.diagnosis.amortised.fixed_protocol import Inferred, Sampling
 from batfit_lab.inference import export
 from batfit_lab.inference.estimator import Estimator
 from batfit_lab.inference.storage import load_posterior
+from batfit_lab.matching.files import Matching
+from batfit_lab.matching.matches import count_reasons
 from batfit_lab.reports import posteriors
 from batfit_lab.studies import diagnosing
 from batfit_lab.studies.life import Life

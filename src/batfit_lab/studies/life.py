@@ -281,7 +281,7 @@ class Life:
         Returns:
             For each cell, how to train on its task, or why it has none.
         """
-        folder = output_folder({"out": out}, WRITES, self.inputs)
+        folder = output_folder({"out": out, "overwrite": overwrite}, WRITES, self.inputs)
         if not overwrite:
             names = [*(cell.name for cell in self.cells), *self.failed]
             refuse_to_lose_results(folder, names, is_infer=bool(self.write_more))

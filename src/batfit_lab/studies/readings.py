@@ -13,10 +13,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.cyclers.finding import find_cycles, match_logs, name_files, read_logs
+from batfit_lab.cyclers.finding import name_files, read_logs
 from batfit_lab.cyclers.header import Reading
 from batfit_lab.cyclers.log import Log
-from batfit_lab.cyclers.matching import as_curves
 from batfit_lab.data.any_task import AnyTask
 from batfit_lab.data.task import Task
 from batfit_lab.diagnosis.amortised.any_use import PieceReader
@@ -24,6 +23,8 @@ from batfit_lab.diagnosis.amortised.fixed_protocol import Inferred, Reader
 from batfit_lab.diagnosis.history.pieces import as_paths, gather_pieces
 from batfit_lab.evaluation.windows import window_errors
 from batfit_lab.inference.estimator import Estimator
+from batfit_lab.matching.files import find_cycles, match_logs
+from batfit_lab.matching.matches import as_curves
 from batfit_lab.reports import cell_plots, piece_plots
 from batfit_lab.solvers.curves import Curves
 from batfit_lab.solvers.paths import Paths

@@ -17,6 +17,7 @@ from batfit_lab.base import console
 from batfit_lab.base.cluster import is_first_rank
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.files import write_json, write_text
+from batfit_lab.base.outputs import output_folder
 from batfit_lab.base.outside import Outside, is_outside
 from batfit_lab.base.presets import read_yaml
 from batfit_lab.base.settings import Seed, Settings
@@ -180,6 +181,7 @@ def _claim(out: Path, plan: Plan, config: dict[str, Any]) -> Iterator[None]:
     if not is_first_rank():
         yield
         return
+    output_folder({"out": out}, ["estimator", "metrics.json"])
     marker, identity = out / "checkpoints" / "run.json", plan.identity()
     marker.parent.mkdir(parents=True, exist_ok=True)
     try:

@@ -15,14 +15,14 @@ from batfit_lab.base.files import write_csv, write_json
 from batfit_lab.base.outputs import output_folder
 from batfit_lab.base.outside import Trust, is_outside
 from batfit_lab.base.settings import Seed, Settings
-from batfit_lab.cyclers.finding import find_cycles
-from batfit_lab.cyclers.matching import as_curves
 from batfit_lab.data.fresh import noisy_test_draws
 from batfit_lab.data.noise import Noise
 from batfit_lab.evaluation.comparison import score_samples
 from batfit_lab.inference import export
 from batfit_lab.inference.nuts import MAX_R_HAT, Nuts, NutsResult, run_nuts
 from batfit_lab.inference.storage import load_surrogate
+from batfit_lab.matching.files import find_cycles
+from batfit_lab.matching.matches import as_curves
 from batfit_lab.reports import drawing
 from batfit_lab.reports.corner import corner
 
@@ -37,7 +37,7 @@ class Options(Settings):
 
 def sample_baseline(config: dict[str, Any], files: list[Path]) -> dict[str, Any]:
     options, settings = Options.pick(config), Nuts.pick(config)
-    out = output_folder(config, ["metrics.json", "diagnostics.csv"], files)
+    out = output_folder(config, ["metrics.json", "diagnostics.csv", "samples.npz"], files)
     export.import_arviz()
     surrogate = load_surrogate(options.surrogate, options.trust)
     task, names = replace(surrogate.task, noise=options.noise), surrogate.names

@@ -98,6 +98,8 @@ class Attempts:
             return [action(*arguments)]
         except InputError as error:
             self.failed[name] = str(error)
+        except MemoryError:
+            self.failed[name] = f"{name} ran out of memory. Thin its rows, or give threads=1."
         except np.linalg.LinAlgError:
             self.failed[name] = (
                 f"{name} cannot be fitted. Check its units, and anode= and cathode=."

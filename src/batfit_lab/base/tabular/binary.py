@@ -47,16 +47,15 @@ class Format:
 
     def _guarded(self, items: Iterable[Any], path: Path, at_once: int) -> Iterator[Any]:
         iterator = iter(items)
-        while block := self._next(iterator, path, at_once):
-            yield from block
-
-    def _next(self, iterator: Iterator[Any], path: Path, at_once: int) -> list[Any]:
         try:
-            with warnings.catch_warnings(action="ignore"):
-                return list(islice(iterator, at_once))
+            while True:
+                with warnings.catch_warnings(action="ignore"):
+                    if not (block := list(islice(iterator, at_once))):
+                        return
+                yield from block
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        except (KeyboardInterrupt, SystemExit, MemoryError):
+        except (KeyboardInterrupt, SystemExit, MemoryError, GeneratorExit):
             raise
         except BaseException as error:  # libraries raise anything, and those in Rust panic
             raise InputError(
@@ -84,9 +83,6 @@ def _as_text(value: Any) -> str:
         return str(value).removesuffix(".0")
     if isinstance(value, dt.datetime) and value.year < 1910:  # a duration shown as a date
         value = value - _EXCEL_EPOCH + dt.timedelta(days=int(value >= dt.datetime(1900, 3, 1)))
-    if isinstance(value, dt.timedelta):
-        minutes, seconds = divmod(value.total_seconds(), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 

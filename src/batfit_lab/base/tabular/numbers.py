@@ -63,7 +63,8 @@ def as_frame(rows: Iterable[tuple[int, Sequence[str]]], places: Sequence[int]) -
         cells = {k: [row[k] if k < len(row) else "" for _, row in some] for k in places}
         # Joining copies each array without the spare room that it was built with.
         arrays = {k: pa.concat_arrays([pa.array(each, pa.string())]) for k, each in cells.items()}
-        parts.append(pd.DataFrame(arrays, np.array([n for n, _ in some], np.int32), dtype=TEXT))
+        lines = pd.RangeIndex(0).append(pd.Index([n for n, _ in some], int))  # a range if it can be
+        parts.append(pd.DataFrame(arrays, lines, dtype=TEXT))
     return pd.concat(parts)
 
 

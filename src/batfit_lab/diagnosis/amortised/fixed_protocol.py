@@ -16,7 +16,6 @@ from batfit_lab.cells.cell import ELECTRODES
 from batfit_lab.cells.equilibrium import electrode_potentials_v
 from batfit_lab.cells.factors import quantities
 from batfit_lab.cyclers.log import charge_passed_ah, elapsed
-from batfit_lab.cyclers.matching import Cycle, Matches, as_curves
 from batfit_lab.data.task import Task
 from batfit_lab.diagnosis.amortised import sample_checks
 from batfit_lab.diagnosis.amortised.sample_checks import Evidence
@@ -29,6 +28,7 @@ from batfit_lab.diagnosis.fit.traces import Trace
 from batfit_lab.diagnosis.quantities.modes import mode_table
 from batfit_lab.inference.estimator import MAX_SAMPLE_VALUES, Estimator
 from batfit_lab.inference.refinement import refine
+from batfit_lab.matching.matches import Cycle, Matches, as_curves
 from batfit_lab.solvers.compiled import N_POINTS
 from batfit_lab.solvers.curves import Curves
 from batfit_lab.solvers.draws import make_draws

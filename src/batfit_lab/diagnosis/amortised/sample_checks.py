@@ -7,12 +7,12 @@ import numpy as np
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.cells.factors import any_factor
-from batfit_lab.cyclers.segments import Curve
 from batfit_lab.data.noise import Noise
 from batfit_lab.data.noisy import VAL_STREAM
 from batfit_lab.data.prior import Prior
 from batfit_lab.data.task import Task
 from batfit_lab.diagnosis.findings.verdicts import Objection, Verdict
+from batfit_lab.matching.curves import Curve
 from batfit_lab.solvers.compiled import N_POINTS
 from batfit_lab.solvers.curves import Curves
 

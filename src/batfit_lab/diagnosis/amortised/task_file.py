@@ -19,11 +19,11 @@ from batfit_lab.cells.protocol import build_protocol, starts_charged
 from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.celltypes.storage import write_type
-from batfit_lab.cyclers.matching import CURRENT_TOLERANCE, Cycle, as_curves
-from batfit_lab.cyclers.steps import common_protocol, follow, measured_steps
 from batfit_lab.data.building import complete_task
 from batfit_lab.data.task import Task
 from batfit_lab.diagnosis.history.history import History
+from batfit_lab.matching.matches import CURRENT_TOLERANCE, Cycle, as_curves
+from batfit_lab.matching.steps import common_protocol, follow, measured_steps
 
 NAME, TABLES, TYPE = "task.yaml", "potentials/tables.safetensors", "potentials/type.safetensors"
 MAX_STEPS, N_COMPARED = 12, 40

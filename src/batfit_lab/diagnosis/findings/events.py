@@ -29,7 +29,8 @@ NOT_RENEWED = 0.15  # of its step: the most that a renewed inventory may still l
 ALIKE_RATE, ALIKE_SWING, ALIKE_K = 0.15, 0.15, 3.0  # or else the protocol changed there
 # A current that changes by less is left to the fit. Between nearer voltages, a timed step
 # would pass more with more current too.
-LEAST_SCALE, ALIKE_ENDS_V, WHOLE_SWING_V = 0.05, 0.03, 0.5
+LEAST_SCALE, WHOLE_SWING_V = 0.05, 0.5
+ALIKE_ENDS_V = (0.1, 0.03)  # the lowest voltage is on a steep end, and so moves more
 # How far each cycle on its own may stray from the fitted life: most values by this share of
 # their reach, the inventories by more, and the voltage's offset by this much.
 STRAYING, INVENTORY_STRAYING, OFFSET_SD_V = 0.2, 2.5, 0.02

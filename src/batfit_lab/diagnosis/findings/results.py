@@ -67,7 +67,7 @@ class LifeFit:
         return self.posterior.with_fresh[FRESH if first is None else first]
 
 
-def assemble(evidence: Evidence, baseline: Baseline) -> LifeFit:
+def assemble(evidence: Evidence, baseline: Baseline, seed: int = 0) -> LifeFit:
     """Every band of the table is from the same draws."""
     history, posterior, verdicts = evidence.history, evidence.posterior, evidence.verdicts
     usable, logged = (verdicts["verdict"] == Verdict.OK).to_numpy(), history.table()
@@ -75,11 +75,8 @@ def assemble(evidence: Evidence, baseline: Baseline) -> LifeFit:
     first = findings.first_row(history.name, numbers, usable, baseline.first_cycle)
     since = None if baseline.from_type else first
     trusted = usable & (since is None or usable[first])
-    draws, sister, modes = (
-        Draws(posterior),
-        Draws(posterior, cell_number=1),
-        Modes(posterior, since),
-    )
+    draws, modes = Draws(posterior, seed=seed), Modes(posterior, since)
+    sister = Draws(posterior, seed=seed, cell_number=1)
     lost = {m: modes.loss(m, draws, evidence.is_informed(m, since)) for m in modes.held_ah}
     slow = capacity.discharges(posterior.cell_type, posterior.with_fresh, posterior.range_v)
     lowest_v = plating.lowest_potential_v(posterior, evidence.traces, evidence.lowest_anode_v)

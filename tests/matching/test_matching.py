@@ -4,7 +4,7 @@ from helpers import steps_table
 
 from batfit_lab.cells.protocol import Step
 from batfit_lab.cyclers.log import Log
-from batfit_lab.cyclers.matching import as_curves, match
+from batfit_lab.matching.matches import as_curves, match
 
 DISCHARGE = Step(name="discharge", current_a=-1.0, cutoff_v=3.0, time_limit_s=4000)
 CHARGE = Step(name="charge", current_a=2.0, cutoff_v=4.1, time_limit_s=2000)

@@ -10,7 +10,8 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.cells.protocol import Protocol, Step
 from batfit_lab.cyclers.cycles import WholeCycle
 from batfit_lab.cyclers.gaps import describe_gap
-from batfit_lab.cyclers.segments import NEAR_V, REACH_V, STEADY_SHARE, Curve, Segment, cut
+from batfit_lab.cyclers.segments import NEAR_V, STEADY_SHARE, Segment
+from batfit_lab.matching.curves import REACH_V, Curve, cut
 
 MIN_REST_S = 20.0  # a shorter one is the cycler's changing over
 MIN_STEP_S = 2.0
@@ -74,14 +75,8 @@ def _loaded(cycle: WholeCycle, first: int, last: int) -> list[Measured]:
         is_off[0] = False
         n = int(is_off.argmax()) if is_off.any() else len(current_a)
         if n < 3:
-            return [
-                *steps,
-                Measured(
-                    "varying",
-                    Segment(log, first, last, level_a, False),
-                    float(log.running_s[first]),
-                ),
-            ]
+            varying = Segment(log, first, last, level_a, False)
+            return [*steps, Measured("varying", varying, float(log.running_s[first]))]
         is_held = (
             n < len(current_a)
             and np.ptp(voltage_v[n:]) < 2 * NEAR_V
@@ -92,14 +87,8 @@ def _loaded(cycle: WholeCycle, first: int, last: int) -> list[Measured]:
         segment = Segment(log, first, first + n - 1 + is_held, level_a, True)
         steps.append(Measured("current", segment, segment.start_s))
         if is_held:
-            return [
-                *steps,
-                Measured(
-                    "hold",
-                    Segment(log, first + n - 1, last, level_a, False),
-                    float(log.running_s[first + n - 1]),
-                ),
-            ]
+            hold = Segment(log, first + n - 1, last, level_a, False)
+            return [*steps, Measured("hold", hold, float(log.running_s[hold.first]))]
         first += n
     return steps
 

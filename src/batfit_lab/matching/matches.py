@@ -10,8 +10,9 @@ from batfit_lab.base.errors import InputError
 from batfit_lab.cells.protocol import Protocol, Step, is_chain
 from batfit_lab.cyclers.cycles import find_whole_cycles
 from batfit_lab.cyclers.log import Log
-from batfit_lab.cyclers.segments import Curve, Segment, cut, find_segments
-from batfit_lab.cyclers.steps import follow, measured_steps, protocol_direction
+from batfit_lab.cyclers.segments import Segment, find_segments
+from batfit_lab.matching.curves import Curve, cut
+from batfit_lab.matching.steps import follow, measured_steps, protocol_direction
 from batfit_lab.solvers.curves import Curves
 
 CURRENT_TOLERANCE = 0.03

@@ -1,0 +1,4 @@
+defaults:
+  - reading
+
+current_tolerance: 0.03  # a segment matches a step within this share of its current

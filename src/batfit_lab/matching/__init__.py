@@ -1,0 +1,1 @@
+"""Which stretches of a log follow a fixed protocol, cut as training cuts its curves."""
