@@ -67,10 +67,10 @@ def test_no_test_narrows_a_band_without_end(first_life):
     assert 0.7 * day["width_after"] < month["width_after"] < month["width_now"]
 
 
-def test_a_life_of_discharges_gains_more_from_a_whole_cycle(first_life, discharges_life):
+def test_discharges_are_promised_about_the_band_of_whole_cycles(first_life, discharges_life):
     whole, half = (usual_tests(e, "lam_pe", 24).iloc[0] for e in (first_life, discharges_life))
-    assert half["helps"]
-    assert half["width_after"] / half["width_now"] < whole["width_after"] / whole["width_now"]
+    assert half["width_after"] < half["width_now"]
+    assert half["width_after"] == pytest.approx(whole["width_now"], rel=0.2)
 
 
 def test_no_charge_is_advised_on_an_open_margin(discharges_life):

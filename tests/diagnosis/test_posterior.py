@@ -10,6 +10,7 @@ import batfit_lab as bl
 from batfit_lab.cells.inventories import MAIN_MODES
 from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes import storage
+from batfit_lab.celltypes.model import NUDGE_FOR_BANDS
 from batfit_lab.celltypes.parameters import Values
 from batfit_lab.cyclers.reader import from_table
 from batfit_lab.diagnosis.fit import track, weighing
@@ -41,7 +42,9 @@ def posterior(first_life):
 
 def root_of(cell_type, fit, sources):
     """[states, directions], of these sources at a scale of 1."""
-    jacobian = cell_type.model.jacobian(fit.values, *fit.problem.batch.courses, with_shared=True)[0]
+    jacobian = cell_type.model.jacobian(
+        fit.values, *fit.problem.batch.courses, with_shared=True, nudge=NUDGE_FOR_BANDS
+    )[0]
     root = laplace.state_covariance_root(cell_type, fit, jacobian, np.zeros((len(ROWS), 3)))
     own = root.states[..., np.isin(root.sources, sources)] / cell_type.scales.noise
     return own.reshape(fit.values.states.size, -1)
@@ -56,7 +59,7 @@ def test_the_root_is_that_of_the_linear_gaussian_posterior(posterior, part):
     root = root_of(own_type, fit, [Source.TYPE_NOISE, Source.CELL_NOISE])
 
     jacobian, errors, prior = (
-        fit.problem.jacobian(values),
+        fit.problem.jacobian(values, NUDGE_FOR_BANDS),
         fit.problem.errors,
         fit.problem.prior.linear,
     )

@@ -51,7 +51,7 @@ def test_mcmc_and_its_comparison_with_a_network(
     }
 
     assert cli("evaluate", f"estimator={flow_run}", f"out={flow_run}") == 2
-    assert "metrics would be lost" in capsys.readouterr().err
+    assert "results of train, which would be lost" in capsys.readouterr().err
 
 
 def test_a_curve_that_refinement_flags_is_left_out_of_its_distance(flow_run):

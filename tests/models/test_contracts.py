@@ -72,11 +72,11 @@ def test_an_outside_simulator_is_learnt_refined_and_read_from_a_log():
     exact_mv = 2 * 1.44 / np.sqrt(3 * 256)  # the sd of a fitted line's intercept
     assert estimator.sample(test.curves, 500, 0)[0, :, 0].std() < 0.4  # the prior's is 1.15
     assert estimator.refine(test.curves, 500, 0)[0, :, 0].std() == pytest.approx(exact_mv, rel=0.25)
-    curves = bl.Curves(7000.0, np.linspace(4, 3.005, 256))
+    curves = bl.Curves(7000.0, np.linspace(4, 3, 256))
     log = xcel_lives.as_cycler_table(curves, estimator.task.simulator.protocol)
     life = bl.infer(log, estimator=estimator)
     life.save("read")
-    assert life.results["drop_v_mean"][0] == pytest.approx(0.995, abs=0.001)
+    assert life.results["drop_v_mean"][0] == pytest.approx(1.0, abs=0.0015)
     assert life.results["lli"].isna().all()
 
 

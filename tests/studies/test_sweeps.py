@@ -84,6 +84,7 @@ def test_tpe_prunes_a_hopeless_trial(tmp_path):
         sampler="tpe",
         n_trials=6,
         pruner="median",
+        objective="val_loss",
         fixed={"model.steps": 250, "model.encoder.width": 8},
     )
     assert cli(*words) == 0

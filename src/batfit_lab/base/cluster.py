@@ -35,4 +35,4 @@ def place_among_ranks() -> tuple[int, int]:
     for rank, size in (("PMI_RANK", "PMI_SIZE"), ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE")):
         if size in os.environ:
             return int(os.environ[rank]), int(os.environ[size])
-    return (int(os.environ["SLURM_PROCID"]), srun_tasks()) if srun_tasks() > 1 else (0, 1)
+    return (int(os.environ.get("SLURM_PROCID", 0)), srun_tasks()) if srun_tasks() > 1 else (0, 1)

@@ -95,7 +95,7 @@ def _voltage_shows_gaps(log: Log, run: Array, least_s: Array) -> Array:
     joins = (run[1:] == run[:-1]) & is_timed[1:] & is_timed[:-1]
     is_long[1:] &= ~joins | (steps_s[1:] > LONG * steps_s[:-1])
     is_long[:-1] &= ~joins | (steps_s[:-1] > LONG * steps_s[1:])
-    for row in np.flatnonzero(is_long):
+    for row in np.flatnonzero(is_long).tolist():
         near = np.arange(max(row - REACH, 0), min(row + REACH + 1, len(run)))
         around = near[(near != row) & (run[near] == run[row]) & is_timed[near]]
         longest_s = steps_s[around].max(initial=0)

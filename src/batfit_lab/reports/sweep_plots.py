@@ -1,5 +1,6 @@
 """Figures that compare a sweep's runs."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -91,14 +92,15 @@ def side_by_side(
     table: pd.DataFrame, names: Sequence[str], labels: Mapping[str, str], caption: str
 ) -> Figure:
     """A panel for each metric, with a row for each name and its 95 % interval."""
-    figure, axes = panels(len(labels), (3.0, min(1.1 + 0.3 * len(table), 40)))
+    figure, axes = panels(len(labels), (3.0, min(1.1 + 0.4 * len(table), 40)))
     places = np.arange(len(table))
+    wrapped = [literal(textwrap.fill(each, 34, max_lines=3, placeholder="…")) for each in names]
     for axis, (name, label) in zip(axes, labels.items(), strict=True):
         if f"{name}_low" in table:
             axis.hlines(places, table[f"{name}_low"], table[f"{name}_high"], color=GREY)
         axis.plot(table[name], places, "o", color=BLUE)
         axis.set(xlabel=literal(label), ylim=(len(table) - 0.5, -0.5))
         is_first = axis.get_subplotspec().is_first_col()
-        axis.set_yticks(places, [literal(each)[-40:] * is_first for each in names])
+        axis.set_yticks(places, [each * is_first for each in wrapped], fontsize=8)
     figure.suptitle(caption, fontsize=10)
     return figure

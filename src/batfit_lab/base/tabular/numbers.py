@@ -58,7 +58,7 @@ class Column:
 
 def as_frame(rows: Iterable[tuple[int, Sequence[str]]], places: Sequence[int]) -> pd.DataFrame:
     """Of text, indexed by line, with the cells at those places. A short row has empty ones."""
-    rows, parts = iter(rows), []
+    rows, parts = iter(rows), list[pd.DataFrame]()
     while (some := list(islice(rows, CELLS_AT_ONCE))) or not parts:
         cells = {k: [row[k] if k < len(row) else "" for _, row in some] for k in places}
         # Joining copies each array without the spare room that it was built with.
