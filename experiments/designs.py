@@ -81,7 +81,7 @@ def _next_test(
             _diagnosed(truth, folder, True)[0], TARGETS[target]
         )
     elif seed % BESIDE_C20_EVERY == 0:
-        slow = f"at {truth.one_c_a / 20:.6f} A until"
+        slow = f"at {truth.one_c_a / 20:.6f} A for 40 hours or until"
         steps = [f"Charge {slow} {truth.high_v} V", f"Discharge {slow} {truth.low_v} V"]
         found["obtained_by_c20"] = width_after(steps, truth.kelvin)
     return found

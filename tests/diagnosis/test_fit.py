@@ -13,7 +13,6 @@ import batfit_lab as bl
 from batfit_lab.cells import corrections
 from batfit_lab.cells.description import build_cell
 from batfit_lab.celltypes import parameters as at
-from batfit_lab.celltypes.model import NUDGE_FOR_BANDS
 from batfit_lab.celltypes.parameters import Values
 from batfit_lab.cyclers.reader import from_table
 from batfit_lab.diagnosis import simulated_life
@@ -42,10 +41,9 @@ def fit(first_life, history):
 
 def test_every_derivative_is_that_of_central_differences(fit):
     problem, (states, shared) = fit.problem, fit.values
-    jacobian = problem.jacobian(fit.values, NUDGE_FOR_BANDS)
-    reaches = at.column(problem.model.state_table, "reach")
+    jacobian, reaches = problem.jacobian(fit.values), at.column(problem.model.state_table, "reach")
     moves = [Values(0.01 * each, 0 * shared) for each in np.diag(reaches)]
-    moves += [Values(0 * states, 0.005 * each) for each in np.eye(len(shared))]
+    moves += [Values(0 * states, 0.001 * each) for each in np.eye(len(shared))]
     for k, move in enumerate(moves):
         back = Values(-move.states, -move.shared)
         up_v, down_v = (problem.residual_v(fit.values.moved(each)) for each in (move, back))

@@ -2,16 +2,20 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from batfit_lab import api
 from batfit_lab.base import console
 from batfit_lab.base.files import write_csv, write_text
 from batfit_lab.base.outputs import output_folder
 from batfit_lab.base.settings import Seed, Settings
+from batfit_lab.cells.cell import ELECTRODES
+from batfit_lab.cells.description import build_cell
 from batfit_lab.cli import diagnose, infer
-from batfit_lab.diagnosis.simulated_life import ageing, simulate_life
+from batfit_lab.diagnosis.simulated_life import CELL, ageing, simulate_life
 from batfit_lab.studies.aged_cell import OpenMarginError
 from batfit_lab.studies.config import FILE_GROUPS, TASK_GROUPS, load_config
 from batfit_lab.studies.designing import write_charge, write_next_test
@@ -21,6 +25,7 @@ from batfit_lab.studies.run import run
 CYCLES = np.arange(1, 400, 10)
 LOSSES = {"first_cell": (0.15, 0.07, 0.12), "second_cell": (0.11, 0.12, 0.04)}
 PART_STARTS, PART_STOPS = (0.02, 0.15), (0.7, 1.0)  # as shares of each charge
+HALF_CELL_RANGE_V = (0.01, 4.35)  # against lithium, as far as a coin cell is taken
 NOTE = "Simulated data: no real cell was measured. The orange points are the simulation's truth."
 
 
@@ -56,11 +61,12 @@ def main(words: Sequence[str]) -> None:
         ]
     )
 
-    life = load_life(out)
     console.say("\n5. What would narrow the first cell's band of anode LAM?")
-    write_next_test(life, "lam_ne", out / "design")
+    write_next_test(load_life(out), "lam_ne", out / "design")
 
-    console.say("\n6. How fast may that cell be charged, now that it has aged?")
+    console.say("\n6. Diagnose it again with its half-cell curves. How fast may it now be charged?")
+    life = api.diagnose(first[0], **_write_half_cells(out))
+    life.save(out / "with_half_cells")
     try:
         write_charge(life, out / "design")
     except OpenMarginError as refusal:
@@ -82,6 +88,17 @@ def _write_cell(out: Path, name: str, seed: int, in_parts: bool = False) -> list
         f"note={NOTE}",
         f"seed={seed}",
     ]
+
+
+def _write_half_cells(out: Path) -> dict[str, Any]:
+    """Returns the options that read them."""
+    files = {side: out / f"{side}.csv" for side in ELECTRODES}
+    potentials_v = build_cell(CELL).tables.surface[..., 0]
+    for file, potential_v in zip(files.values(), potentials_v, strict=True):
+        x = np.linspace(0, 1, len(potential_v))
+        table = pd.DataFrame({"stoichiometry": x, "potential_v": potential_v})
+        write_csv(file, table[table["potential_v"].between(*HALF_CELL_RANGE_V)])
+    return {side: str(file) for side, file in files.items()}
 
 
 def _partial_charges(log: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
