@@ -34,8 +34,10 @@ def compare(folders: Sequence[Path], out: Path) -> None:
     table = pd.concat([pd.Series(names, name="run"), settings, scores], axis=1)
     write_csv(out / "comparison.csv", table)
     unseeded = settings.drop(columns=[SEED, DATA_SEED], errors="ignore")
-    seeds = _by_seeds(unseeded, scores) if unseeded.shape != settings.shape else table
-    if len(seeds) < len(table):
+    is_new = ~settings.duplicated()  # a seed that was run twice counts once
+    has_seeds = unseeded.shape != settings.shape
+    seeds = _by_seeds(unseeded[is_new], scores[is_new]) if has_seeds else None
+    if seeds is not None and seeds["n_seeds"].max() > 1:
         write_csv(out / "seeds.csv", seeds)
         caption = "Means over seeds, with 95 % intervals"
         _show(
@@ -81,7 +83,7 @@ def _by_seeds(settings: pd.DataFrame, scores: pd.DataFrame) -> pd.DataFrame:
     No metric is negative, so no interval goes below zero.
     """
     values = scores[[key for key in scores if not key.endswith(("_low", "_high"))]]
-    labels = pd.Series([each or "all" for each in _labels(settings)], name="runs")
+    labels = pd.Series([each or "all" for each in _labels(settings)], settings.index, name="runs")
     groups = values.groupby(labels, sort=False)
     means, half_widths = groups.mean(), groups.sem() * student_t.ppf(0.975, groups.count() - 1)
     columns = {"n_seeds": groups.size(), **settings.groupby(labels, sort=False).first()}

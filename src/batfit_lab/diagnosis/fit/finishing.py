@@ -68,7 +68,8 @@ def _or_with_kinetics_swapped(best: Candidate) -> Candidate:
     chance. The two minima differ in their losses by several points.
     """
     fit, settings = best.fit, best.fit.problem.settings.search
-    if 2 * abs(fit.kinetic_balance) < settings.same_kinetics:
+    swapped_by = 2 * abs(fit.kinetic_balance)  # from the balance to its opposite
+    if swapped_by < settings.same_kinetics:
         return best
     states = fit.values.states.copy()
     states[:, [at.I0_A, at.I0_C]] += -fit.kinetic_balance, fit.kinetic_balance
