@@ -77,6 +77,8 @@ def test_a_current_per_size_needs_its_amperes(tmp_path, heading):
     [
         {"Charge Current (A)": A.clip(lower=0), "Discharge Current (A)": -A.clip(upper=0)},
         {"I_dis_mA": 1e3 * A.where(A < 0), "I_chg_mA": 1e3 * A.where(A > 0)},
+        {"Iin": A.clip(lower=0), "Iout": -A.clip(upper=0)},
+        {"Courant de charge": A.clip(lower=0), "Courant de décharge": A.clip(upper=0)},
         {"I+ (A)": A.clip(lower=0), "I- (A)": -A.clip(upper=0)},
         {"I/mA": 1e3 * A.where(CYCLE < 3), "<I>/mA": 1e3 * A.where(CYCLE >= 3)},
     ],
@@ -87,8 +89,9 @@ def test_currents_that_take_turns_are_joined_whichever_is_named(tmp_path, column
         assert_is_plain(bl.read_cycler(path, columns={"current": named}))
 
 
-def test_a_potential_under_two_headings(tmp_path):
-    both = {"Ewe/V": V.where(A == 0), "<Ewe>/mV": 1e3 * V.where(A != 0)}
+@pytest.mark.parametrize("at_rest", ["Ewe/V", "OCV (V)"])
+def test_a_potential_under_two_headings(tmp_path, at_rest):
+    both = {at_rest: V.where(A == 0), "<Ewe>/mV": 1e3 * V.where(A != 0)}
     assert_is_plain(read(tmp_path, PLAIN.drop(columns="voltage_v").assign(**both))[0])
 
 
@@ -98,6 +101,7 @@ def test_a_blank_is_no_change_or_a_rest_but_never_a_lost_voltage(tmp_path):
     lost = PLAIN.assign(voltage_v=V.mask((V.index > 5) & (V.index < 45)))
     table, said = read(tmp_path, lost)
     assert (len(table), "39 row(s)" in said) == (len(PLAIN) - 39, True)
+    assert len(read(tmp_path, PLAIN.assign(voltage_v=V.where(A != 0)))[0]) == (A != 0).sum()
 
 
 def test_a_counter_that_restarts_is_counted_on(tmp_path):
@@ -151,6 +155,8 @@ def as_hdf5(path):
 BY_CYCLE = PLAIN.groupby("cycle", as_index=False).agg(list)
 WRITERS = {
     "records": lambda path: PLAIN.to_json(path, orient="records", indent=1),
+    "columns": PLAIN.to_json,
+    "padded after a power cut": lambda path: path.write_text(PLAIN.to_csv() + "\0" * 2000),
     "lines": lambda path: PLAIN.to_json(path, orient="records", lines=True),
     "under a key": lambda path: path.write_text(
         json.dumps({"id": 1, "log": PLAIN.to_dict("list")})

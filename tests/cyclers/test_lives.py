@@ -49,6 +49,8 @@ def test_each_spelling_gives_the_plain_log(name, options, warning):
         {"Date": DATES.dt.strftime("%m/%d/%Y"), "Time": DATES.dt.strftime("%I:%M:%S %p")},
         {"Date": DATES.dt.strftime("%Y-%m-%d"), "Time": pd.to_timedelta(PLAIN["time_s"], "s")},
         {"Date": DATES.dt.strftime("%Y-%m-%d %H:%M:%S").str.removesuffix(" 00:00:00")},
+        {"Date": DATES.dt.strftime("%H:%M:%S %d/%m/%Y")},
+        {"Date": DATES.dt.strftime("%a %b %d %H:%M:%S %Y")},
         {"Corrected time (s)": PLAIN["time_s"]},
         *({name: (1652087640 + PLAIN["time_s"].astype(int)) * n} for name, n in UNIX_HEADINGS),
         {"time": DATES.dt.strftime("%y%m%d%H%M%S")},

@@ -70,7 +70,8 @@ def as_text(stream: IO[bytes], head: bytes, path: Path) -> IO[str]:
     import chardet
 
     # Among a log's thousands of lines of digits, it would not notice one line of headings.
-    sample = b"".join(line for line in head.splitlines(True) if not line.isascii()) or head
+    telling = [line for line in head.splitlines(True) if not line.isascii() and 0 not in line]
+    sample = b"".join(telling) or head.rstrip(b"\0")
     if not (encoding := chardet.detect(sample, include_encodings=ENCODINGS)["encoding"]):
         raise InputError(f"{path} is a binary file. Export it as text (CSV) or as .xlsx.")
     return io.TextIOWrapper(stream, encoding, "replace")

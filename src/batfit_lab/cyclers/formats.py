@@ -251,3 +251,11 @@ def state_direction(state: str) -> float:
         if pattern.fullmatch(word):
             return direction
     return float("nan")
+
+
+def current_direction(name: str) -> float:
+    """Of a heading such as 'Discharge Current' or 'I_chg': +1 or -1. Of any other, 0."""
+    word, n_found = re.subn("^i|current|strom|courant(de(?=.?.?charge))?|电流", "", name)
+    word = re.sub("[mu]?a$", "", word)
+    direction = {"in": 1.0, "out": -1.0}.get(word, state_direction(word))
+    return direction if n_found and abs(direction) == 1 else 0.0

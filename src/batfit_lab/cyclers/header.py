@@ -21,8 +21,8 @@ from batfit_lab.cyclers.formats import (
     TEMPERATURE_UNITS,
     UNITS,
     clean_unit,
+    current_direction,
     name_and_unit,
-    state_direction,
     unit_in,
 )
 
@@ -104,28 +104,30 @@ def find_roles(row: Row, given: Columns) -> dict[str, list[int]]:
             roles["time"], role = [], "any_time"
         roles[role] = _named(cells, wanted)
     roles |= {} if given.voltage else _of_a_pack(cells, roles["voltage"])
-    roles["other_current"] = [k for k in _in_units(cells, "current") if k not in roles["current"]]
+    for quantity in ("current", "voltage"):  # which may take turns with the first
+        roles[f"other_{quantity}"] = [k for k in _of(cells, quantity) if k not in roles[quantity]]
     return {role: found for role, found in roles.items() if found}
 
 
-def _in_units(cells: Row, quantity: str) -> list[int]:
-    """The headings that have a unit of this quantity, and are no settings."""
+def _of(cells: Row, quantity: str) -> list[int]:
+    """The headings that have its unit, or are a current of one direction. No setting is one."""
     return [
         k
         for k, (name, unit) in enumerate(map(name_and_unit, cells))
-        if (unit or unit_in(cells[k], quantity)) in UNITS[quantity]
-        and not NOT_MEASURED.search(name.removesuffix("min"))
+        if not NOT_MEASURED.search(name.removesuffix("min"))
+        and (
+            (unit or unit_in(cells[k], quantity)) in UNITS[quantity]
+            or (quantity == "current" and not unit and current_direction(name))
+        )
     ]
 
 
 def _containing(cells: Row, role: str) -> list[int]:
-    """The one heading that contains this quantity, or else one for each direction of current."""
-    names = {k: name_and_unit(cells[k])[0] for k in _in_units(cells, role.removeprefix("any_"))}
+    """The one heading that contains this quantity, or else the first of a pair of currents."""
+    names = {k: name_and_unit(cells[k])[0] for k in _of(cells, role.removeprefix("any_"))}
+    ways = {current_direction(name): k for k, name in names.items()}
     found = [k for k, name in names.items() if CONTAINED[role].search(name)]
-    if role == "current" and len(found) != 1:
-        ways = {state_direction(re.sub("^i|current|strom|[mu]?a$", "", names[k])): k for k in names}
-        return [ways[1]] if ways.keys() >= {1, -1} else []
-    return found if len(found) == 1 else []
+    return [ways[1]] if ways.keys() >= {1, -1} else found * (len(found) == 1)
 
 
 def _of_a_pack(cells: Row, voltage: list[int]) -> dict[str, list[int]]:

@@ -186,7 +186,14 @@ def _units(header: Row, below: list[Row], roles: dict[str, list[int]]) -> Row:
         unit in (*UNITS["current"], *UNITS["voltage"], *TEMPERATURE_UNITS) for unit in stated
     )
     units = [stated[k] * has_unit_row or name_and_unit(each)[1] for k, each in enumerate(header)]
-    for role in ("current", "other_current", "voltage", "cell_voltage", "any_time"):
+    for role in (
+        "current",
+        "other_current",
+        "voltage",
+        "other_voltage",
+        "cell_voltage",
+        "any_time",
+    ):
         for k in roles.get(role, []):
             units[k] = units[k] or unit_in(header[k], role.rpartition("_")[2])
     return units

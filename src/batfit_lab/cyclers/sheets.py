@@ -30,7 +30,7 @@ def main_records(path: Path, reading: Reading, max_bytes: int) -> Records:
     """Of a workbook's sheets the longest, with those that continue it, and its probe's."""
     found: dict[tuple[int, str], Records] = {}
     probes: list[Records] = []
-    failures = [NoHeader(f"{path} has no table or sheet {reading.sheet or 1}. Count from 1.", -1)]
+    failures = [NoHeader(f"{path} has no table, or no such sheet. Give rows or named columns.", -1)]
     is_its_header = partial(is_header, given=reading.columns)
     for number, sheet in enumerate(read_sheets(path, max_bytes, is_its_header, native.FORMATS), 1):
         top = list(islice(sheet.rows, MAX_PREAMBLE_LINES))
@@ -132,7 +132,8 @@ def _cells_in_series(records: Records, reading: Reading) -> dict[str, Records]:
     probes = {cell_number(records.header[k]): k for k in roles.get("cell_temperature", [])}
     for k in roles.get("cell_voltage", []):
         number = cell_number(records.header[k])
-        own = {"voltage": [k]} | ({"temperature": [probes[number]]} if number in probes else {})
+        own = {"voltage": [k], "other_voltage": []}
+        own |= {"temperature": [probes[number]]} if number in probes else {}
         cells[number] = replace(records, roles=roles | own)
     if cells and roles["voltage"][0] not in roles["cell_voltage"]:
         whole_v, *own_v = (

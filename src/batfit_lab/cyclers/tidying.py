@@ -10,7 +10,7 @@ from batfit_lab.base.errors import InputError, caution
 from batfit_lab.cyclers import clock, sign, times
 from batfit_lab.cyclers.formats import UNITS
 from batfit_lab.cyclers.header import Reading
-from batfit_lab.cyclers.log import JUMP_SHARE, Beginning, Log, count_cycles, find_runs
+from batfit_lab.cyclers.log import JUMP_SHARE, Beginning, Log, count_cycles, find_runs, large_a
 from batfit_lab.cyclers.values import Numbers
 
 MAX_STRAY_SHARE = 0.002
@@ -69,10 +69,13 @@ def _with_unchanged_values(table: pd.DataFrame) -> pd.DataFrame:
     if (table["current_a"].isna() != table["voltage_v"].isna()).mean() < ON_CHANGE_SHARE:
         return table
     current_a, voltage_v = table["current_a"].ffill(), table["voltage_v"].ffill()
-    # But a voltage that is next found far away, under the same current, was lost meanwhile.
-    is_blank = table["voltage_v"].isna()
-    is_lost = is_blank & ((table["voltage_v"].bfill() - voltage_v).abs() > UNWRITTEN_V)
-    is_lost &= (current_a.mask(is_blank).bfill() - current_a).abs() < JUMP_SHARE * current_a.abs()
+    # But the voltage was lost if it is next found far away under the same current, or if it stays
+    # blank once the current has stopped or turned.
+    jump_a = JUMP_SHARE * large_a(current_a.dropna().to_numpy())
+    written_a = current_a.where(table["voltage_v"].notna())
+    is_lost = (table["voltage_v"].bfill() - voltage_v).abs() > UNWRITTEN_V
+    is_lost &= (written_a.bfill() - current_a).abs() < jump_a
+    is_lost |= np.sign(written_a.ffill()) != np.sign(current_a)
     # And if the voltage relaxes where the current is blank, those are the rests.
     if (voltage_v.diff() * np.sign(current_a))[table["current_a"].isna()].sum() < 0:
         current_a = table["current_a"].fillna(0.0)

@@ -37,11 +37,12 @@ _DATE = r"^(?P<day>.*?)(?:[ ,_t-]+" + _CLOCK % "?" + r"(?P<zone>| ?[a-z+-].*| \d
 _SPELT_OUT = {  # other ways to write those
     r"^[\s'=\x22]+|[\s'\x22]+$": "",
     r"^(\d+:\d\d[.,]\d+)$": r"0:\1",
-    r"^(\d{8})[ _t-](\d\d)(\d\d)(\d\d)$": r"\1 \2:\3:\4",
+    r"^(\d{8}|\d{4}-\d\d-\d\d)[ _t-](\d\d)-?(\d\d)-?(\d\d)$": r"\1 \2:\3:\4",
+    r"^(\d\d?:[\d:.]+(?: ?[ap]m)?),? (\d\S{5,})$": r"\2 \1",
     r"[年月년월] ?": "-",
     r"[日일\s\x{a0}\x{202f}]+": " ",
 }
-_DAY_AND_MONTH = re.compile(r"^\W*(\d\d?)[-/. ](\d\d?)[-/. ]\d\d")
+_DAY_AND_MONTH = re.compile(r"^\D*(\d\d?)[-/. ](\d\d?)[-/. ]\d\d")
 _AFTER_MIDNIGHT = re.compile(r"(?<![\d:])(?!0?0:00)\d\d?:\d\d")
 
 
@@ -201,10 +202,11 @@ def dates_s(column: Column) -> Array:
         fields = _fields(cells, _DATE).fillna("")
         days = fields["day"] + " 00:00 " + fields["zone"]
         seconds = by_distinct(days, partial(_midnights_s, is_day_first=is_day_first))
-        return np.where(fields["day"] == "", np.nan, seconds + _clock_s(fields))
+        return np.where(fields["day"].str.contains("^$|:"), np.nan, seconds + _clock_s(fields))
 
     problem = "is not a time like the others. Write 2024-12-31 23:59:59, or seconds."
-    readings, has_an_order = [], any(map(_DAY_AND_MONTH.match, column.cells.iloc[:20]))
+    first_days = _fields(column.cells.iloc[:20], _DATE)["day"].dropna()
+    readings, has_an_order = [], any(map(_DAY_AND_MONTH.match, first_days))
     for is_day_first in (False, True)[: 1 + has_an_order]:
         try:
             readings.append(column.converted(partial(read, is_day_first=is_day_first), problem))

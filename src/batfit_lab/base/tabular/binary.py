@@ -118,6 +118,10 @@ def _in_tree(node: Any, max_cells: int, title: str = "") -> Tables:
     """A list of records is a table, and so are the longest vectors of each mapping."""
     if isinstance(node, list) and node and isinstance(node[0], Mapping):
         yield title, rows_of(pd.json_normalize(node, sep=" "), max_cells)
+    elif getattr(getattr(node, "dtype", None), "names", None):
+        yield title, rows_of(pd.DataFrame(node[:max_cells]), max_cells)
+    elif isinstance(node, Mapping) and all(isinstance(v, dict) and "0" in v for v in node.values()):
+        yield title, rows_of(pd.DataFrame(dict(node)), max_cells)  # as pandas writes it
     elif isinstance(node, Mapping):
         vectors = {}
         for name, each in node.items():
