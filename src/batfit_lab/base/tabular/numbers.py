@@ -58,13 +58,16 @@ class Column:
 
 def as_frame(rows: Iterable[tuple[int, Sequence[str]]], places: Sequence[int]) -> pd.DataFrame:
     """Of text, indexed by line, with the cells at those places. A short row has empty ones."""
-    rows, parts = iter(rows), list[pd.DataFrame]()
-    while (some := list(islice(rows, CELLS_AT_ONCE))) or not parts:
-        cells = {k: [row[k] if k < len(row) else "" for _, row in some] for k in places}
-        # Joining copies each array without the spare room that it was built with.
-        arrays = {k: pa.concat_arrays([pa.array(each, pa.string())]) for k, each in cells.items()}
-        lines = pd.RangeIndex(0).append(pd.Index([n for n, _ in some], int))  # a range if it can be
-        parts.append(pd.DataFrame(arrays, lines, dtype=TEXT))
+    rows, parts, width = iter(rows), list[pd.DataFrame](), max(places) + 1
+    while not parts or len(parts[-1]) == CELLS_AT_ONCE:
+        lines, cells = list[int](), list[str]()  # flat, since kept rows would busy the collector
+        for line, row in islice(rows, CELLS_AT_ONCE):
+            lines.append(line)
+            cells += row[:width] if len(row) >= width else [*row, *[""] * (width - len(row))]
+        # Joining copies an array without its spare room, and makes a range of lines if it can.
+        arrays = {k: pa.concat_arrays([pa.array(cells[k::width], pa.string())]) for k in places}
+        index = pd.RangeIndex(0).append(pd.Index(lines, int))
+        parts.append(pd.DataFrame(arrays, index, dtype=TEXT))
     return pd.concat(parts)
 
 
