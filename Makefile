@@ -13,8 +13,9 @@ setup: .venv/installed
 demo: setup
 	$(BIN)/batfit-lab demo
 
+# Three processes on two cores, since the tests of clusters mostly wait.
 test: setup
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/python -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 lint: setup
 	$(BIN)/ruff check .

@@ -2,7 +2,7 @@ import os
 import tempfile
 from itertools import product
 
-# Two test processes share two cores; numba keeps both, for the tests of threads.
+# The test processes share two cores; numba keeps both, for the tests of threads.
 for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 
@@ -12,7 +12,7 @@ from filelock import FileLock  # noqa: E402
 from helpers import SHARED_DATA, TINY, cli, without_figures, without_panels  # noqa: E402
 
 # Slow files go first, so that the test processes end together. One takes test_infer, which compiles
-# the fit's kernels. The other has files that need none of those until that is done.
+# the fit's kernels. The others have files that need none of those until that is done.
 SLOWEST = (
     "test_infer", "test_clusters", "test_sweeps", "test_whole_life", "test_any_protocol",
     "test_training", "test_cell_types", "test_measured_like", "test_warming", "test_aged_cell",

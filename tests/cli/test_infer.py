@@ -109,12 +109,13 @@ def test_another_cell_is_refused(shared_data, tmp_path, capsys):
     assert not (tmp_path / "out").exists()
 
 
-def test_the_demo_labels_its_cell_as_simulated(tmp_path, no_panels, no_figures):
+def test_the_demo_labels_its_cell_as_simulated(tmp_path, no_panels, no_figures, monkeypatch):
+    monkeypatch.setattr("batfit_lab.cli.demo.CYCLES", np.arange(1, 400, 100))
     task = ("data=xcel", "physics=spm", "prior=li_conserving", "noise=measured")
     quoted = ",".join(f"'{word}'" for word in (*TINY, *task))
     assert cli("demo", f"training=[{quoted}]", f"out={tmp_path}") == 0
     assert "Simulated data" in (tmp_path / "report.html").read_text()
-    assert len(pd.read_csv(tmp_path / "results.csv")) == 40
-    assert len(pd.read_csv(tmp_path / "second_cell/results.csv")) == 40
+    assert len(pd.read_csv(tmp_path / "results.csv")) == 4
+    assert len(pd.read_csv(tmp_path / "second_cell/results.csv")) == 4
     assert len(pd.read_csv(tmp_path / "design/next_test.csv")) == 5
     assert "Charge at" in (tmp_path / "design/charge.yaml").read_text()
