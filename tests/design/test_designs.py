@@ -62,9 +62,10 @@ def lives_fastest_a(life):
     return life.cycles[["charge_a", "discharge_a"]].abs().max(axis=None)
 
 
-def test_no_test_narrows_a_band_without_end(first_life):
-    day, month = (usual_tests(first_life, "lli", hours).iloc[0] for hours in (24, 720))
-    assert 0.7 * day["width_after"] < month["width_after"] < month["width_now"]
+def test_a_test_that_helps_does_not_narrow_a_band_without_end(discharges_life):
+    day, month = (usual_tests(discharges_life, "resistance", h).iloc[0] for h in (24, 720))
+    assert day["helps"]
+    assert 0.7 * day["width_after"] < month["width_after"] < 0.9 * month["width_now"]
 
 
 def test_discharges_are_promised_about_the_band_of_whole_cycles(first_life, discharges_life):
