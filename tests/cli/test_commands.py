@@ -116,3 +116,11 @@ def test_no_command_replaces_the_results_of_another(tmp_path, capsys, held, word
     assert cli(*words, f"out={tmp_path}") == 2
     assert "would be lost" in capsys.readouterr().err
     assert [each.name for each in tmp_path.iterdir()] == [held]
+
+
+@pytest.mark.parametrize("command", ["infer", "explain", "mcmc", "preview", "diagnose"])
+def test_help_lists_the_options_for_reading_files(capsys, command):
+    assert cli(command, "--help") == 0
+    shown = capsys.readouterr().out
+    assert shown.count("\nunits: ") == 1
+    assert ("current_tolerance" in shown) == (command != "diagnose")

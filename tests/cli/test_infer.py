@@ -117,5 +117,6 @@ def test_the_demo_labels_its_cell_as_simulated(tmp_path, no_panels, no_figures, 
     assert "Simulated data" in (tmp_path / "report.html").read_text()
     assert len(pd.read_csv(tmp_path / "results.csv")) == 4
     assert len(pd.read_csv(tmp_path / "second_cell/results.csv")) == 4
+    assert "Simulated data" in (tmp_path / "with_half_cells/report.html").read_text()
     assert len(pd.read_csv(tmp_path / "design/next_test.csv")) == 5
     assert "Charge at" in (tmp_path / "design/charge.yaml").read_text()

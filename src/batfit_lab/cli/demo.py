@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from batfit_lab import api
 from batfit_lab.base import console
 from batfit_lab.base.files import write_csv, write_text
 from batfit_lab.base.outputs import output_folder
@@ -65,10 +63,9 @@ def main(words: Sequence[str]) -> None:
     write_next_test(load_life(out), "lam_ne", out / "design")
 
     console.say("\n6. Diagnose it again with its half-cell curves. How fast may it now be charged?")
-    life = api.diagnose(first[0], **_write_half_cells(out))
-    life.save(out / "with_half_cells")
+    diagnose.main([*first, *_write_half_cells(out), f"out={out / 'with_half_cells'}"])
     try:
-        write_charge(life, out / "design")
+        write_charge(load_life(out / "with_half_cells"), out / "design")
     except OpenMarginError as refusal:
         console.say(str(refusal))
     console.say(f"\nThe first cell's report is {out / 'report.html'}.")
@@ -90,15 +87,15 @@ def _write_cell(out: Path, name: str, seed: int, in_parts: bool = False) -> list
     ]
 
 
-def _write_half_cells(out: Path) -> dict[str, Any]:
-    """Returns the options that read them."""
+def _write_half_cells(out: Path) -> list[str]:
+    """Returns the words that read them."""
     files = {side: out / f"{side}.csv" for side in ELECTRODES}
     potentials_v = build_cell(CELL).tables.surface[..., 0]
     for file, potential_v in zip(files.values(), potentials_v, strict=True):
         x = np.linspace(0, 1, len(potential_v))
         table = pd.DataFrame({"stoichiometry": x, "potential_v": potential_v})
         write_csv(file, table[table["potential_v"].between(*HALF_CELL_RANGE_V)])
-    return {side: str(file) for side, file in files.items()}
+    return [f"{side}={file}" for side, file in files.items()]
 
 
 def _partial_charges(log: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:

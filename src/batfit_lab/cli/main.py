@@ -111,8 +111,10 @@ def _help(command: str) -> str:
     conf = shipped_folder("conf")
     header, _, options = (conf / f"{command}.yaml").read_text("utf-8").partition("\n\n")
     text = f"usage: batfit-lab {command} {usage}\n\n{summary[0].upper()}{summary[1:]}.\n\n"
-    if "- reading" in header:
-        options += (conf / "reading.yaml").read_text("utf-8")
+    for shared in ("matching", "reading"):  # the first includes the second
+        if f"- {shared}" in header:
+            header += (included := (conf / f"{shared}.yaml").read_text("utf-8"))
+            options += included.rpartition("\n\n")[2]
     text += "Options, given as key=value or group.key=value:\n\n" + options.split("\nhydra:")[0]
     for group in GROUPS:
         if f"- {group}:" in header or ("- task" in header and group not in ("model", "logger")):
