@@ -8,6 +8,9 @@ from batfit_lab.base.errors import caution
 from batfit_lab.cyclers.log import REST_SHARE, Log, large_a
 
 MOST_OFFSET_SHARE = 0.1  # of the log's large currents
+STEADY_SHARE = 5 * REST_SHARE  # of those too: a current that moves by less from row to row
+REST_SCATTERS = 6.0  # median deviations from the offset, within which a row is at rest
+LEAST_CLOSED_CYCLES = 3  # fewer may all be formation
 LEAST_REST_ROWS, RELAXES_V = 3, 0.003
 RESTING_SHARE = 0.8  # of the stretches at the offset must relax: a slow step does not
 ALIKE_V, ALIKE_CURRENT = 0.02, 0.25  # two discharges that end so alike leave the cell as full
@@ -22,14 +25,14 @@ def without_offset(log: Log) -> Log:
     current_a, large = log.current_a, large_a(log.current_a)
     is_small = np.abs(current_a) < MOST_OFFSET_SHARE * large
     # What follows a jump from a load, or from the end of a hold, to a steady small current.
-    is_steady = is_small & np.append(np.abs(np.diff(current_a)) < 5 * REST_SHARE * large, False)
+    is_steady = is_small & np.append(np.abs(np.diff(current_a)) < STEADY_SHARE * large, False)
     if not is_steady.any() or np.mean(current_a[is_small] == 0) > 1 - RESTING_SHARE:
         return log
     offset_a = np.median(current_a[is_steady])
     scatter_a = np.median(np.abs(current_a[is_steady] - offset_a))
     if abs(offset_a) < max(REST_SHARE * large, 2 * scatter_a):
         return log
-    is_rest = np.abs(current_a - offset_a) <= max(6 * scatter_a, REST_SHARE * large)
+    is_rest = np.abs(current_a - offset_a) <= max(REST_SCATTERS * scatter_a, REST_SHARE * large)
     edges = np.flatnonzero(np.diff(is_rest, prepend=False, append=False)).reshape(-1, 2)
     first, last = (edges[(np.diff(edges)[:, 0] >= LEAST_REST_ROWS) & (edges[:, 0] > 0)] - [0, 1]).T
     came_from = np.sign(current_a[first - 1] - offset_a)
@@ -71,7 +74,10 @@ def imbalance(log: Log, across_unlogged: bool = False) -> float:
     # A wait that follows a charge may be a hold that was not exported.
     lacks_holds = (log.lulls & (log.current_a[:-1] > log.current_a.max() / 2)).any()
     shares = shares.clip(0) if lacks_holds else shares
-    return float(np.median([0, *np.quantile(shares, [0.25, 0.75])])) if shares.size > 2 else 0.0
+    if shares.size < LEAST_CLOSED_CYCLES:
+        return 0.0
+    # The quartile that is nearer zero, or zero if they lie on both sides of it.
+    return float(np.median([0, *np.quantile(shares, [0.25, 0.75])]))
 
 
 def imbalance_in_words(log: Log, across_unlogged: bool = False) -> str:

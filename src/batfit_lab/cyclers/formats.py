@@ -163,10 +163,10 @@ TEMPERATURE_UNITS = {
 }
 _ALL_UNITS = set[str]().union(*UNITS.values(), CHARGE_UNITS_AH, TEMPERATURE_UNITS)
 # What becomes of µA in a file that was saved in one encoding, and opened in another.
+_BYTEWISE = [each for each in ENCODINGS if not each.startswith(("utf-16", "utf-8-sig"))]
 _MICRO = {
     f"{sign}A".encode(saved, "replace").decode(opened, "replace")
-    for sign, saved, opened in product("µμ\ufffd", ENCODINGS[:1] + ENCODINGS[5:], ENCODINGS)
-    if "16" not in opened
+    for sign, saved, opened in product("µμ\ufffd", _BYTEWISE, _BYTEWISE)
 }
 _LOST_MICRO = re.compile("|".join(map(re.escape, sorted(_MICRO, key=len, reverse=True))))
 _ACCENTS = "[\u0300-\u036f]"
@@ -201,7 +201,7 @@ def clean_unit(text: str) -> str:
 
 
 def unit_in(heading: str, quantity: str) -> str:
-    """The unit in a heading that no format has: 'I_cell_mA' gives 'ma', 'I_mA_per_g' 'ma/g'."""
+    """The unit in a heading that no format has: 'I_cell_mA' gives 'ma'."""
     words = [clean_unit(word) for word in re.split(r"[\W_]+", plain(heading)) if word]
     found = [word for word in words if word in UNITS[quantity] and len(word) > 1]
     if len(words) > 1 and words[-1] in UNITS[quantity]:

@@ -62,7 +62,7 @@ def alone(settings: FitSettings, history: History, given: Electrodes) -> Followe
 
 
 def _up_to_any_event(history: History, tracked: Callable[[History], Tracked]) -> Followed:
-    """If the test itself changed on the way, all is done again without what came after."""
+    """If the test itself changed on the way, all is done without the cycles that it spoilt."""
     if event := find_other_scale(history):
         return Followed(tracked(history.disbelieving(event.rows, event.objection.reason)), event)
     found = tracked(history)

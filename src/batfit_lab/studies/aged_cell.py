@@ -217,21 +217,22 @@ class AgedCell:
         row = self.life.findings.results.iloc[self.row]
         if (status := row[f"{MARGIN}_status"]) == "resolved":
             return
+        has_anode_curve = not self.cell_type.facts.is_built_in[0]
         if status == "untrusted":
             remedy = f"{row['reason']}. Choose another cycle"
         elif not limits.has_charges:
             remedy = "The log has no charge. Measure a whole cycle, and diagnose again"
         elif self.life.posterior.are_apart:
             remedy = "Diagnose the log, and ask next_test for target=plating"
+        elif has_anode_curve and design.most_a < limits.charge_a and design.holds_at_full_rate:
+            return
         else:
             tests = Planner(self.life, limits).ranked(
                 Target(self.life, MARGIN, self.row), NO_SEARCH
             )
             remedy = tests.attrs["advice"]
             remedy += f". Its steps: {'; '.join(tests['steps'][0])}" if tests["helps"].any() else ""
-            if not self.cell_type.facts.is_built_in[0]:
-                if design.most_a < limits.charge_a and design.holds_at_full_rate:
-                    return
+            if has_anode_curve:
                 c_rate = SURELY * design.steady_a() / self.cell.design.rated_a
                 c_rate = steps.as_written_a(c_rate)
                 remedy += f". A slower charge is clear of 0 V: add max_c_rate={c_rate:g}"

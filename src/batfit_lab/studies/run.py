@@ -101,6 +101,13 @@ def as_begun(config: dict[str, Any], out: Path) -> dict[str, Any]:
     return config if code_in(stored) else config | stored  # a stored file never chooses code
 
 
+def _rehearse_outside_parts(plan: Plan, config: dict[str, Any]) -> None:
+    parts = [config["noise"], config["model"].get("head"), config["model"].get("encoder")]
+    recipe = plan.recipe
+    if isinstance(recipe, PosteriorRecipe) and (recipe.loss or any(map(is_outside, parts))):
+        rehearse(recipe, plan.task)
+
+
 def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -> dict[str, Any]:
     began = time.monotonic()
     plan = Plan.of(config)
@@ -109,11 +116,7 @@ def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -
     options.logger.check()
     callbacks = [ValidationScores(), *callbacks, *options.own_callbacks()]
     weights = _first_weights(plan)
-    parts = [config["noise"], config["model"].get("head"), config["model"].get("encoder")]
-    if isinstance(plan.recipe, PosteriorRecipe) and (
-        plan.recipe.loss or any(map(is_outside, parts))
-    ):
-        rehearse(plan.recipe, task)
+    _rehearse_outside_parts(plan, config)
     with _claim(out, plan, config), track(options.logger, config, out) as tracker:
         store = ensure_data_set(task, options.data)
         outcomes = store.count_outcomes()

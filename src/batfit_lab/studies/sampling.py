@@ -17,6 +17,8 @@ from batfit_lab.base.outside import Trust, is_outside
 from batfit_lab.base.settings import Seed, Settings
 from batfit_lab.data.fresh import noisy_test_draws
 from batfit_lab.data.noise import Noise
+from batfit_lab.data.store import Split
+from batfit_lab.data.task import Task
 from batfit_lab.evaluation.comparison import score_samples
 from batfit_lab.inference import export
 from batfit_lab.inference.nuts import MAX_R_HAT, Nuts, NutsResult, run_nuts
@@ -25,6 +27,7 @@ from batfit_lab.matching.files import find_cycles
 from batfit_lab.matching.matches import as_curves
 from batfit_lab.reports import drawing
 from batfit_lab.reports.corner import corner
+from batfit_lab.solvers.curves import Curves
 
 
 class Options(Settings):
@@ -33,6 +36,20 @@ class Options(Settings):
     n_curves: Annotated[int, Field(ge=1, le=10**5)]
     noise: Noise
     seed: Seed
+
+
+def _curves_to_sample(
+    task: Task, options: Options, config: dict[str, Any], files: list[Path]
+) -> tuple[Split | None, Curves, pd.DataFrame]:
+    """Test draws if no file is given, their curves or the files', and a label for each."""
+    if not files:
+        test = noisy_test_draws(task, options.n_curves, options.seed)
+        return test, test.curves, pd.DataFrame({"curve": np.arange(len(test))})
+    matches = find_cycles(files, config, task.simulator)
+    cycles = [(f, c) for f, each in matches.items() for c in each.cycles][: options.n_curves]
+    numbers = [(file, cycle.number) for file, cycle in cycles]
+    curves = as_curves([cycle for _, cycle in cycles])
+    return None, curves, pd.DataFrame(numbers, columns=["file", "cycle"])
 
 
 def sample_baseline(config: dict[str, Any], files: list[Path]) -> dict[str, Any]:
@@ -45,16 +62,7 @@ def sample_baseline(config: dict[str, Any], files: list[Path]) -> dict[str, Any]
         raise InputError(
             "NUTS needs our own prior and noise, for their densities in JAX. Use those."
         )
-    if files:
-        matches = find_cycles(files, config, task.simulator)
-        cycles = [(f, c) for f, each in matches.items() for c in each.cycles][: options.n_curves]
-        test, curves = None, as_curves([cycle for _, cycle in cycles])
-        labels = pd.DataFrame(
-            [(file, cycle.number) for file, cycle in cycles], columns=["file", "cycle"]
-        )
-    else:
-        test = noisy_test_draws(task, options.n_curves, options.seed)
-        curves, labels = test.curves, pd.DataFrame({"curve": np.arange(len(test))})
+    test, curves, labels = _curves_to_sample(task, options, config, files)
     began = time.perf_counter()
     result = run_nuts(surrogate, curves, task.noise, settings, options.seed)
     table = labels.join(_diagnostics(result, names))
