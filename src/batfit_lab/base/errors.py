@@ -34,6 +34,12 @@ def nearest(name: object, known: Iterable[str]) -> str:
     return f" Did you mean '{close[0]}'?" if close else ""
 
 
+def listed(items: Iterable[object], most: int = 6) -> str:
+    """The first few, for a message."""
+    words = [f"{each!s:.200}" for each in items]
+    return ", ".join(words[:most]) + ", …" * (len(words) > most)
+
+
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     options = list(known)
     return InputError(

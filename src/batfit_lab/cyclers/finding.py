@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from natsort import natsorted
+
 from batfit_lab.base.errors import InputError
 from batfit_lab.cyclers.header import Reading
 from batfit_lab.cyclers.log import Log
-from batfit_lab.cyclers.ordering import in_natural_order
 from batfit_lab.cyclers.reader import read_channels
 
 NOT_LOGS = (
@@ -28,7 +29,7 @@ def files_in(path: Path) -> list[Path]:
     names = [name for name in names if not name.lower().endswith(".json")] or names
     if not names:
         raise InputError(f"{path} is a folder with no cycler file in it. Check the path.")
-    return [path / name for name in in_natural_order(names)]
+    return [path / name for name in natsorted(names)]
 
 
 def name_files(files: Sequence[Path]) -> dict[str, Path]:

@@ -30,9 +30,9 @@ def with_gaps(log: Log, counted_ah: Array | None) -> Log:
     for number, (first, last) in enumerate(runs, 1):
         run[first:last] = number
         least_s[first:last] = max(MIN_GAP_S, MIN_SHARE * (log.time_s[last] - log.time_s[first]))
-    if not (steps_s > least_s).any():
-        return log
     paused_s, gaps = np.zeros(len(log.time_s)), np.zeros(len(log.time_s), bool)
+    if not (steps_s > least_s).any():
+        return replace(log, paused_s=paused_s, gaps=gaps, resumes=gaps)
     mean_a = np.abs(log.current_a[1:] + log.current_a[:-1]).astype(np.float32) / 2
     counted_s = _counted_s(counted_ah, mean_a, steps_s, run > 0)
     # A count that restarts with its step seems to have lost charge, so it must not go down.
@@ -56,7 +56,7 @@ def with_gaps(log: Log, counted_ah: Array | None) -> Log:
     )
     _warn(log, paused_s > 0, "the test was paused under load. That time is not counted as charge")
     _warn(log, gaps, "the log has a gap under load. The charge passed in it is not known")
-    return replace(log, paused_s=paused_s if paused_s.any() else None, gaps=gaps, resumes=resumes)
+    return replace(log, paused_s=paused_s, gaps=gaps, resumes=resumes)
 
 
 def _begins_a_session(log: Log, is_gap: Array) -> Array:

@@ -25,12 +25,11 @@ RESTART_V = 0.25  # a file of discharges alone has nothing between them but such
 class Beginning:
     """What a file's first row says of its place among other files."""
 
-    date_s: float | None = None  # from 1970
+    # From 1970, if its dates have the month first and if the day. NaN for what they rule out.
+    dates_s: tuple[float, float] = (np.nan, np.nan)
     clock_s: float = 0.0
     has_cycles: bool = False  # whether the cycles' numbers are the file's own
     is_cut: bool = False  # whether the rows before it were another file's too
-    is_day_first: bool | None = None  # if its dates prove that, or the other order
-    if_day_first_s: float | None = None  # its date, if that was read month first on no evidence
     counters: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # (first, last)
 
 
@@ -48,16 +47,20 @@ class Log:
     resumes: Array | None = None  # rows that begin another session, after use that was not logged
     began: Beginning = Beginning()
 
-    def __getitem__(self, rows: Any) -> "Log":
+    @property
+    def arrays(self) -> dict[str, Any]:
+        own = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {name: each for name, each in own.items() if isinstance(each, np.ndarray)}
+
+    def __getitem__(self, rows: Array | slice) -> "Log":
         if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
             return self
-        arrays = {f.name: getattr(self, f.name) for f in fields(self)}
-        return replace(self, **{k: a[rows] for k, a in arrays.items() if isinstance(a, np.ndarray)})
+        return replace(self, **{name: each[rows] for name, each in self.arrays.items()})
 
     @cached_property
     def running_s(self) -> Array:
         """The clock without its proven pauses. Current times this is charge."""
-        return self.time_s if self.paused_s is None else self.time_s - np.cumsum(self.paused_s)
+        return self.time_s - np.cumsum(self.paused_s) if np.any(self.paused_s) else self.time_s
 
     @cached_property
     def interval_s(self) -> float:
@@ -167,6 +170,17 @@ def count_cycles(time_s: Array, current_a: Array) -> Array:
     if directions.size:
         begins[first[major][1:][(directions[1:] == directions[0]) & (np.diff(directions) != 0)]] = 1
     return 1 + np.cumsum(begins)
+
+
+def counted_on(cycle: Array) -> Array:
+    """Past where the schedule was started again. A counter that leaps back up was only unset."""
+    changes = np.flatnonzero(cycle[1:] != cycle[:-1]) + 1
+    before, own = cycle[changes - 1], cycle[changes]
+    after = np.append(own, -1)[1:]
+    restarts = (own < before) & ~((after >= before) & (after > own + 1))
+    added = np.zeros_like(cycle)
+    added[changes[restarts]] = (before + 1 - own)[restarts]
+    return cycle + added.cumsum(out=added)
 
 
 def elapsed(places: Sequence[tuple[Log, int]]) -> dict[str, Array]:

@@ -1,7 +1,5 @@
 """From a file's numbers to a log: whole rows, in order and once each, on one clock."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
@@ -10,7 +8,15 @@ from batfit_lab.base.errors import InputError, caution
 from batfit_lab.cyclers import clock, sign, times
 from batfit_lab.cyclers.formats import UNITS
 from batfit_lab.cyclers.header import Reading
-from batfit_lab.cyclers.log import JUMP_SHARE, Beginning, Log, count_cycles, find_runs, large_a
+from batfit_lab.cyclers.log import (
+    JUMP_SHARE,
+    Beginning,
+    Log,
+    count_cycles,
+    counted_on,
+    find_runs,
+    large_a,
+)
 from batfit_lab.cyclers.values import Numbers
 
 MAX_STRAY_SHARE = 0.002
@@ -50,7 +56,7 @@ def as_log(numbers: Numbers, reading: Reading, source: str) -> tuple[Log, pd.Dat
     current_a = own["current_a"]
     log = Log(
         source, time_s, current_a, own["voltage_v"],
-        _counted_on(own["cycle"], source) if "cycle" in own else count_cycles(time_s, current_a),
+        _cycles(own, time_s, source),
         own.get("step_time_s", own["clock_s"] if is_step_clock else None), own.get("temperature_k"),
         began=_beginning(own, numbers.written_dates[is_reversed]),
     )  # fmt: skip
@@ -128,17 +134,13 @@ def _new_steps(table: pd.DataFrame) -> Array:
     return edges[1:-1] & ~is_held
 
 
-def _counted_on(cycle: Array, source: str) -> Array:
-    """Past where the schedule was started again. A counter that leaps back up was only unset."""
-    firsts = np.flatnonzero(np.append(True, cycle[1:] != cycle[:-1]))
-    before, own, after = cycle[firsts[:-1]], cycle[firsts[1:]], np.append(cycle[firsts[2:]], -1)
-    restarts = (own < before) & ~((after >= before) & (after > own + 1))[: len(own)]
-    if not restarts.any():
-        return cycle
-    caution(f"{source}: its cycle counter restarts after {before[restarts][0]}, and is counted on.")
-    added = np.zeros_like(cycle)
-    added[firsts[1:][restarts]] = (before + 1 - own)[restarts]
-    return cycle + np.cumsum(added)
+def _cycles(own: dict[str, Array], time_s: Array, source: str) -> Array:
+    if "cycle" not in own:
+        return count_cycles(time_s, own["current_a"])
+    if (cycle := counted_on(own["cycle"]))[-1] != own["cycle"][-1]:
+        last = cycle[(cycle != own["cycle"]).argmax() - 1]
+        caution(f"{source}: its cycle counter restarts after {last}, and is counted on.")
+    return cycle
 
 
 def _beginning(own: dict[str, Array], written_date: str) -> Beginning:
@@ -151,11 +153,8 @@ def _beginning(own: dict[str, Array], written_date: str) -> Beginning:
         counters["counts of charge"] = np.abs(own["charged"]) + np.abs(own["discharged"])
     rising = {n: c for n, c in counters.items() if c[-1] > c[0] and (np.diff(c) >= 0).all()}
     spans = {name: (float(each[0]), float(each[-1])) for name, each in rising.items()}
-    began = Beginning(None, float(own["clock_s"][0]), "cycle" in own, counters=spans)
-    if not times.is_date(first_s := float(calendar_s[0])):
-        return began
-    is_day_first, swapped_s = times.order_of_day(written_date, calendar_s)
-    return replace(began, date_s=first_s, is_day_first=is_day_first, if_day_first_s=swapped_s)
+    dates_s = times.possible_starts_s(written_date, calendar_s)
+    return Beginning(dates_s, float(own["clock_s"][0]), "cycle" in own, counters=spans)
 
 
 def counted(table: pd.DataFrame, rows: Array) -> Array | None:

@@ -114,15 +114,17 @@ def bare_time_of_day_s(numbers: Array) -> Array:
     return 3600 * hours + 60 * minutes + seconds if is_hhmmss else numbers
 
 
-def order_of_day(first_cell: str, dates_s: Array) -> tuple[bool | None, float | None]:
-    """Whether a log's dates prove to be day first; if they cannot, its start if they were."""
-    written = _DAY_AND_MONTH.match(first_cell)
+def possible_starts_s(first_cell: str, dates_s: Array) -> tuple[float, float]:
+    """As `Beginning.dates_s`. A file of one day may not tell 9 May from 5 September."""
+    start_s, written = float(dates_s[0]), _DAY_AND_MONTH.match(first_cell)
+    if not is_date(start_s):
+        return np.nan, np.nan
     if not written or int(written[1]) == int(written[2]):
-        return None, None
-    first = pd.Timestamp(dates_s[0], unit="s")
-    if first.day > N_MONTHS or np.nanmax(dates_s) // DAY_S > dates_s[0] // DAY_S:
-        return first.day == int(written[1]), None
-    return None, first.replace(day=first.month, month=first.day).timestamp()
+        return start_s, start_s
+    first = pd.Timestamp(start_s, unit="s")
+    if first.day > N_MONTHS or np.nanmax(dates_s) // DAY_S > start_s // DAY_S:
+        return (np.nan, start_s) if first.day == int(written[1]) else (start_s, np.nan)
+    return start_s, first.replace(day=first.month, month=first.day).timestamp()
 
 
 def with_days_s(clock_s: Array, days: Column) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 from hydra.experimental.callback import Callback
+from natsort import natsorted
 from omegaconf import DictConfig
 from scipy.stats import t as student_t
 
@@ -16,7 +17,6 @@ from batfit_lab.base.errors import InputError
 from batfit_lab.base.files import write_csv
 from batfit_lab.base.presets import read_yaml
 from batfit_lab.base.textfile import read_text
-from batfit_lab.cyclers.ordering import in_natural_order
 from batfit_lab.reports import drawing, sweep_plots
 
 METRICS = {"pe": "PE, %", "ce": "CE", "ve_mv": "VE, mV", "mae_mv": "error, mV"}
@@ -120,7 +120,7 @@ def _show(table: pd.DataFrame, names: list[str], caption: str, out: Path) -> Non
 
 def _runs_in(folder: Path) -> list[Path]:
     """A finished run, or those of a multirun or a sweep."""
-    own = in_natural_order(path.parent.name for path in folder.glob("*/metrics.json"))
+    own = natsorted(path.parent.name for path in folder.glob("*/metrics.json"))
     runs = [folder] if (folder / "metrics.json").is_file() else [folder / name for name in own]
     if not (runs := [run for run in runs if (run / "config.yaml").is_file()]):
         raise InputError(f"{folder} holds no finished training run. Give the out= of one.")
