@@ -6,7 +6,7 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError, caution
 from batfit_lab.cyclers.formats import CHARGE_UNITS_AH, UNITS
 from batfit_lab.cyclers.log import Log, charge_passed_ah, large_a, largest_beside
-from batfit_lab.cyclers.values import Numbers
+from batfit_lab.cyclers.values import Headings
 
 COUNT_TOLERANCE = 0.1
 PREFIXES = {0: "A", -3: "mA", -6: "uA", -9: "nA"}  # by the power of ten
@@ -83,9 +83,9 @@ def sign_fault(log: Log) -> str | None:
     return None
 
 
-def check_count(log: Log, counted: Array, numbers: Numbers) -> None:
+def check_count(log: Log, counted: Array, headings: Headings) -> None:
     """Current times time must be what the file itself counted [n - 1] between its rows."""
-    count_unit, clock_unit = numbers.count_unit, numbers.clock_unit
+    count_unit, clock_unit = headings.count_unit, headings.clock_unit
     passed_ah = np.abs(np.diff(charge_passed_ah(log.time_s, log.current_a)))
     usable = (passed_ah > 0) & (counted > 0)
     if usable.sum() < 2 * PARTS or (count_unit and count_unit not in CHARGE_UNITS_AH):
@@ -102,7 +102,7 @@ def check_count(log: Log, counted: Array, numbers: Numbers) -> None:
         # A count with no unit may be in mAh or in coulombs, but nothing is 60 times an Ah.
         if ratio != 1 and is_off_by(ratio) and is_likely and (count_unit or ratio == 60):
             remedies.append(f"If the clock's is, add units.time={unit}.")
-    stated_a = UNITS["current"].get(numbers.current_unit, 1.0)
+    stated_a = UNITS["current"].get(headings.current_unit, 1.0)
     for ratio in filter(is_off_by, (1e-3, 1e3) if count_unit else ()):
         as_stated, otherwise = (PREFIXES.get(round(np.log10(stated_a * r))) for r in (1, ratio))
         remedies += [f"If the current's is, add units.current={otherwise}."] * bool(otherwise)

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from functools import lru_cache
-from itertools import product
+from itertools import chain, product
 
 from batfit_lab.base.textfile import ENCODINGS
 
@@ -98,7 +98,7 @@ FORMATS: dict[str, dict[str, str]] = {
     "Cadex": {"current": "ma", "voltage": "mv", "cycle": "pgm cycle", "step": "pgm step"},
     "PyBaMM": {"current": "current function", "temperature": "volume-averaged cell temperature"},
     "plain tables": {
-        "time": "elapsed time, elapsed", "any_time": "t, seconds",
+        "time": "elapsed time, elapsed", "any_time": "t, seconds", "step_time": "step",
         "date": "timestamp, unix timestamp, epoch, epoch time",
         "current": "cell current, current measured, curr",
         "voltage": "cell voltage, terminal voltage, voltage measured, volt, v, e",
@@ -120,9 +120,12 @@ CONTAINED = {
     "voltage": re.compile("volt|potenti|spannung|tension|电压|电位|電圧|전압"),
 }
 # unless it is a setting, a summary, or another probe's.
-NOT_MEASURED = re.compile("appl|set|limit|cutoff|range|max|min|start|end|aux|ref|soll|step|rest")
-# The columns of a pack's cells, such as 'Cell 2 Voltage', 'V2' or 'Aux_Temperature_2'.
-OF_A_CELL = re.compile(r"(?=.*\D)(?:aux|cell|zelle|volt(?:age)?|temp(?:erature)?|m?[uvt]|\d+){2,4}")
+NOT_MEASURED = re.compile(  # a closing 'min' may be minutes
+    "appl|set|limit|cutoff|range|max|min(?!$)|start|end|aux|ref|soll|step|rest"
+)
+# The columns of a pack's cells, such as 'Cell B Voltage', 'V2' or 'Aux_Temperature_2'.
+_WORD = "aux|cell|zelle|volt(?:age)?|temp(?:erature)?|m?[uvt]"
+OF_A_CELL = re.compile(rf"(?=.*\D)(?:cell([a-h])|{_WORD}|\d+){{1,4}}")
 PER_SIZE = re.compile(r"(?:cm|mm|\bm)\W*2|(?:\b|(?<=a))[mk]?g\b|density|densite|specific")
 IMPEDANCE = re.compile(r"imped|freq|\bhz|(re|im)\(z|z_?(re|im|mod)|阻抗", re.IGNORECASE)
 SIGNS = {"currentfunction": "discharge_positive"}  # by PyBaMM's definition
@@ -138,23 +141,19 @@ _SECONDS = {
     "h hr hrs hour hours std stunden 小时": 3600.0,
     "d day days": 86400.0,
 }
+
+
+def _prefixed(*names: str) -> dict[str, float]:
+    return {prefix + name: size for prefix, size in _PREFIXES.items() for name in names}
+
+
 UNITS = {
     "time": {name: size for names, size in _SECONDS.items() for name in names.split()},
-    "current": {
-        prefix + name: size
-        for prefix, size in _PREFIXES.items()
-        for name in ("a", "amp", "amps", "ampere", "amperes", "安")
-    },
-    "voltage": {
-        prefix + name: size
-        for prefix, size in _PREFIXES.items()
-        for name in ("v", "volt", "volts", "伏")
-    },
+    # V/mA is BioLogic's control column, in a step that controls the current.
+    "current": _prefixed("a", "amp", "amps", "ampere", "amperes", "安") | {"v/ma": 1e-3},
+    "voltage": _prefixed("v", "volt", "volts", "伏"),
 }
-UNITS["current"]["v/ma"] = 1e-3  # BioLogic's control column, in a step that controls the current
-CHARGE_UNITS_AH = {
-    prefix + name: size for prefix, size in _PREFIXES.items() for name in ("ah", "a.h", "安时")
-} | {"c": 1 / 3600}
+CHARGE_UNITS_AH = _prefixed("ah", "a.h", "安时") | {"c": 1 / 3600}
 # From each unit to kelvin: a factor, and then an offset.
 TEMPERATURE_UNITS = {
     **dict.fromkeys(("c", "degc", "celsius", "degreecelsius"), (1.0, 273.15)),
@@ -166,7 +165,7 @@ _ALL_UNITS = set[str]().union(*UNITS.values(), CHARGE_UNITS_AH, TEMPERATURE_UNIT
 _BYTEWISE = [each for each in ENCODINGS if not each.startswith(("utf-16", "utf-8-sig"))]
 _MICRO = {
     f"{sign}A".encode(saved, "replace").decode(opened, "replace")
-    for sign, saved, opened in product("µμ\ufffd", _BYTEWISE, _BYTEWISE)
+    for sign, saved, opened in product(("µ", "μ", "\ufffd", "??"), _BYTEWISE, _BYTEWISE)
 }
 _LOST_MICRO = re.compile("|".join(map(re.escape, sorted(_MICRO, key=len, reverse=True))))
 _ACCENTS = "[\u0300-\u036f]"
@@ -179,16 +178,11 @@ def _key(name: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFC", re.sub(_ACCENTS, "", bare)))
 
 
-def _names_by_role() -> dict[str, list[str]]:
-    names: dict[str, list[str]] = {}
-    for columns in FORMATS.values():
-        for role, listed in columns.items():
-            names.setdefault(role, []).extend(map(_key, listed.split(",")))
-    return names
-
-
-NAMES = _names_by_role()
-_ALL_NAMES = sorted({name for each in NAMES.values() for name in each}, key=len, reverse=True)
+NAMES = {
+    role: [_key(name) for own in FORMATS.values() if role in own for name in own[role].split(",")]
+    for role in chain(*FORMATS.values())
+}
+_ALL_NAMES = sorted(set(chain(*NAMES.values())), key=len, reverse=True)
 
 
 def plain(text: str) -> str:

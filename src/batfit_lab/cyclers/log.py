@@ -80,7 +80,12 @@ class Log:
 
     @cached_property
     def runs(self) -> Array:
-        return find_runs(self.time_s, self.current_a, self.voltage_v, self.resumes)
+        """As `find_runs`. One also ends with its session, or where the voltage jumps far back."""
+        own_v, way = self.voltage_v.astype(np.float32), np.sign(self.current_a[1:]).astype(np.int8)
+        ends = way * np.diff(own_v) < -RESTART_V
+        ends &= way * np.diff(median_filter(own_v, 3, mode="nearest")) < -RESTART_V  # for good
+        ends |= self.resumes is not None and self.resumes[1:]
+        return find_runs(self.current_a, self.time_s, ends)
 
     @property
     def is_one_way(self) -> bool:
@@ -125,28 +130,19 @@ def charge_passed_ah(time_s: Array, current_a: Array, lulls: Array | bool = Fals
     return passed.cumsum(out=passed)
 
 
-def find_runs(
-    time_s: Array, current_a: Array, voltage_v: Array | None = None, resumes: Array | None = None
-) -> Array:
-    """[n, 2]: first and last row of each stretch under load with no jump in current."""
+def find_runs(current_a: Array, time_s: Array | None = None, ends: Array | bool = False) -> Array:
+    """[n, 2]: first and last row of each stretch under load with no jump in current.
+
+    `ends` [n - 1] marks further rows that end one.
+    """
     level_a = current_a.astype(np.float32)  # which halves the memory of all that follows
     level_a[np.abs(level_a) <= REST_SHARE * large_a(current_a)] = 0.0
-    # One stray reading between two that agree, moments apart, does not end a run.
-    stray = ~_differ(level_a[:-2], level_a[2:]) & (time_s[2:] - time_s[:-2] <= GLITCH_S)
-    level_a[1:-1] = np.where(
-        stray & _differ(level_a[1:-1], level_a[:-2]), level_a[:-2], level_a[1:-1]
-    )
-    breaks = _differ(level_a[1:], level_a[:-1])
-    if voltage_v is not None:
-        voltage_v = voltage_v.astype(np.float32)
-        lasting_v = np.diff(median_filter(voltage_v, 3, mode="nearest"))
-        for_good = np.sign(level_a[1:]) * lasting_v < -RESTART_V
-        breaks |= for_good & (np.sign(level_a[1:]) * np.diff(voltage_v) < -RESTART_V)
-    if resumes is not None:
-        breaks |= resumes[1:]
-    firsts = np.concatenate([[0], np.flatnonzero(breaks) + 1])
-    lasts = np.concatenate([firsts[1:] - 1, [len(level_a) - 1]])
-    return np.column_stack([firsts, lasts])[level_a[firsts] != 0]
+    if time_s is not None:  # one stray reading between two that agree, moments apart, ends none
+        is_brief = time_s[2:] - time_s[:-2] <= GLITCH_S
+        before, own, after = level_a[:-2], level_a[1:-1], level_a[2:]
+        np.copyto(own, before, where=is_brief & ~_differ(before, after) & _differ(own, before))
+    lasts = np.flatnonzero(np.append(_differ(level_a[1:], level_a[:-1]) | ends, True))
+    return np.column_stack([np.append(0, lasts[:-1] + 1), lasts])[level_a[lasts] != 0]
 
 
 def large_a(current_a: Array) -> float:
@@ -162,7 +158,7 @@ def _differ(one_a: Array, other_a: Array) -> Array:
 
 def count_cycles(time_s: Array, current_a: Array) -> Array:
     """From 1, for files without cycle numbers: each return to the first direction begins one."""
-    first, last = find_runs(time_s, current_a).T
+    first, last = find_runs(current_a, time_s).T
     passed_ah = np.diff(charge_passed_ah(time_s, current_a)[[first, last]], axis=0)[0]
     major = np.abs(passed_ah) > 0.1 * np.abs(passed_ah).max(initial=0)
     directions = np.sign(passed_ah[major])

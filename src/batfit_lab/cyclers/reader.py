@@ -1,28 +1,30 @@
 """Read any cycler's export as time, current, voltage and cycle."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from itertools import chain, islice
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from batfit_lab.base.errors import InputError, caution, unknown_name
-from batfit_lab.cyclers import checks
+from batfit_lab.base.errors import InputError, caution, listed, unknown_name
+from batfit_lab.base.tabular.binary import numbered, rows_of
+from batfit_lab.base.tabular.rows import Sheet, read_sheets
+from batfit_lab.cyclers import checks, native
 from batfit_lab.cyclers.balance import imbalance_in_words, without_offset
 from batfit_lab.cyclers.gaps import with_gaps
-from batfit_lab.cyclers.header import Columns, Reading
+from batfit_lab.cyclers.header import Reading, is_header
 from batfit_lab.cyclers.log import Log
-from batfit_lab.cyclers.records import Records, read_records
 from batfit_lab.cyclers.sheets import by_channel, main_records
 from batfit_lab.cyclers.sign import SignError
 from batfit_lab.cyclers.tidying import as_log, counted
-from batfit_lab.cyclers.values import Numbers, Values
+from batfit_lab.cyclers.values import Headings, Table, Values
 
 MAX_BYTES = 2**30
+COLUMNS = ("time_s", "current_a", "voltage_v", "cycle", "temperature_k")
 
 
 def read_cycler(
@@ -51,10 +53,7 @@ def read_cycler(
 
 def as_table(log: Log) -> pd.DataFrame:
     """A proven pause becomes two rows at rest, so that the table's own charge is right."""
-    names = ("time_s", "current_a", "voltage_v", "cycle", "temperature_k")
-    table = pd.DataFrame(
-        {n: getattr(log, n) for n in names if getattr(log, n) is not None}, copy=False
-    )
+    table = pd.DataFrame({n: log.arrays[n] for n in COLUMNS if n in log.arrays}, copy=False)
     if log.paused_s is None or not log.paused_s.any():
         return table
     before = table.iloc[np.flatnonzero(log.paused_s) - 1]
@@ -65,66 +64,64 @@ def as_table(log: Log) -> pd.DataFrame:
 
 def from_table(table: pd.DataFrame, source: str) -> Log:
     """A table like `read_cycler`'s goes through the same checks as a file."""
-    rows = enumerate(chain([list(map(str, table))], table.astype(str).fillna("").to_numpy()), 1)
-    lists = ((line, list(row)) for line, row in rows)
-    records = read_records(source, list(islice(lists, 20)), lists, Columns())
-    return _checked(_only_cell(_numbers(records, Reading()), source), Reading(), source, None)
+    return _logs([Sheet(source, numbered(rows_of(table)))], source, Reading(), None, True)[""]
 
 
 def read_log(path: Path, reading: Reading, capacity_ah: float | None = None) -> Log:
-    cells = _numbers(main_records(path, reading, MAX_BYTES), reading)
-    return _checked(_only_cell(cells, str(path)), reading, str(path), capacity_ah)
+    return read_channels(path, reading, capacity_ah, is_one_cell=True)[""]
 
 
-def read_channels(path: Path, reading: Reading, capacity_ah: float | None) -> dict[str, Log]:
+def read_channels(
+    path: Path, reading: Reading, capacity_ah: float | None, is_one_cell: bool = False
+) -> dict[str, Log]:
     """A log for each cell in a file, by its channel. A file of one cell has the channel ''."""
-    return {
-        name: _checked(numbers, reading, f"{path} [{name}]" if name else str(path), capacity_ah)
-        for name, numbers in _numbers(main_records(path, reading, MAX_BYTES), reading).items()
-    }
+    sheets = read_sheets(path, MAX_BYTES, partial(is_header, given=reading.columns), native.FORMATS)
+    return _logs(sheets, str(path), reading, capacity_ah, is_one_cell)
 
 
-def _numbers(records: Records, reading: Reading) -> dict[str, Numbers]:
-    cells = by_channel(records, reading)
+def _logs(
+    sheets: Iterable[Sheet], source: str, reading: Reading, capacity_ah: float | None, is_one: bool
+) -> dict[str, Log]:
+    cells = by_channel(main_records(sheets, source, reading), reading)
     if reading.channel is not None and "" not in cells:
         if reading.channel not in cells:
             raise unknown_name("channel", reading.channel, list(cells)[:20])
         cells = {"": cells[reading.channel]}
-    return {name: Values(each, reading).numbers() for name, each in cells.items()}
+    if is_one and "" not in cells:
+        remedy = f"Choose one, as in channel={next(iter(cells)):.40}."
+        raise InputError(f"{source} holds {len(cells)} cells: {listed(cells)}. {remedy}")
+    # Each cell's text is let go as soon as it is numbers, and its memory handed to NumPy.
+    numbers = {name: Values(cells.pop(name), reading).numbers() for name in list(cells)}
+    pa.default_memory_pool().release_unused()
+    return {
+        name: _checked(*each, reading, f"{source} [{name}]" if name else source, capacity_ah)
+        for name, each in numbers.items()
+    }
 
 
-def _only_cell(cells: dict[str, Numbers], source: str) -> Numbers:
-    if len(cells) > 1:
-        raise InputError(
-            f"{source} holds {len(cells)} cells: {', '.join(list(cells)[:8]):.200}. "
-            f"Choose one, as in channel={next(iter(cells)):.40}."
-        )
-    return next(iter(cells.values()))
-
-
-def _checked(numbers: Numbers, reading: Reading, source: str, capacity_ah: float | None) -> Log:
-    pa.default_memory_pool().release_unused()  # the text's, which NumPy can then have
-    log, table = as_log(numbers, reading, source)
+def _checked(
+    table: Table, headings: Headings, reading: Reading, source: str, capacity_ah: float | None
+) -> Log:
+    log = as_log(table, headings, reading, source)
     checks.check_voltage(log)
     # A row that was written twice counts once.
     changes = [each[1:] != each[:-1] for each in (log.time_s, log.current_a, log.voltage_v)]
     new = np.append(True, np.any(changes, axis=0))
     new[new] = checks.possible_rows(log[new])
     log = log[new] if new[0] else replace(log[new], time_s=log.time_s[new] - log.time_s[new][0])
-    count = counted(table, new)
+    count, is_dated = counted(table, new), "date_s" in table
+    table.clear()
     if count is not None and not (reading.units.time or reading.units.current):
-        checks.check_count(log, count, numbers)
+        checks.check_count(log, count, headings)
     # First, since the voltage may go back between two sessions.
     log = with_gaps(without_offset(log), count)
     if fault := checks.sign_fault(log):
         if reading.sign is None:
-            raise SignError(source, fault, numbers.unknown_states)
+            raise SignError(source, fault, headings.unknown_states)
         caution(f"{source}: with sign={reading.sign}, {fault}.")
     if log.voltage_v.min() > checks.HALF_CELL_V / 2 and (unbalanced := imbalance_in_words(log)):
         caution(f"{source}: {unbalanced}.")
     if capacity_ah is not None:
         checks.check_charge(log, capacity_ah)
-    checks.check_pace(
-        log, bool(reading.units.time) or "date_s" in table or numbers.clock_unit != ""
-    )
+    checks.check_pace(log, bool(reading.units.time) or is_dated or headings.clock_unit != "")
     return log

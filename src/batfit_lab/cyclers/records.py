@@ -6,27 +6,28 @@ from itertools import chain
 
 import pandas as pd
 
-from batfit_lab.base.errors import InputError, caution
-from batfit_lab.base.tabular.binary import Numbered, Row
-from batfit_lab.base.tabular.numbers import Column, as_frame, is_missing, looks_like_number
-from batfit_lab.cyclers.formats import (
-    CHARGE_UNITS_AH,
-    CLOCKS,
-    TEMPERATURE_UNITS,
-    UNITS,
-    clean_unit,
-    name_and_unit,
-    unit_in,
+from batfit_lab.base.errors import InputError, caution, listed
+from batfit_lab.base.tabular.numbers import (
+    Column,
+    Numbered,
+    Row,
+    as_frame,
+    is_missing,
+    looks_like_number,
 )
-from batfit_lab.cyclers.header import Columns, find_roles, is_by_position, is_header, missing_roles
+from batfit_lab.cyclers import formats
+from batfit_lab.cyclers.formats import CLOCKS, UNITS, name_and_unit
+from batfit_lab.cyclers.header import Columns, Roles, find_roles, is_header, missing_roles
 
+Top = list[tuple[int, Row]]  # a sheet's first rows, each with its line
+N_JUDGED_ROWS = 20
 INHERITED = ("cycle", "step", "state")  # what a nested file states above its records
 _SUMMARIES = {"total", "grand total", "sum", "average", "mean", "min", "max"}
-_DATE_AND_TIME = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}[ T,]+\d\d?:\d\d")
+_DATE_AND_TIME = re.compile(r"\s*\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}[ T,]+\d\d?:\d\d")
 _CELL_MARK = re.compile(
-    r"\W*((?:test ?)?channel|cell|battery|barcode|serial)[ _]?(?:id|name|number|no)?\W+(.{1,200})",
-    re.IGNORECASE,
+    r"(?i)^\W*((?:test ?)?channel|cell|battery|barcode|serial)[ _]?(?:id|name|number|no)?\W+(.+)$"
 )
+_LABEL = re.compile(r"(?!\s*\d).*[^\W\d_]")  # it has a letter, and no digit first
 _DIGITS = frozenset("0123456789")
 
 
@@ -41,7 +42,7 @@ class Records:
     source: str
     header: Row
     units: Row
-    roles: dict[str, list[int]]  # the places of their columns from 0, the likeliest first
+    roles: Roles
     table: pd.DataFrame  # of text, by line and place
 
     def __len__(self) -> int:
@@ -52,99 +53,91 @@ class Records:
         return [Column(self.source, self.header[k], self.table[k], self.units[k]) for k in places]
 
 
-def read_records(
-    source: str, top: list[tuple[int, Row]], rest: Numbered, given: Columns
-) -> Records:
+def read_records(source: str, top: Top, rest: Numbered, given: Columns) -> Records:
     """From a sheet's first rows, among which its header must be, and then the others."""
     rows = [row for _, row in top]
     given = _with_another_clock(rows, given)
     at = _header_place(rows, given, source)
     first, header, roles = at + 1, rows[at], find_roles(rows[at], given)
-    if is_by_position(given):
+    if given.are_positions:
         is_named = at > 0 and len(rows[at - 1]) == len(header)
         numbers = [f"column {k + 1}" for k in range(len(header))]
         first, header = at, rows[at - 1] if is_named else numbers
     header = [" ".join(cell.split()) for cell in header]
-    if dates := _date_columns(rows[first : first + 20], roles):
+    if dates := _date_columns(rows[first : first + N_JUDGED_ROWS], roles):
         roles["date"] = [*roles.get("date", []), *dates]
     body = _without_preambles(chain(top[first:], rest), rows[:at], source)
     if parents := _parent_headers(rows[:at], header):
         body = _flatten(body, parents, len(header))
-        for offset, role in enumerate(INHERITED):
-            roles[role] = [*roles.get(role, []), len(header) + offset]
-        header = [*header, *INHERITED]
-    table = as_frame(_records(body, header, roles, source, given), _places(roles))
-    return Records(source, header, _units(header, rows[first:], roles), roles, table)
+        for role in INHERITED:
+            roles.setdefault(role, []).append(len(header))
+            header.append(role)
+    body = _records(body, header, roles, source, given)
+    return _gathered(source, header, roles, top[first:], body)
 
 
-def read_probe(source: str, top: list[tuple[int, Row]], rest: Numbered) -> list[Records]:
+def read_probe(source: str, top: Top, rest: Numbered) -> list[Records]:
     """A sheet's records, if it holds a temperature and no voltage."""
-    for at, (_, header) in enumerate(top[:20]):
+    for first, (_, header) in enumerate(top[:N_JUDGED_ROWS], 1):
         roles = find_roles(header, Columns())
         if "temperature" in roles and len(roles) > 1 and not {"voltage", "current"} <= set(roles):
-            rows = chain(top[at + 1 :], rest)
-            body = (each for each in rows if any(map(looks_like_number, each[1])))
-            units = _units(header, [row for _, row in top[at + 1 :]], roles)
-            return [Records(source, header, units, roles, as_frame(body, _places(roles)))]
+            rows = ((line, row[: len(header)]) for line, row in chain(top[first:], rest))
+            body = ((line, row) for line, row in rows if any(map(looks_like_number, row)))
+            return [_gathered(source, header, roles, top[first:], body)]
     return []
 
 
-def _places(roles: dict[str, list[int]]) -> list[int]:
-    return sorted({k for found in roles.values() for k in found})
+def _gathered(source: str, header: Row, roles: Roles, below: Top, body: Numbered) -> Records:
+    """The units are those of a row below the header, or else of the headings."""
+    stated = [formats.clean_unit(cell) for _, row in below[:1] for cell in row] + [""] * len(header)
+    telling = {*UNITS["current"], *UNITS["voltage"], *formats.TEMPERATURE_UNITS}
+    has_unit_row = not (any(map(looks_like_number, stated)) or telling.isdisjoint(stated))
+    units = [stated[k] * has_unit_row or name_and_unit(each)[1] for k, each in enumerate(header)]
+    for role, places in roles.items():
+        for k in places if (quantity := role.rpartition("_")[2]) in UNITS else ():
+            units[k] = units[k] or formats.unit_in(header[k], quantity)
+    table = as_frame(source, body, len(header), sorted(set(chain(*roles.values()))))
+    return Records(source, header, units, roles, table)
 
 
-def _date_columns(below: list[Row], roles: dict[str, list[int]]) -> list[int]:
+def _date_columns(below: list[Row], roles: Roles) -> list[int]:
     """Columns that hold changing dates and times, under a heading that does not say so."""
-    records = [row for row in below if _is_record(row, roles)]
     spare = "any_time" if "time" in roles else ""  # a mere 'Time', beside the test's own clock
     taken = {k for role, found in roles.items() if role != spare for k in found}
-    return [
-        k
-        for k in range(min(map(len, records), default=0))
-        if k not in taken
-        and all(_DATE_AND_TIME.match(row[k].strip()) for row in records)
-        and len({row[k] for row in records}) > 1
-    ]
+    columns = enumerate(zip(*(row for row in below if _is_record(row, roles)), strict=False))
+    changing = ((k, cells) for k, cells in columns if k not in taken and len(set(cells)) > 1)
+    return [k for k, cells in changing if all(map(_DATE_AND_TIME.match, cells))]
 
 
 def _with_another_clock(top: list[Row], given: Columns) -> Columns:
     """Where no heading names a clock, a column of dates is one, or else the count of charge."""
     counts: list[str] = []
     for k, row in enumerate(top[:200]):
-        roles = find_roles(row, given) if len(row) >= 3 else {}
-        missing = missing_roles(roles, given)
+        missing = missing_roles(roles := find_roles(row, given) if len(row) >= 3 else {}, given)
         if not missing or given.time:
             return given
-        if missing == ["time"] and (dates := _date_columns(top[k + 1 : k + 20], roles)):
+        if missing == ["time"] and (dates := _date_columns(top[k + 1 : k + N_JUDGED_ROWS], roles)):
             return given.model_copy(update={"time": row[dates[0]].strip() or str(dates[0] + 1)})
         if missing == ["time"]:
             places = roles.get("capacity", []) + roles.get("charged", []) * ("discharged" in roles)
             counts += [row[place].strip() for place in places]
-    counts = [each for each in counts if name_and_unit(each)[1] in CHARGE_UNITS_AH]
+    counts = [each for each in counts if name_and_unit(each)[1] in formats.CHARGE_UNITS_AH]
     return given.model_copy(update={"time": counts[0]}) if counts else given
 
 
 def _without_preambles(body: Numbered, preamble: list[Row], source: str) -> Numbered:
     """Exports that were joined repeat their preamble. It must then be the same cell's."""
-    lines = {" ".join(row).strip() for row in preamble}
-    marks = {mark[1]: mark[2] for line in lines if (mark := _CELL_MARK.fullmatch(line))}
-    starts = {row[0].partition(":")[0] for row in preamble if _is_label(row[0])}
+    marks = dict(mark for row in preamble for mark in _CELL_MARK.findall(" ".join(row).strip()))
+    labels = {row[0].partition(":")[0] for row in preamble if _LABEL.match(row[0])}
     for line, row in body:
-        if not (starts and row[0].partition(":")[0] in starts):
-            yield line, row
-        elif (mark := _CELL_MARK.fullmatch(" ".join(row).strip())) and mark[2] != marks.get(
-            mark[1], mark[2]
-        ):
-            raise InputError(
-                f"{source}, line {line} begins another cell's log ('{mark[0]:.40}'). "
-                "Save each in its own file."
-            )
-        elif sum(map(looks_like_number, row)) > 2:
-            yield line, row
-
-
-def _is_label(cell: str) -> bool:
-    return any(map(str.isalpha, cell)) and not cell.strip()[:1].isdigit()
+        if labels and row[0].partition(":")[0] in labels:
+            for kind, name in _CELL_MARK.findall(" ".join(row).strip()):
+                if name != marks.get(kind, name):
+                    cause = f"{source}, line {line} begins another cell's log ({kind} {name:.40})"
+                    raise InputError(f"{cause}. Save each in its own file.")
+            if sum(map(looks_like_number, row)) <= 2:
+                continue
+        yield line, row
 
 
 def _header_place(top: list[Row], given: Columns, source: str) -> int:
@@ -153,15 +146,14 @@ def _header_place(top: list[Row], given: Columns, source: str) -> int:
     for k, row in enumerate(top):
         if place is not None and _is_record(row, find_roles(top[place], given)):
             break
-        if is_header(row, given):
+        if is_header(row, given) and (place is None or not given.are_positions):
             place = k
-            if is_by_position(given):
-                break
     if place is not None:
         return place
-    nearest = min(top or [[]], key=lambda row: (_n_missing(row, given), len(row) < 3))
-    missing = missing_roles(find_roles(nearest, given), given) or ["time", "current", "voltage"]
-    seen = ", ".join(f"'{cell.strip():.24}'" for cell in nearest[:12] if cell.strip())
+    lacking = [(missing_roles(find_roles(row, given), given), row) for row in top or [[]]]
+    missing, nearest = min(lacking, key=lambda each: (len(each[0]), len(each[1]) < 3))
+    missing = missing or ["time", "current", "voltage"]
+    seen = listed((f"'{cell.strip():.24}'" for cell in nearest if cell.strip()), 12)
     raise NoHeader(
         f"{source}: found no column for {' or '.join(missing)} among {seen or 'its rows'}. "
         f"Name it with columns.{missing[0]}=HEADING, or by its position counted from 1.",
@@ -170,33 +162,9 @@ def _header_place(top: list[Row], given: Columns, source: str) -> int:
     )
 
 
-def _n_missing(row: Row, given: Columns) -> int:
-    return len(missing_roles(find_roles(row, given), given))
-
-
-def _is_record(row: Row, roles: dict[str, list[int]]) -> bool:
+def _is_record(row: Row, roles: Roles) -> bool:
     cells = ([row[k] for k in roles[role] if k < len(row)] for role in ("current", "voltage"))
     return all(any(map(looks_like_number, each)) for each in cells)
-
-
-def _units(header: Row, below: list[Row], roles: dict[str, list[int]]) -> Row:
-    """From a row of units, or else from the headings."""
-    stated = [clean_unit(cell) for row in below[:1] for cell in row] + [""] * len(header)
-    has_unit_row = not any(map(looks_like_number, stated)) and any(
-        unit in (*UNITS["current"], *UNITS["voltage"], *TEMPERATURE_UNITS) for unit in stated
-    )
-    units = [stated[k] * has_unit_row or name_and_unit(each)[1] for k, each in enumerate(header)]
-    for role in (
-        "current",
-        "other_current",
-        "voltage",
-        "other_voltage",
-        "cell_voltage",
-        "any_time",
-    ):
-        for k in roles.get(role, []):
-            units[k] = units[k] or unit_in(header[k], role.rpartition("_")[2])
-    return units
 
 
 def _indent(row: Row) -> int:
@@ -207,36 +175,27 @@ def _parent_headers(above: list[Row], header: Row) -> list[Row]:
     """Neware's nested layout has a header for cycles, one for steps and one for records."""
     depth = _indent(header)
     parents = above[-depth:] if depth else []
-    is_nested = [_indent(row) for row in parents] == list(range(depth)) and all(
-        set(find_roles(row, Columns())) & set(INHERITED) for row in parents
-    )
-    return parents if is_nested else []
+    are_headers = all(set(find_roles(row, Columns())) & set(INHERITED) for row in parents)
+    return parents if are_headers and list(map(_indent, parents)) == list(range(depth)) else []
 
 
 def _flatten(body: Numbered, parents: list[Row], width: int) -> Numbered:
-    """Records alone, each followed by its cycle, step and state."""
-    places = [find_roles(row, Columns()) for row in parents]
-    widths = [max(k for k, cell in enumerate(row) if cell.strip()) + 1 for row in parents]
+    """Records alone, each followed by its cycle, step and state, and by any cells too many."""
+    roles = [find_roles(row, Columns()) for row in parents]
+    widths = [len(row) - _indent(row[::-1]) for row in parents]
     inherited = dict.fromkeys(INHERITED, "")
     for line, row in body:
-        depth = _indent(row)
-        if depth >= len(parents):
-            if len(row) > width and any(row[width:]):
-                yield line, [*row, *INHERITED]  # too long, and refused as such
-            elif depth < len(row):
-                yield line, [*(row + [""] * width)[:width], *inherited.values()]
+        if len(parents) <= (depth := _indent(row)) < len(row):
+            yield line, [*(row + [""] * width)[:width], *inherited.values(), *row[width:]]
         while depth < min(len(parents), len(row)):
-            for role in INHERITED:
-                if role in places[depth] and places[depth][role][0] < len(row):
-                    inherited[role] = row[places[depth][role][0]]
+            places = {role: roles[depth][role][0] for role in INHERITED if role in roles[depth]}
+            inherited |= {role: row[k] for role, k in places.items() if k < len(row)}
             # The first step may be written on its cycle's line.
             rest, depth = row[widths[depth] :], depth + 1
             row = [""] * depth + rest if any(rest) else []
 
 
-def _records(
-    body: Numbered, header: Row, roles: dict[str, list[int]], source: str, given: Columns
-) -> Numbered:
+def _records(body: Numbered, header: Row, roles: Roles, source: str, given: Columns) -> Numbered:
     """Without units, repeated headers, comments, footers, and a last line that is cut short."""
     clock = next(roles[role][0] for role in CLOCKS if role in roles)
     current, voltage, width = roles["current"][0], roles["voltage"][0], len(header)
@@ -244,22 +203,18 @@ def _records(
     for line, written in body:
         row = written + [""] * (width - len(written)) if len(written) < width else written
         if _DIGITS.isdisjoint(measured := row[current] + row[voltage]):
-            if last and not is_by_position(given) and is_header(row, given):
-                _check_same_header(row, header, f"{source}, line {line}")
+            is_another = last and " ".join(row).split() != " ".join(header).split()
+            if is_another and not given.are_positions and is_header(row, given):
+                cause = f"{source}, line {line} starts a table with other columns"
+                raise InputError(f"{cause}. Save each in its own file.")
             is_setting = last and row[0].isalpha() and not last[0].isalpha()  # below the table
             has_time = looks_like_number(row[clock]) or (last and ":" in row[clock])
             if not has_time or (not is_missing(measured) and (is_setting or not last)):
                 continue
-        if not row[0][:1].isdigit() and _is_remark(row, clock):
-            continue
-        if len(row) > width and any(cell.strip() for cell in row[width:]):
-            raise InputError(
-                f"{source}, line {line} has {len(row)} cells under a header of {width}. If commas "
-                "are both separators and decimal marks, save it again with semicolons."
-            )
-        if last:
-            yield last_line, last
-        last_line, last, before = line, written, last
+        if row[0][:1].isdigit() or not _is_remark(row, clock):
+            if last:
+                yield last_line, last
+            last_line, last, before = line, written, last
     if _is_cut_short(before, last, max(clock, current, voltage)):
         caution(f"{source}: line {last_line} is cut short, and was left out.")
     elif last:
@@ -276,8 +231,3 @@ def _is_remark(row: Row, clock: int) -> bool:
     first = row[0].strip().lower()
     is_footer = first.rstrip("s:") in _SUMMARIES or (first.isalpha() and not row[clock].strip())
     return is_footer or first.startswith(("#", "//"))
-
-
-def _check_same_header(row: Row, header: Row, where: str) -> None:
-    if [cell.split() for cell in row if cell.strip()] != [cell.split() for cell in header if cell]:
-        raise InputError(f"{where} starts a table with other columns. Save each in its own file.")

@@ -1,19 +1,17 @@
 """One cell's records from a file: sheets that continue a test are joined, and cells kept apart."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from itertools import islice
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from batfit_lab.base.errors import InputError, caution
+from batfit_lab.base.errors import InputError, caution, listed
 from batfit_lab.base.tabular.numbers import MISSING, TEXT, Column
-from batfit_lab.base.tabular.rows import MAX_PREAMBLE_LINES, read_sheets
-from batfit_lab.cyclers import native
-from batfit_lab.cyclers.header import Reading, cell_number, is_header
+from batfit_lab.base.tabular.rows import MAX_PREAMBLE_LINES, Sheet
+from batfit_lab.cyclers.header import Reading, cell_number
 from batfit_lab.cyclers.records import NoHeader, Records, read_probe, read_records
 from batfit_lab.cyclers.values import Values
 
@@ -26,60 +24,56 @@ _CELL = re.compile(
 )
 
 
-def main_records(path: Path, reading: Reading, max_bytes: int) -> Records:
+def main_records(sheets: Iterable[Sheet], source: str, reading: Reading) -> Records:
     """Of a workbook's sheets the longest, with those that continue it, and its probe's."""
     found: dict[tuple[int, str], Records] = {}
     probes: list[Records] = []
-    failures = [NoHeader(f"{path} has no table, or no such sheet. Give rows or named columns.", -1)]
-    is_its_header = partial(is_header, given=reading.columns)
-    for number, sheet in enumerate(read_sheets(path, max_bytes, is_its_header, native.FORMATS), 1):
-        top = list(islice(sheet.rows, MAX_PREAMBLE_LINES))
+    failures = [NoHeader(f"{source} has no table, or no such sheet. Give named columns.", -1)]
+    for number, (name, rows, title) in enumerate(sheets, 1):
+        top = list(islice(rows, MAX_PREAMBLE_LINES))
         try:
             if reading.sheet in (None, number):
-                found[number, sheet.title] = read_records(
-                    sheet.name, top, sheet.rows, reading.columns
-                )
+                found[number, title] = read_records(name, top, rows, reading.columns)
                 continue
         except NoHeader as failure:
             failures.append(failure)
-        if sheet.title and not _SUMMARY.search(sheet.title):
-            probes += read_probe(sheet.name, top, sheet.rows)
+        if title and not _SUMMARY.search(title):
+            probes += read_probe(name, top, rows)
     if not found:
         raise max(failures, key=lambda failure: failure.n_found)
-    longest = max(found.values(), key=len)
-    if len(longest) == 0:
-        raise InputError(f"{path} has a header but no records. Export it again.")
-    logs = {
-        key: each
-        for key, each in found.items()
-        if len(each) and (each.header == longest.header or not _SUMMARY.search(key[1]))
-    }
-    parts = [each for each in logs.values() if each.header == longest.header]
-    listed = ", ".join(f"{number} '{title:.30}'" for number, title in list(logs)[:8])
-    cells = {mark[1] or mark[2] for _, title in logs if (mark := _CELL.search(title))}
-    whole = _joined(parts, path)
-    if len(cells) > 1 or not _continues(whole, parts):
-        raise InputError(
-            f"{path} holds several tests, on sheets {listed}. Choose one with sheet=N."
-        )
-    if len(parts) < len(logs):
-        caution(f"Only {whole.source} was read, of sheets {listed}. Choose another with sheet=N.")
+    whole = _one_test(found, source)
     if reading.sheet:  # the other sheets may be other cells'
-        alike = (re.findall(r"\d+", whole.source), re.findall(r"\d+", str(path)))
+        alike = (re.findall(r"\d+", whole.source), re.findall(r"\d+", source))
         probes = [each for each in probes if re.findall(r"\d+", each.source) in alike]
     probes = [each for each in probes if each.header == probes[0].header]
-    return _with_probe(whole, _joined(probes, path)) if probes else whole
+    return _with_probe(whole, _joined(probes, source)) if probes else whole
 
 
-def _joined(parts: list[Records], path: Path) -> Records:
+def _one_test(found: dict[tuple[int, str], Records], source: str) -> Records:
+    if not len(longest := max(found.values(), key=len)):
+        raise InputError(f"{source} has a header but no records. Export it again.")
+    parts = [each for each in found.values() if len(each) and each.header == longest.header]
+    logs = [
+        (number, title)
+        for (number, title), each in found.items()
+        if len(each) and (each.header == longest.header or not _SUMMARY.search(title))
+    ]
+    whole, named = _joined(parts, source), listed(f"{number} '{title}'" for number, title in logs)
+    cells = {mark[1] or mark[2] for _, title in logs if (mark := _CELL.search(title))}
+    if len(cells) > 1 or (len(parts) > 1 and not _continues(whole, parts)):
+        raise InputError(f"{source} holds several tests, on sheets {named}. Choose with sheet=N.")
+    if len(parts) < len(logs):
+        caution(f"Only {whole.source} was read, of sheets {named}. Choose another with sheet=N.")
+    return whole
+
+
+def _joined(parts: list[Records], source: str) -> Records:
     table = pd.concat(each.table for each in parts).fillna("") if len(parts) > 1 else None
-    return parts[0] if table is None else replace(parts[0], source=str(path), table=table)
+    return parts[0] if table is None else replace(parts[0], source=source, table=table)
 
 
 def _continues(whole: Records, parts: list[Records]) -> bool:
     """Neither the calendar nor the test's clock may start again on a new sheet."""
-    if len(parts) == 1:
-        return True
     values = Values(whole, Reading())
     seams = np.cumsum([len(part) for part in parts[:-1]])
     date_s, clock_s = values.optional_clock("date"), values.main_clock_s()

@@ -6,9 +6,12 @@ import pandas as pd
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError
 from batfit_lab.cyclers.log import find_runs
+from batfit_lab.cyclers.values import Table
 
 TURN_V = 0.1  # a voltage that comes back by this much under one current has turned round
 FLAT_V = 0.01
+UNSIGNED_SHARE = 0.01  # of its largest current: one that has less the other way has only noise
+FLIPPED_SHARE, ALL_SHARE = 0.1, 0.999  # of the current, whose sign agrees with its rows' states
 
 
 class SignError(InputError):
@@ -21,43 +24,37 @@ class SignError(InputError):
         super().__init__(f"{source}: {fault}.{words * has_words} Add sign={self.sign}.")
 
 
-def with_sign(table: pd.DataFrame, given: str | None) -> Array:
+def with_sign(table: Table, given: str | None) -> Array:
     """Its current, positive on charge: as given, or by its states, or by its counts of charge."""
-    current_a, voltage_v = table["current_a"].to_numpy(), table["voltage_v"].to_numpy()
+    current_a, direction = table["current_a"], table.get("direction")
     if given == "from_voltage":
-        direction = direction_by_voltage(60.0 * np.arange(len(table)), current_a, voltage_v)
-        return np.abs(current_a) * direction
-    known = table["direction"].to_numpy() if "direction" in table else None
-    is_unsigned = current_a.min() >= 0 or current_a.max() <= 0
-    if known is None and is_unsigned and not given and {"charged", "discharged"} <= set(table):
-        rose = np.diff(table[["charged", "discharged"]].abs(), axis=0, prepend=np.inf) > 0
+        return np.abs(current_a) * _direction_by_voltage(current_a, table["voltage_v"])
+    lesser_a, larger_a = sorted([current_a.max(), -current_a.min()])  # of the two directions
+    if (
+        direction is None
+        and lesser_a <= 0
+        and not given
+        and {"charged", "discharged"} <= set(table)
+    ):
+        rose = np.diff(np.abs([table["charged"], table["discharged"]]), prepend=np.inf) > 0
         # A step's first row has counted nothing yet, and goes with the row after it.
-        known = pd.Series(rose @ [1.0, -1.0]).replace(0.0, np.nan).bfill(limit=1).to_numpy()
-    return _signed(current_a, known, given)
+        direction = pd.Series([1.0, -1.0] @ rose).replace(0.0, np.nan).bfill(limit=1).to_numpy()
+    if direction is not None:  # it gives a sign, or shows the convention of one
+        loaded_a = (current_a * direction)[np.abs(direction) == 1]
+        agreeing_a, total_a = loaded_a.clip(0).sum(), np.abs(loaded_a).sum()
+        if lesser_a <= UNSIGNED_SHARE * larger_a and agreeing_a < ALL_SHARE * total_a:
+            # A word that gives no direction, such as Maccor's 'O', continues the step before it.
+            carried = pd.Series(direction).ffill().fillna(0).to_numpy()
+            return np.where(carried == 0, current_a, carried * np.abs(current_a))
+        if given is None and agreeing_a < FLIPPED_SHARE * total_a:
+            return 0.0 - current_a
+    return 0.0 - current_a if given == "discharge_positive" else current_a
 
 
-def _signed(current_a: Array, direction: Array | None, sign: str | None) -> Array:
-    """Each row's direction gives unsigned current its sign, and shows a signed one's convention."""
-    stated = 0.0 - current_a if sign == "discharge_positive" else current_a
-    if direction is None:
-        return stated
-    loaded = np.abs(direction) == 1
-    agreeing = (np.abs(current_a) * (current_a * direction > 0))[loaded].sum()
-    total = np.abs(current_a[loaded]).sum()
-    is_one_signed = min(current_a.max(), -current_a.min()) <= 0.01 * np.abs(current_a).max()
-    if is_one_signed and agreeing < 0.999 * total:
-        # A word that gives no direction, such as Maccor's 'O', continues the step before it.
-        carried = pd.Series(direction).ffill().fillna(0).to_numpy()
-        return np.where(carried == 0, current_a, carried * np.abs(current_a))
-    if sign is None and agreeing < 0.1 * total:
-        return 0.0 - current_a
-    return stated
-
-
-def direction_by_voltage(time_s: Array, current_a: Array, voltage_v: Array) -> Array:
+def _direction_by_voltage(current_a: Array, voltage_v: Array) -> Array:
     """Charge while the voltage rises. A hold goes on in the direction of the step before it."""
-    direction, going = np.zeros(len(time_s)), 1.0
-    for first, last in find_runs(time_s, np.abs(current_a)):
+    direction, going = np.zeros(len(current_a)), 1.0
+    for first, last in find_runs(np.abs(current_a)):
         own_v = voltage_v[max(first - 1, 0) : last + 1]
         moves = np.flatnonzero(np.abs(own_v - own_v[0]) > FLAT_V)
         going = np.sign(own_v[moves[0]] - own_v[0]) if moves.size else going

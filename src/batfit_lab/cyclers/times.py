@@ -13,15 +13,9 @@ import pyarrow.compute as pc
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError
-from batfit_lab.base.tabular.numbers import (
-    Column,
-    by_distinct,
-    is_missing,
-    looks_like_number,
-    to_numbers,
-)
+from batfit_lab.base.tabular.numbers import Column, is_missing, looks_like_number, to_numbers
 
-DAY_S, N_MONTHS = 86400.0, 12
+HOUR_S, DAY_S, N_MONTHS = 3600.0, 86400.0, 12
 STAMP_YEARS = (1990, 2100)
 STAMP_YEAR = 1e10  # in yyyymmddHHMMSS
 # A factor and years to add, which lead to that: from itself, without SS, with ms, and from yy.
@@ -202,8 +196,8 @@ def dates_s(column: Column) -> Array:
 
     def read(cells: pd.Series, is_day_first: bool) -> Array:
         fields = _fields(cells, _DATE).fillna("")
-        days = fields["day"] + " 00:00 " + fields["zone"]
-        seconds = by_distinct(days, partial(_midnights_s, is_day_first=is_day_first))
+        places, days = pd.factorize(fields["day"] + " 00:00 " + fields["zone"])
+        seconds = _midnights_s(pd.Series(days, dtype=object), is_day_first)[places]
         return np.where(fields["day"].str.contains("^$|:"), np.nan, seconds + _clock_s(fields))
 
     problem = "is not a time like the others. Write 2024-12-31 23:59:59, or seconds."
@@ -218,7 +212,7 @@ def dates_s(column: Column) -> Array:
     best, *others = sorted(readings, key=_leaps)
     if others and _leaps(others[0]) == _leaps(best) and np.nanstd(others[0] - best) > 1:
         problem = "could be day first or month first. Write dates as 2024-12-31."
-        raise AmbiguousDates(str(column.fault(0, problem)))
+        raise AmbiguousDates(str(column.fault(column.cells, problem)))
     return best
 
 

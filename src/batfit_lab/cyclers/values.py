@@ -3,15 +3,15 @@
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError, caution
-from batfit_lab.base.tabular.numbers import Column, by_distinct, decimal_mark, to_numbers
+from batfit_lab.base.tabular.numbers import Column, decimal_mark, to_numbers
 from batfit_lab.cyclers import formats, times
 from batfit_lab.cyclers.formats import CHARGE_UNITS_AH, NAMES, UNITS, name_and_unit
 from batfit_lab.cyclers.header import Reading, unit_size
@@ -25,12 +25,13 @@ GALVANOSTATIC, AT_REST = 1, 3  # BioLogic's modes
 IDLE_SHARE = 0.01  # of a column's largest value; and of the rows in which two columns are not idle
 
 
-@dataclass(frozen=True)
-class Numbers:
-    """All that is needed of the records, whose text can then be let go."""
+# By row: line, clock_s, current_a and voltage_v, and whichever others of `Values.numbers` it has.
+Table = dict[str, Any]
 
-    # By line: clock_s, current_a and voltage_v, and whichever others of `Values.numbers` it has.
-    table: pd.DataFrame
+
+class Headings(NamedTuple):
+    """What else is needed of the records, whose text can then be let go."""
+
     clock_name: str
     clock_unit: str | None  # None if it is spelt out, and so can have no wrong one
     is_step_clock_bare: bool
@@ -52,23 +53,21 @@ class Values:
         if self.mark is None and (self.given_units.voltage or measured[0].unit) != "mv":
             self.mark = "," if measured[0].cells.str.contains(",").any() else "."  # 3,612 V
 
-    def numbers(self) -> Numbers:
+    def numbers(self) -> tuple[Table, Headings]:
         clock_s, clock = self.main_clock_s(), self._main_column
-        found = {"clock_s": clock_s, "current_a": self.current_a(clock_s)}
-        found |= {"voltage_v": self.voltage_v()}
         counts = {role: each for role in COUNTS if (each := self.optional(role))}
-        optional = {
-            "date_s": self.optional_clock("date"), "step_time_s": self.optional_clock("step_time"),
-            "cycle": self.labels("cycle"), "step": self.labels("step"),
-            "temperature_k": self.temperature_k(), "direction": self.direction(),
-        } | {role: each for role, (each, _) in counts.items()}  # fmt: skip
-        found |= {name: each for name, each in optional.items() if each is not None}
+        table = {
+            "line": self.records.table.index, "clock_s": clock_s, "cycle": self.labels("cycle"),
+            "step": self.labels("step"), "current_a": self.current_a(clock_s),
+            "voltage_v": self.voltage_v(), "date_s": self.optional_clock("date"),
+            "step_time_s": self.optional_clock("step_time"), "temperature_k": self.temperature_k(),
+            "direction": self.direction(), **{role: each for role, (each, _) in counts.items()},
+        }  # fmt: skip
         dates = (c.cells for c in [clock, *self.columns("date")] if times.spelling(c) == "date")
         counted = ("charged",) * ("discharged" in counts) + ("capacity", "increment")
         words = (word for c in self.columns("state")[:1] for word in c.cells.unique()[:50])
-        return Numbers(
-            pd.DataFrame(found, self.records.table.index, copy=False),
-            clock_name=clock.name,
+        return {name: each for name, each in table.items() if each is not None}, Headings(
+            clock_name=clock.name[:40],
             clock_unit=clock.unit if times.spelling(clock) == "number" else None,
             is_step_clock_bare=all(map(_is_bare, self.columns("step_time"))),
             current_unit=self.columns("current")[0].unit,
@@ -244,9 +243,10 @@ class Values:
 
     def direction(self) -> Array | None:
         for column in self.columns("state"):
-            directions = by_distinct(column.cells, lambda words: words.map(formats.state_direction))
+            places, words = pd.factorize(column.cells)
+            directions = np.array([*map(formats.state_direction, words)], np.float32)
             if (np.abs(directions) == 1).any():
-                return directions.astype(np.float32)
+                return directions[places]
         return None
 
     def labels(self, role: str) -> Array | None:

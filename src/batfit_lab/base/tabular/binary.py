@@ -1,160 +1,144 @@
-"""Binary tables as sheets of text, so that they go through the same checks as a CSV file."""
+"""Binary tables as rows of text, so that they go through the same checks as a CSV file."""
 
 import datetime as dt
-import io
 import json
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy
 
 from batfit_lab.base.errors import InputError
+from batfit_lab.base.tabular.numbers import ROWS_AT_ONCE, Numbered
 from batfit_lab.base.textfile import ZIP_MARK
 
-Row = list[str]
-Numbered = Iterator[tuple[int, Row]]  # the rows that hold anything, each with its line
-Tables = Iterator[tuple[str, Iterable[Iterable[Any]]]]  # each one's title and rows
-BYTES_PER_CELL = 8  # what a number counts for against the size limit
-ROWS_AT_ONCE = 4096
+Rows = Iterable[Iterable[Any]]
+Tables = Iterator[tuple[str, Rows]]  # each one's title and rows
+MAX_CELLS = 2**27
+BYTES_PER_CELL = 8
 _EXCEL_EPOCH = dt.datetime(1899, 12, 31)
 
 
-@dataclass(frozen=True)
-class Sheet:
-    name: str  # for messages
-    rows: Numbered
-    title: str = ""
-
-
-@dataclass(frozen=True)
-class Format:
+class Format(NamedTuple):
     name: str
     mark: bytes  # a pattern that its content begins with, whatever the file is called
-    read: Callable[[bytes, int], Tables]  # given the most cells that it may hold
+    read: Callable[[IO[bytes]], Tables]
 
-    def sheets(self, content: bytes, path: Path, max_bytes: int) -> Iterator[Sheet]:
-        tables = self.read(content, max_bytes // BYTES_PER_CELL)
-        for title, values in self._guarded(tables, path, 1):
-            rows = (list(map(_as_text, row)) for row in self._guarded(values, path, ROWS_AT_ONCE))
-            numbered = (each for each in enumerate(rows, 1) if any(each[1]))
-            yield Sheet(f"{path}, sheet '{title}'" if title else str(path), numbered, title)
-
-    def _guarded(self, items: Iterable[Any], path: Path, at_once: int) -> Iterator[Any]:
-        iterator = iter(items)
+    def guarded(self, items: Iterable[Any], path: Path, at_once: int) -> Iterator[Any]:
+        """What its library gives, with no warnings, and with any error put down to the file."""
         try:
+            iterator = iter(items)
             while True:
                 with warnings.catch_warnings(action="ignore"):
                     if not (block := list(islice(iterator, at_once))):
                         return
                 yield from block
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
         except (KeyboardInterrupt, SystemExit, MemoryError, GeneratorExit):
             raise
         except BaseException as error:  # libraries raise anything, and those in Rust panic
-            raise InputError(
-                f"{path} is not a readable {self.name} ({error!s:.80}). Copy or export it again."
-            ) from None
+            broken = f"it is not a readable {self.name} ({error!s:.80}). Copy or export it again."
+            raise InputError(f"{path}: {error if type(error) is InputError else broken}") from None
 
 
-def check_cells(n_cells: int, max_cells: int) -> None:
-    if n_cells > max_cells:
-        raise InputError(f"it is over the limit of {max_cells:,} cells. Split it, or drop columns.")
+def check_cells(n_cells: int) -> None:
+    if n_cells > MAX_CELLS:
+        raise InputError(f"it is over the limit of {MAX_CELLS:,} cells. Split it, or drop columns.")
 
 
-def rows_of(table: pd.DataFrame, max_cells: int) -> Iterable[Iterable[Any]]:
+def rows_of(table: pd.DataFrame) -> Rows:
     """Under its headings. A row of lists, such as one for each cycle, is unrolled."""
-    if lists := [name for name in table if len(table) and np.ndim(table[name].iloc[0]) == 1]:
+    if lists := [name for name, cells in table[:1].items() if any(map(np.ndim, cells))]:
         table = table.explode(lists)
-    check_cells(table.size, max_cells)
-    return chain([list(table)], table.itertuples(index=False))
+    check_cells(table.size)
+    return chain([list(table)], table.itertuples(index=False, name=None))
+
+
+def numbered(rows: Rows) -> Numbered:
+    texts = (list(map(_as_text, row)) for row in rows)
+    return ((line, row) for line, row in enumerate(texts, 1) if any(row))
 
 
 def _as_text(value: Any) -> str:
-    if value is None or value is pd.NaT or value is pd.NA:
-        return ""
     if isinstance(value, float):
         return str(value).removesuffix(".0")
+    if value is None or value is pd.NaT or value is pd.NA:
+        return ""
     if isinstance(value, dt.datetime) and value.year < 1910:  # a duration shown as a date
         value = value - _EXCEL_EPOCH + dt.timedelta(days=int(value >= dt.datetime(1900, 3, 1)))
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _xlsx(content: bytes, _: int) -> Tables:
-    import openpyxl
+def _xlsx(file: IO[bytes]) -> Tables:
+    import openpyxl  # calamine would hold a whole sheet, up to its farthest stray cell
 
-    for sheet in openpyxl.load_workbook(io.BytesIO(content), True, data_only=True).worksheets:
+    for sheet in openpyxl.load_workbook(file, True, data_only=True).worksheets:
         sheet.reset_dimensions()  # some writers state them wrongly
         yield sheet.title, sheet.iter_rows(values_only=True)
 
 
-def _xls(content: bytes, max_cells: int) -> Tables:
-    from python_calamine import CalamineWorkbook
-
-    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-    for title in book.sheet_names:
-        sheet = book.get_sheet_by_name(title)
-        check_cells(sheet.total_height * sheet.total_width, max_cells)
-        yield title, sheet.to_python(skip_empty_area=False)
+def _xls(file: IO[bytes]) -> Tables:
+    book = pd.read_excel(file, None, header=None, dtype=object, engine="calamine", na_filter=False)
+    yield from ((title, sheet.to_numpy()) for title, sheet in book.items())
 
 
-def _parquet(content: bytes, max_cells: int) -> Tables:
+def _parquet(file: IO[bytes]) -> Tables:
     from pyarrow import parquet
 
-    file = parquet.ParquetFile(io.BytesIO(content))
-    sizes = [file.metadata.row_group(k).total_byte_size for k in range(file.num_row_groups)]
-    n_cells = file.metadata.num_rows * file.metadata.num_columns
-    check_cells(max(n_cells, sum(sizes) // BYTES_PER_CELL), max_cells)
-    yield "", rows_of(file.read().to_pandas(ignore_metadata=True), max_cells)
+    about = parquet.read_metadata(file)
+    n_bytes = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
+    check_cells(max(about.num_rows * about.num_columns, n_bytes // BYTES_PER_CELL))
+    yield "", rows_of(parquet.ParquetFile(file).read().to_pandas(ignore_metadata=True))
 
 
-def _in_tree(node: Any, max_cells: int, title: str = "") -> Tables:
-    """A list of records is a table, and so are the longest vectors of each mapping."""
+def _tables_in(node: Any, title: str = "") -> Tables:
+    """Of a tree, as JSON, MATLAB and HDF5 have: its records, and each mapping's longest vectors."""
     if isinstance(node, list) and node and isinstance(node[0], Mapping):
-        yield title, rows_of(pd.json_normalize(node, sep=" "), max_cells)
+        blocks = (node[first : first + ROWS_AT_ONCE] for first in range(0, len(node), ROWS_AT_ONCE))
+        yield title, rows_of(pd.concat(pd.json_normalize(each, sep=" ") for each in blocks))
     elif getattr(getattr(node, "dtype", None), "names", None):
-        yield title, rows_of(pd.DataFrame(node[:max_cells]), max_cells)
+        yield title, rows_of(pd.DataFrame(node[:MAX_CELLS]))
     elif isinstance(node, Mapping) and all(isinstance(v, dict) and "0" in v for v in node.values()):
-        yield title, rows_of(pd.DataFrame(dict(node)), max_cells)  # as pandas writes it
+        yield title, rows_of(pd.DataFrame(dict(node)))  # as pandas writes it
     elif isinstance(node, Mapping):
-        vectors = {}
-        for name, each in node.items():
-            inner = list(_in_tree(each, max_cells, str(name)))
-            yield from inner
-            if not inner and not isinstance(each, Mapping):
-                check_cells(getattr(each, "size", 0) * len(node), max_cells)
-                units = getattr(each, "attrs", {})  # in HDF5
-                unit = _as_text(units.get("units", units.get("unit")))
-                vectors[f"{name} ({unit})" if unit else name] = np.squeeze(
-                    np.array(each[()] if hasattr(each, "attrs") else each, object)
-                )
-        if longest := max((each.size for each in vectors.values() if each.ndim == 1), default=0):
-            columns = {name: each for name, each in vectors.items() if each.shape == (longest,)}
-            yield title, rows_of(pd.DataFrame(columns), max_cells)
+        vectors: dict[str, Any] = {}
+        for name, child in node.items():
+            yield from (tables := list(_tables_in(child, str(name))))
+            if not (tables or isinstance(child, Mapping)):
+                check_cells(getattr(child, "size", 0) * len(node))
+                vectors |= _as_column(name, child)
+        if n_rows := max(map(len, vectors.values()), default=0):
+            longest = {name: each for name, each in vectors.items() if len(each) == n_rows}
+            yield title, rows_of(pd.DataFrame(longest, copy=False))
 
 
-def _json(content: bytes, max_cells: int) -> Tables:
-    yield from _in_tree(json.loads(content), max_cells)
+def _as_column(name: str, leaf: Any) -> dict[str, Any]:
+    """Nothing, unless it is a vector. HDF5 may keep its unit in an attribute."""
+    values = np.squeeze(leaf[()] if hasattr(leaf, "dtype") else np.array(leaf, object))
+    notes = getattr(leaf, "attrs", {})
+    unit = _as_text(notes.get("units", notes.get("unit")))
+    return {f"{name} ({unit})" if unit else name: values} if values.ndim == 1 else {}
 
 
-def _json_lines(content: bytes, max_cells: int) -> Tables:
-    yield from _in_tree(list(map(json.loads, content.strip().splitlines())), max_cells)
+def _json(file: IO[bytes]) -> Tables:
+    yield from _tables_in(json.load(file))
 
 
-def _matlab(content: bytes, max_cells: int) -> Tables:
-    yield from _in_tree(scipy.io.loadmat(io.BytesIO(content), simplify_cells=True), max_cells)
+def _json_lines(file: IO[bytes]) -> Tables:
+    yield from _tables_in([json.loads(line) for line in file if line.strip()])
 
 
-def _hdf5(content: bytes, max_cells: int) -> Tables:
+def _matlab(file: IO[bytes]) -> Tables:
+    yield from _tables_in(scipy.io.loadmat(file, simplify_cells=True))
+
+
+def _hdf5(file: IO[bytes]) -> Tables:
     import h5py
 
-    yield from _in_tree(h5py.File(io.BytesIO(content)), max_cells)
+    yield from _tables_in(h5py.File(file))
 
 
 TABLES = (

@@ -1,10 +1,9 @@
 """Cells of text to numbers, with either decimal mark. A cell is never guessed at."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +13,10 @@ import pyarrow.compute as pc
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError
 
+Row = list[str]
+Numbered = Iterator[tuple[int, Row]]  # the rows that hold anything, each with its line
 TEXT = pd.ArrowDtype(pa.string())  # a cell takes 4 bytes more than in its file
-CELLS_AT_ONCE = 2**13  # which bounds the memory
+ROWS_AT_ONCE = 2**13  # which bounds the memory
 MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "—"}
 # What a spreadsheet shows where a formula has failed.
 MISSING |= {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
@@ -35,35 +36,39 @@ class Column:
     cells: pd.Series  # of TEXT, indexed by their lines
     unit: str = ""
 
-    def fault(self, row: int, problem: str) -> InputError:
-        return InputError(
-            f"{self.source}, line {self.cells.index[row]}: '{self.cells.iloc[row].strip():.40}' "
-            f"in column '{self.name:.40}' {problem}"
-        )
+    def fault(self, cells: pd.Series, problem: str) -> InputError:
+        """That of the first of these cells."""
+        where = f"{self.source}, line {cells.index[0]}: '{cells.iloc[0].strip():.40}'"
+        return InputError(f"{where} in column '{self.name:.40}' {problem}")
 
-    def parts(self) -> Iterator[pd.Series]:
-        for first in range(0, len(self.cells) or 1, CELLS_AT_ONCE):
-            yield self.cells.iloc[first : first + CELLS_AT_ONCE]
+    def parts(self) -> Iterator[tuple[slice, pd.Series]]:
+        for first in range(0, len(self.cells), ROWS_AT_ONCE):
+            yield (rows := slice(first, first + ROWS_AT_ONCE)), self.cells.iloc[rows]
 
     def converted(self, function: Callable[[pd.Series], Array], problem: str) -> Array:
         """The function gives NaN or infinity where it fails, which only a missing cell may."""
         values = np.empty(len(self.cells))
-        for k, part in enumerate(self.parts()):
-            values[k * CELLS_AT_ONCE :][: len(part)] = function(part)
-        failed = np.flatnonzero(~np.isfinite(values))
-        if (faulty := failed[~tidy(self.cells.iloc[failed]).isin(MISSING)]).size:
-            raise self.fault(faulty[0], problem)
+        for rows, cells in self.parts():
+            values[rows] = function(cells)
+            failed = cells[~np.isfinite(values[rows])]
+            if len(failed) and len(faulty := failed[~_tidy(failed).isin(MISSING)]):
+                raise self.fault(faulty, problem)
         return values
 
 
-def as_frame(rows: Iterable[tuple[int, Sequence[str]]], places: Sequence[int]) -> pd.DataFrame:
+def as_frame(source: str, rows: Numbered, width: int, places: Sequence[int]) -> pd.DataFrame:
     """Of text, indexed by line, with the cells at those places. A short row has empty ones."""
-    rows, parts, width = iter(rows), list[pd.DataFrame](), max(places) + 1
-    while not parts or len(parts[-1]) == CELLS_AT_ONCE:
+    parts: list[pd.DataFrame] = []
+    while not parts or len(parts[-1]) == ROWS_AT_ONCE:
         lines, cells = list[int](), list[str]()  # flat, since kept rows would busy the collector
-        for line, row in islice(rows, CELLS_AT_ONCE):
+        for line, row in islice(rows, ROWS_AT_ONCE):
+            if len(row) > width and any(map(str.strip, row[width:])):
+                raise InputError(
+                    f"{source}, line {line} has {len(row)} cells under a header of {width}. If "
+                    "commas are both separators and decimal marks, save it again with semicolons."
+                )
             lines.append(line)
-            cells += row[:width] if len(row) >= width else [*row, *[""] * (width - len(row))]
+            cells += row if len(row) == width else (row + [""] * width)[:width]
         # Joining copies an array without its spare room, and makes a range of lines if it can.
         arrays = {k: pa.concat_arrays([pa.array(cells[k::width], pa.string())]) for k in places}
         index = pd.RangeIndex(0).append(pd.Index(lines, int))
@@ -71,15 +76,11 @@ def as_frame(rows: Iterable[tuple[int, Sequence[str]]], places: Sequence[int]) -
     return pd.concat(parts)
 
 
-def by_distinct(cells: pd.Series, function: Callable[[Any], Any]) -> Array:
-    """For cells that take few values. The function is given all of those at once."""
-    places, distinct = pd.factorize(cells)
-    return np.asarray(function(pd.Series(distinct.tolist(), dtype=object)))[places]
-
-
-def tidy(cells: pd.Series) -> pd.Series:
-    plain = pd.Series(pc.utf8_normalize(pa.array(cells), "NFKC"), dtype=TEXT).str.lower()
-    return plain.str.replace(_IGNORED, "", regex=True).str.replace(_MINUS, "-", regex=True)
+def _tidy(cells: pd.Series) -> pd.Series:
+    """Without spaces and quotes, and with plain signs. Accountants write (1.5) or 1.5- for -1.5."""
+    plain = pd.Series(pc.utf8_normalize(pa.array(cells), "NFKC"), cells.index, TEXT).str.lower()
+    plain = plain.str.replace(_IGNORED, "", regex=True).str.replace(_MINUS, "-", regex=True)
+    return plain.str.replace(r"^(?:\((.+)\)|(.*\d)-)$", r"-\1\2", regex=True)
 
 
 def is_missing(cell: str) -> bool:
@@ -90,15 +91,10 @@ def looks_like_number(cell: str) -> bool:
     return _NUMBER_LIKE.fullmatch(re.sub(_MINUS, "-", re.sub(_IGNORED, "", cell))) is not None
 
 
-def _signed(cells: pd.Series) -> pd.Series:
-    """Accountants write (1.5) or 1.5- for -1.5."""
-    return tidy(cells).str.replace(r"^(?:\((.+)\)|(.*\d)-)$", r"-\1\2", regex=True)
-
-
 def decimal_mark(*columns: Column) -> str | None:
     """The mark of the first cell that can be read one way only: 1,234 cannot, but 0,234 can."""
-    for cells in (part for column in columns for part in column.parts()):
-        text = _signed(cells[cells.str.contains("[.,]")])
+    for _, cells in (part for column in columns for part in column.parts()):
+        text = _tidy(cells[cells.str.contains("[.,]")])
         by_point, by_comma = (_matches(text, mark) for mark in ".,")
         if (proves := by_point != by_comma).any():
             return "." if by_point[proves][0] else ","
@@ -112,14 +108,14 @@ def _matches(text: pd.Series, mark: str) -> Array:
 def to_numbers(column: Column, usual_mark: str | None) -> Array:
     """NaN for a missing cell. `usual_mark` is the file's, for a column that shows none."""
     mark = decimal_mark(column) or usual_mark
-    if mark is None and (unclear := column.cells.str.contains(r"\d[.,]\d").to_numpy(bool)).any():
+    if mark is None and len(unclear := column.cells[column.cells.str.contains(r"\d[.,]\d")]):
         problem = "could have a decimal or a thousands mark. Save it with more digits."
-        raise column.fault(int(unclear.argmax()), problem)
+        raise column.fault(unclear, problem)
 
     def numbers(cells: pd.Series, mark: str = mark or ".") -> Array:
         is_number = _matches(cells, mark)
         if not is_number.all():
-            is_number = _matches(cells := _signed(cells), mark)
+            is_number = _matches(cells := _tidy(cells), mark)
         plain = cells.where(is_number).str.replace("." if mark == "," else ",", "")
         return np.asarray(pc.cast(pa.array(plain.str.replace(",", ".")), pa.float64()))
 

@@ -3,14 +3,15 @@
 import csv
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
+from typing import NamedTuple
 
 from batfit_lab.base.errors import InputError
-from batfit_lab.base.tabular.binary import TABLES, Format, Numbered, Row, Sheet
-from batfit_lab.base.tabular.numbers import looks_like_number
+from batfit_lab.base.tabular.binary import TABLES, Format, numbered
+from batfit_lab.base.tabular.numbers import ROWS_AT_ONCE, Numbered, Row, looks_like_number
 from batfit_lab.base.textfile import as_text, opened
 
 SEPARATORS = ",;\t| "  # of equals the first wins, since some cyclers pad their commas with tabs
@@ -18,29 +19,37 @@ MAX_PREAMBLE_LINES, MAX_LINE_CHARACTERS = 2000, 100_000
 N_JUDGED_ROWS = 50
 
 
+class Sheet(NamedTuple):
+    name: str  # for messages
+    rows: Numbered
+    title: str = ""
+
+
 def read_sheets(
     path: Path, max_bytes: int, is_header: Callable[[Row], bool], formats: Sequence[Format] = TABLES
 ) -> Iterator[Sheet]:
     """A text file is one sheet. Its separator gives it a header, and then the most numbers."""
-    with opened(path, max_bytes) as (stream, head), ExitStack() as files:
+    with opened(path, max_bytes) as (stream, head):
         if binary := next((each for each in formats if re.match(each.mark, head, re.S)), None):
-            yield from binary.sheets(stream.read(), path, max_bytes)
+            for title, rows in binary.guarded(binary.read(stream), path, 1):
+                name = f"{path}, sheet '{title}'" if title else str(path)
+                yield Sheet(name, numbered(binary.guarded(rows, path, ROWS_AT_ONCE)), title)
             return
-        text = files.enter_context(as_text(stream, head, path))
-        lines = iter(partial(text.readline, MAX_LINE_CHARACTERS), "")
-        top = list(islice(lines, MAX_PREAMBLE_LINES))
+        with as_text(stream, head, path) as text:
+            lines = iter(partial(text.readline, MAX_LINE_CHARACTERS), "")
+            top = list(islice(lines, MAX_PREAMBLE_LINES))
+            best = max(SEPARATORS, key=lambda each: _merit(_split(top, each, path), is_header))
+            yield Sheet(str(path), _split(chain(top, lines), best, path))
 
-        def merit(separator: str) -> tuple[bool, float]:
-            rows: list[Row] = []
-            with suppress(InputError):
-                rows.extend(row for _, row in _split(top, separator, path))
-            last = rows[-N_JUDGED_ROWS:]
-            cells = [cell for row in last for cell in row if cell.strip()] or [""]
-            is_split = 2 * sum(len(row) > 1 for row in last) >= len(last)
-            share = sum(map(looks_like_number, cells)) / len(cells)
-            return is_split and any(map(is_header, rows)), share
 
-        yield Sheet(str(path), _split(chain(top, lines), max(SEPARATORS, key=merit), path))
+def _merit(split: Numbered, is_header: Callable[[Row], bool]) -> tuple[bool, float]:
+    rows: list[Row] = []
+    with suppress(InputError):
+        rows.extend(row for _, row in split)
+    last = rows[-N_JUDGED_ROWS:]
+    cells = [cell for row in last for cell in row if cell.strip()] or [""]
+    is_split = 2 * sum(len(row) > 1 for row in last) >= len(last)
+    return is_split and any(map(is_header, rows)), sum(map(looks_like_number, cells)) / len(cells)
 
 
 def _split(lines: Iterable[str], separator: str, path: Path) -> Numbered:

@@ -4,8 +4,7 @@ import re
 from pathlib import Path
 
 from batfit_lab.base.errors import InputError
-from batfit_lab.base.tabular.binary import Row
-from batfit_lab.base.tabular.numbers import Column, as_frame, is_missing, looks_like_number
+from batfit_lab.base.tabular.numbers import Column, Row, as_frame, is_missing, looks_like_number
 from batfit_lab.base.tabular.rows import read_sheets
 
 MAX_BYTES = 16 * 2**20
@@ -21,24 +20,17 @@ def split_unit(cell: str) -> tuple[str, str]:
 def read_columns(path: Path) -> list[Column]:
     """The columns that hold anything, named by the nearest header above the numbers."""
     for sheet in read_sheets(path, MAX_BYTES, _is_data):
-        numbered = [(line, _trimmed(row)) for line, row in sheet.rows]
-        numbered = [(line, row) for line, row in numbered if row]
-        first = next((k for k, (_, row) in enumerate(numbered) if _is_data(row)), None)
-        if first is None:
+        rows = {line: cells for line, row in sheet.rows if (cells := _trimmed(row))}
+        lines = list(rows)
+        if (first := next((k for k, at in enumerate(lines) if _is_data(rows[at])), None)) is None:
             continue
-        while first and _is_damaged_data(numbered[first - 1][1], numbered[first][1]):
+        while first and _is_damaged_data(rows[lines[first - 1]], rows[lines[first]]):
             first -= 1
-        above = [row for _, row in numbered[:first] if sum(map(bool, row)) > 1]
-        header = _joined_with_units(above[-2:])
-        body = [(line, row) for line, row in numbered[first:] if not _is_remark(row, above)]
-        width = max(len(row) for _, row in body)
-        if header and width > len(header):
-            raise InputError(
-                f"{sheet.name} has rows with more cells than its header. If commas are both "
-                "separators and decimal marks, save it again with semicolons."
-            )
-        names, table = header + [""] * width, as_frame(body, range(width))
-        columns = [Column(sheet.name, names[k], table[k]) for k in range(width)]
+        above = [rows[line] for line in lines[:first] if sum(map(bool, rows[line])) > 1]
+        body = {line: rows[line] for line in lines[first:] if not _is_remark(rows[line], above)}
+        names = _joined_with_units(above[-2:]) or [""] * max(map(len, body.values()))
+        table = as_frame(sheet.name, iter(body.items()), len(names), range(len(names)))
+        columns = [Column(sheet.name, name, table[k]) for k, name in enumerate(names)]
         return [each for each in columns if not all(map(is_missing, each.cells))]
     raise InputError(f"{path} has no rows of numbers. Save it as CSV with two or more columns.")
 
@@ -60,9 +52,8 @@ def _is_data(row: Row) -> bool:
 
 def _is_damaged_data(row: Row, next_row: Row) -> bool:
     """So that a bad cell in the first row is reported, and the row not taken for a header."""
-    return (
-        len(row) == len(next_row) and not _is_comment(row[0]) and any(map(looks_like_number, row))
-    )
+    has_number = any(map(looks_like_number, row))
+    return len(row) == len(next_row) and has_number and not _is_comment(row[0])
 
 
 def _is_comment(cell: str) -> bool:
