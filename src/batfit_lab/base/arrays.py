@@ -14,8 +14,7 @@ def spread(n: int, most: int) -> Array:
 
 
 def weighted_median(values: Array, weights: Array) -> float:
-    order = values.argsort()
-    return float(values[order[np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]])
+    return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
 
 
 def interpolated(wanted: Array, known: Array, values: Array) -> Array:

@@ -65,14 +65,11 @@ def _sweeps(log: Log) -> list[Sweep]:
     """Steps of one current go on from each other, unless the potential was set far back."""
     sweeps: list[Sweep] = []
     far_v = np.ptp(log.voltage_v) / 2
-    for pulse in (each for each in find_segments(log) if each.is_steady):
+    for pulse in (each for each in find_segments(log) if each.kind == "current"):
         last = sweeps[-1][-1] if sweeps else pulse
-        back_v = (last.end_voltages_v[1] - pulse.end_voltages_v[0]) * np.sign(pulse.current_a)
-        if (
-            not sweeps
-            or abs(pulse.current_a / last.current_a - 1) > ALIKE_CURRENT
-            or back_v > far_v
-        ):
+        back_v = (last.voltage_v[-1] - pulse.voltage_v[0]) * np.sign(pulse.current_a)
+        is_alike = abs(pulse.current_a / last.current_a - 1) <= ALIKE_CURRENT
+        if not (sweeps and is_alike and back_v <= far_v):
             sweeps.append([])
         sweeps[-1].append(pulse)
     return sweeps
@@ -85,7 +82,7 @@ def _along(sweep: Sweep) -> Array:
     shares, potentials_v = [], []
     for k, pulse in enumerate(sweep):
         done = (log.running_s[pulse.rows] - pulse.start_s) / pulse.duration_s
-        own_v = log.voltage_v[pulse.rows]
+        own_v = pulse.voltage_v
         if len(sweep) > 2:  # the first and the last have only one rest beside them
             moves_v = [rested_v[k - 1] - own_v[0]] * (k > 0)
             moves_v += [each - own_v[-1] for each in rested_v[k : k + 1]]

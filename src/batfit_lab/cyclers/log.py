@@ -13,6 +13,7 @@ from batfit_lab.base.arrays import Array
 
 REST_SHARE = 1e-3  # of the file's large currents
 JUMP_SHARE = 0.1  # a change of current by this share begins another run
+MAJOR_SHARE = 0.1  # of the largest run's charge: one that passes less is a pulse
 GLITCH_S = 5.0
 MOST_JUDGED_ROWS = 500_000
 SPIKE_V = 0.1
@@ -87,6 +88,10 @@ class Log:
         ends |= self.resumes is not None and self.resumes[1:]
         return find_runs(self.current_a, self.time_s, ends)
 
+    def runs_in(self, rows: slice) -> Array:
+        """Those that begin there."""
+        return self.runs[slice(*np.searchsorted(self.runs[:, 0], [rows.start, rows.stop]))]
+
     @property
     def is_one_way(self) -> bool:
         """Whether it holds charges alone, or discharges alone."""
@@ -160,7 +165,7 @@ def count_cycles(time_s: Array, current_a: Array) -> Array:
     """From 1, for files without cycle numbers: each return to the first direction begins one."""
     first, last = find_runs(current_a, time_s).T
     passed_ah = np.diff(charge_passed_ah(time_s, current_a)[[first, last]], axis=0)[0]
-    major = np.abs(passed_ah) > 0.1 * np.abs(passed_ah).max(initial=0)
+    major = np.abs(passed_ah) > MAJOR_SHARE * np.abs(passed_ah).max(initial=0)
     directions = np.sign(passed_ah[major])
     begins = np.zeros(len(time_s), int)
     if directions.size:

@@ -136,7 +136,7 @@ def _warn_of_growth(logs: Mapping[str, Log]) -> None:
         if (steps := list(find_segments(log)))
     }
     for (earlier, before), (later, after) in pairwise(largest.items()):
-        is_alike = np.allclose(after.end_voltages_v, before.end_voltages_v, 0, LIKE_ENDS_V)
+        is_alike = np.allclose(after.voltage_v[[0, -1]], before.voltage_v[[0, -1]], 0, LIKE_ENDS_V)
         is_alike &= abs(after.current_a / before.current_a - 1) < LIKE_CURRENT
         if is_alike and after.charge_ah > (1 + MOST_RECOVERY) * before.charge_ah > 0:
             caution(

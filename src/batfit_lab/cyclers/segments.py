@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
+from batfit_lab.base.arrays import Array, weighted_median
 from batfit_lab.cyclers.log import JUMP_SHARE, Log
 
 MIN_ROWS = 8
@@ -14,13 +16,13 @@ NEAR_V = 0.005
 
 @dataclass(frozen=True)
 class Segment:
-    """Rows first to last of a log, at one current."""
+    """Rows first to last of a log, which are one step."""
 
     log: Log
     first: int
     last: int
     current_a: float
-    is_steady: bool
+    kind: Literal["current", "hold", "rest", "varying"]  # only the first has a steady load
 
     @property
     def rows(self) -> slice:
@@ -34,8 +36,8 @@ class Segment:
     def start_s(self) -> float:
         """Some cyclers first log a step well after it began; its own clock tells when that was."""
         time_s, step_time_s = self.log.running_s, self.log.step_time_s
-        first_s = float(time_s[self.first])
-        if step_time_s is None or not step_time_s[self.first] > 0:
+        first_s = float(time_s[self.first - (self.kind == "rest")])  # a rest begins as a load ends
+        if self.kind != "current" or step_time_s is None or not step_time_s[self.first] > 0:
             return first_s
         began_s = first_s - step_time_s[self.first]
         interval_s = np.diff(time_s[self.rows][:4]).max(initial=0)
@@ -51,36 +53,40 @@ class Segment:
         return abs(self.current_a) * self.duration_s / 3600
 
     @property
-    def end_voltages_v(self) -> tuple[float, float]:
-        return float(self.log.voltage_v[self.first]), float(self.log.voltage_v[self.last])
+    def voltage_v(self) -> Array:
+        return self.log.voltage_v[self.rows]
 
 
 def find_segments(log: Log) -> Iterator[Segment]:
     """A run of load is one segment, or a steady one and the tail of a voltage hold."""
-    for first, last in log.runs:
+    for first, last in log.runs.tolist():
         while last > first:
-            segment = _leading_segment(log, int(first), int(last))
-            first = segment.last + 1
-            if segment.last > segment.first:
-                yield segment
-            if last > first and np.ptp(log.voltage_v[first : last + 1]) < 2 * NEAR_V:
-                yield Segment(log, first, int(last), float(log.current_a[first]), False)
+            n_rows = rows_at_one_level(log.current_a[first : last + 1], JUMP_SHARE)
+            if n_rows > 1:
+                yield _segment(log, slice(first, first + n_rows))
+            if last > (first := first + n_rows) and is_held(log.voltage_v[first : last + 1]):
+                yield Segment(log, first, last, float(log.current_a[first]), "hold")
                 break
 
 
-def _leading_segment(log: Log, first: int, last: int) -> Segment:
-    current_a, time_s = log.current_a[first : last + 1], log.running_s[first : last + 1]
-    level_a = np.median(current_a[:5])
-    is_off = np.abs(current_a / level_a - 1) > JUMP_SHARE
-    lasting = is_off & np.append(is_off[1:], True)  # one stray reading is not an end
-    n = max(int(lasting.argmax()), 1) if lasting.any() else len(current_a)
-    weights = np.gradient(time_s[:n]) + 1e-9 if n > 1 else np.ones(1)
-    level_a = np.quantile(current_a[:n], 0.5, weights=weights, method="inverted_cdf")
-    noise_a = np.median(np.abs(np.diff(current_a[:n]))) if n > MIN_ROWS else 0.0
+def rows_at_one_level(current_a: Array, share: float) -> int:
+    """Until the current leaves that of its first rows by this share. One stray is no end."""
+    is_off = np.append(np.abs(current_a / np.median(current_a[:5]) - 1) > share, [True, True])
+    return 1 + int((is_off[1:-1] & is_off[2:]).argmax())
+
+
+def is_held(voltage_v: Array) -> bool:
+    return bool(voltage_v.size and np.ptp(voltage_v) < 2 * NEAR_V)
+
+
+def _segment(log: Log, rows: slice) -> Segment:
+    current_a, weights = log.current_a[rows], np.gradient(log.running_s[rows]) + 1e-9
+    level_a = weighted_median(current_a, weights)
+    noise_a = np.median(np.abs(np.diff(current_a))) if len(current_a) > MIN_ROWS else 0.0
     allowed_a = STEADY_SHARE * abs(level_a) + min(3 * noise_a, STEADY_SHARE * abs(level_a))
-    steady = np.abs(current_a[:n] - level_a) <= allowed_a
-    if n == 1 or np.average(steady, weights=weights) < 0.85:
-        return Segment(log, first, first + n - 1, float(level_a), False)
+    steady = np.abs(current_a - level_a) <= allowed_a
+    if np.average(steady, weights=weights) < 0.85:
+        return Segment(log, rows.start, rows.stop - 1, level_a, "varying")
     steady &= np.cumsum(weights) - weights < 0.9 * weights.sum()  # a hold may have begun later
-    mean_a = np.average(current_a[:n][steady], weights=weights[steady])
-    return Segment(log, first, first + n - 1, float(mean_a), True)
+    mean_a = np.average(current_a[steady], weights=weights[steady])
+    return Segment(log, rows.start, rows.stop - 1, float(mean_a), "current")

@@ -35,9 +35,8 @@ def cut(segment: Segment, step: Step) -> Curve | str:
         return f"has {gap}"
     # A current slightly off the protocol's passes the same charge in another time.
     time_s = (log.running_s[segment.rows] - segment.start_s) * segment.current_a / step.current_a
-    logged_v = log.voltage_v[segment.rows]
     distinct = np.append(np.diff(time_s) > 0, True) & ~log.spikes[segment.rows]
-    time_s, voltage_v = time_s[distinct], logged_v[distinct]
+    time_s, voltage_v = time_s[distinct], segment.voltage_v[distinct]
     cutoff_v = step.cutoff_v or direction * np.inf  # a step may end on its time alone
     room_v = direction * (cutoff_v - voltage_v)
     reached = room_v <= REACH_V
@@ -59,15 +58,10 @@ def cut(segment: Segment, step: Step) -> Curve | str:
         end_v = cutoff_v
     inside = (time_s > 0) & (time_s < end_s) & (np.arange(len(time_s)) < n)
     # Back to time 0 along the first slope, but no farther than noise would allow.
-    start_v = voltage_v[0] - (voltage_v[1] - voltage_v[0]) * min(
-        time_s[0] / np.diff(time_s[:2])[0], 2
-    )
-    return Curve(
-        segment,
-        np.concatenate([[0.0], time_s[inside], [end_s]]),
-        np.concatenate([[start_v], voltage_v[inside], [end_v]]),
-        step.current_a,
-    )
+    n_intervals = min(time_s[0] / (time_s[1] - time_s[0]), 2)
+    start_v = voltage_v[0] - n_intervals * (voltage_v[1] - voltage_v[0])
+    time_s, voltage_v = np.r_[0.0, time_s[inside], end_s], np.r_[start_v, voltage_v[inside], end_v]
+    return Curve(segment, time_s, voltage_v, step.current_a)
 
 
 def _slack_s(time_s: Array) -> float:

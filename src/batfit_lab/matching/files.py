@@ -36,18 +36,14 @@ def match_logs(logs: Mapping[str, Log], protocol: Protocol, tolerance: float) ->
     for name, each in found.items():
         reasons = count_reasons(each.skipped)
         if not each.cycles:
-            held = (
-                "; ".join(f"{n} × {reason}" for reason, n, _ in reasons[:4]) or "no step under load"
-            )
+            held = "; ".join(f"{n} × {reason}" for reason, n, _ in reasons[:4])
             raise InputError(
                 f"{name} has no segment that matches the protocol "
-                f"({'; '.join(map(str, protocol))}). It has: {held}. "
+                f"({'; '.join(map(str, protocol))}). It has: {held or 'no step under load'}. "
                 "Check the file's units, or train for its current and cut-off."
             )
-        console.say(
-            f"{name}: {len(each.cycles):,} cycle(s) found, "
-            f"{len(each.skipped):,} segment(s) skipped."
-        )
+        n_found, n_skipped = len(each.cycles), len(each.skipped)
+        console.say(f"{name}: {n_found:,} cycle(s) found, {n_skipped:,} segment(s) skipped.")
         # Those at the protocol's current first: they are the ones that a user will miss.
         reasons.sort(key=lambda reason: "not the protocol's" in reason[0])
         for reason, n, cycles in reasons[:REASONS_SHOWN]:

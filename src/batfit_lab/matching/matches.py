@@ -1,18 +1,19 @@
 """Which segments of a log are a protocol's steps, paired into cycles, and why others are not."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
-from batfit_lab.base.errors import InputError
+from batfit_lab.base.errors import InputError, listed
 from batfit_lab.cells.protocol import Protocol, Step, is_chain
 from batfit_lab.cyclers.cycles import find_whole_cycles
 from batfit_lab.cyclers.log import Log
 from batfit_lab.cyclers.segments import Segment, find_segments
 from batfit_lab.matching.curves import Curve, cut
-from batfit_lab.matching.steps import follow, measured_steps, protocol_direction
+from batfit_lab.matching.steps import follow, measured_steps
 from batfit_lab.solvers.curves import Curves
 
 CURRENT_TOLERANCE = 0.03
@@ -20,47 +21,37 @@ PARTIAL_V = 0.2  # a partial curve starts this far inside the window of the file
 EARLIER_SHARE = 0.05  # pulses before a curve may pass this share of its charge
 
 
-@dataclass(frozen=True)
-class Cycle:
+class Cycle(NamedTuple):
     number: int
     curves: tuple[Curve, ...]  # one for each step of the protocol
 
 
-@dataclass(frozen=True)
-class Skipped:
+class Skipped(NamedTuple):
     segment: Segment
     reason: str
 
 
-@dataclass(frozen=True)
-class Matches:
+class Matches(NamedTuple):
     cycles: list[Cycle]
     skipped: list[Skipped]
 
 
 def as_curves(cycles: Sequence[Cycle]) -> Curves:
+    curves = [cycle.curves for cycle in cycles]
     return Curves(
-        [[curve.time_s[-1] for curve in cycle.curves] for cycle in cycles],
-        [[curve.resampled(curve.voltage_v) for curve in cycle.curves] for cycle in cycles],
-        current_a=[
-            [curve.resampled(curve.current_a) for curve in cycle.curves] for cycle in cycles
-        ],
+        [[each.time_s[-1] for each in own] for own in curves],
+        [[each.resampled(each.voltage_v) for each in own] for own in curves],
+        current_a=[[each.resampled(each.current_a) for each in own] for own in curves],
     )
 
 
 def count_reasons(skipped: Sequence[Skipped]) -> list[tuple[str, int, str]]:
     """Each reason, most frequent first, with its count and the cycles in which it arose."""
-    cycles: dict[str, dict[int, None]] = {}
+    cycles = defaultdict(list)
     for each in skipped:
-        cycles.setdefault(each.reason, {})[each.segment.cycle] = None
-    return [
-        (
-            reason,
-            count,
-            ", ".join(map(str, list(cycles[reason])[:6])) + " …" * (len(cycles[reason]) > 6),
-        )
-        for reason, count in Counter(each.reason for each in skipped).most_common()
-    ]
+        cycles[each.reason].append(each.segment.cycle)
+    counted = [(reason, len(own), listed(dict.fromkeys(own))) for reason, own in cycles.items()]
+    return sorted(counted, key=lambda each: -each[1])
 
 
 def match(log: Log, protocol: Protocol, tolerance: float = CURRENT_TOLERANCE) -> Matches:
@@ -77,7 +68,10 @@ def match(log: Log, protocol: Protocol, tolerance: float = CURRENT_TOLERANCE) ->
     for place, segment in enumerate(segments):
         reasons[place] = _other_current(segment)
         for k, step in enumerate(protocol):
-            if segment.is_steady and abs(segment.current_a / step.current_a - 1) <= tolerance:
+            if (
+                segment.kind == "current"
+                and abs(segment.current_a / step.current_a - 1) <= tolerance
+            ):
                 curve = cut(segment, step)
                 if isinstance(curve, Curve):
                     found[place] = k, curve
@@ -90,28 +84,20 @@ def match(log: Log, protocol: Protocol, tolerance: float = CURRENT_TOLERANCE) ->
             reasons[place] = reason
     groups = _pair(found, len(protocol))
     reasons |= {p: f"{_direction(segments[p])} without the protocol's other step" for p in found}
-    for group in groups:
-        for place in group:
-            del reasons[place]
     numbers = [segments[group[0]].cycle for group in groups]
     if len(set(numbers)) == 1:  # the file's numbers do not tell its cycles apart
         numbers = [numbers[0] + k for k in range(len(numbers))]
-    return Matches(
-        [
-            Cycle(n, tuple(found[p][1] for p in group))
-            for n, group in zip(numbers, groups, strict=True)
-        ],
-        [Skipped(segments[place], reason) for place, reason in reasons.items()],
-    )
+    curves, paired = [tuple(found[p][1] for p in group) for group in groups], set(chain(*groups))
+    skipped = [Skipped(segments[p], reason) for p, reason in reasons.items() if p not in paired]
+    return Matches(list(map(Cycle, numbers, curves)), skipped)
 
 
 def _match_chain(log: Log, protocol: Protocol, tolerance: float) -> Matches:
     found = Matches([], [])
-    for whole in find_whole_cycles(log, protocol_direction(protocol)):
-        steps = measured_steps(whole)
-        curves = follow(steps, protocol, tolerance)
-        if isinstance(curves, str):
-            span = Segment(log, whole.rows.start, whole.rows.stop - 1, 0.0, False)
+    opening = next((np.sign(step.current_a) for step in protocol if step.current_a), 0.0)
+    for whole in find_whole_cycles(log, opening):
+        if isinstance(curves := follow(measured_steps(whole), protocol, tolerance), str):
+            span = Segment(log, whole.rows.start, whole.rows.stop - 1, 0.0, "varying")
             found.skipped.append(Skipped(span, f"cycle of another protocol: {curves}"))
         else:
             found.cycles.append(Cycle(whole.number, curves))
@@ -123,7 +109,7 @@ def _direction(segment: Segment) -> str:
 
 
 def _other_current(segment: Segment) -> str:
-    if not segment.is_steady:
+    if segment.kind != "current":
         return "varying current, as in a voltage hold"
     return f"{_direction(segment)} at {abs(segment.current_a):.2g} A, not the protocol's current"
 
@@ -136,13 +122,11 @@ def _partial(segments: list[Segment], places: list[int], step: Step) -> dict[int
         opposite = [k for k, each in enumerate(between) if each.current_a * direction < 0]
         lead_in = between[opposite[-1] + 1 :] if opposite else between
         if opposite:
-            prepared[place] = -direction * between[opposite[-1]].end_voltages_v[1]
-        carries_on = (
-            lead_in and abs(lead_in[-1].end_voltages_v[1] - own.end_voltages_v[0]) < PARTIAL_V
-        )
+            prepared[place] = -direction * between[opposite[-1]].voltage_v[-1]
+        carries_on = lead_in and abs(lead_in[-1].voltage_v[-1] - own.voltage_v[0]) < PARTIAL_V
         if carries_on and sum(each.charge_ah for each in lead_in) > EARLIER_SHARE * own.charge_ah:
             reasons[place] = f"{_direction(own)} that continues an earlier one"
-    starts = {place: -direction * segments[place].end_voltages_v[0] for place in places}
+    starts = {place: -direction * segments[place].voltage_v[0] for place in places}
     if prepared:
         usual = [np.quantile(list(each.values()), 0.75) - PARTIAL_V for each in (prepared, starts)]
         for place, level in prepared.items():

@@ -1,161 +1,108 @@
 """A measured cycle as steps of a protocol: to say which one it follows, or to match it to one."""
 
-from dataclasses import dataclass
+from collections import defaultdict
 from itertools import pairwise
-from typing import Literal
 
 import numpy as np
 
-from batfit_lab.base.arrays import Array
+from batfit_lab.base.errors import listed
 from batfit_lab.cells.protocol import Protocol, Step
 from batfit_lab.cyclers.cycles import WholeCycle
 from batfit_lab.cyclers.gaps import describe_gap
-from batfit_lab.cyclers.segments import NEAR_V, STEADY_SHARE, Segment
+from batfit_lab.cyclers.log import Log
+from batfit_lab.cyclers.segments import NEAR_V, STEADY_SHARE, Segment, is_held, rows_at_one_level
 from batfit_lab.matching.curves import REACH_V, Curve, cut
+from batfit_lab.solvers.compiled import N_POINTS
 
 MIN_REST_S = 20.0  # a shorter one is the cycler's changing over
 MIN_STEP_S = 2.0
 # The ordinary drift: a rest may be this share of its time, and a hold's end current this ratio off.
 REST_SHARES, CUTOFF_RATIO = (0.7, 1.6), 1.6
 HOLD_V = 0.01
+ALIKE_CURRENT, COMMON_SHARE = 0.2, 0.3  # this share of the cycles must have steps so alike
 
 
-@dataclass(frozen=True)
-class Measured:
-    kind: Literal["current", "hold", "rest", "varying"]
-    segment: Segment
-    start_s: float
-
-    @property
-    def duration_s(self) -> float:
-        return float(self.segment.log.running_s[self.segment.last]) - self.start_s
-
-    @property
-    def end_v(self) -> float:
-        return self.segment.end_voltages_v[1]
-
-    @property
-    def end_a(self) -> float:
-        return abs(float(self.segment.log.current_a[self.segment.last]))
-
-
-def protocol_direction(protocol: Protocol) -> float:
-    return next((float(np.sign(step.current_a)) for step in protocol if step.current_a), 0.0)
-
-
-def measured_steps(cycle: WholeCycle) -> list[Measured]:
+def measured_steps(cycle: WholeCycle) -> list[Segment]:
     """From its first load on. A step lasts while the current's sign does, unless a hold follows."""
     log, rows = cycle.log, cycle.rows
     signs = np.zeros(rows.stop - rows.start)
-    for first, last in log.runs[slice(*np.searchsorted(log.runs[:, 0], [rows.start, rows.stop]))]:
+    for first, last in log.runs_in(rows):
         signs[first - rows.start : last - rows.start + 1] = np.sign(log.current_a[first])
     edges = rows.start + np.flatnonzero(np.diff(signs, prepend=np.nan, append=np.nan))
-    steps: list[Measured] = []
-    for first, stop in pairwise(edges):
+    steps: list[Segment] = []
+    for first, stop in pairwise(edges.tolist()):
         if signs[first - rows.start]:
-            steps += _loaded(cycle, int(first), int(stop) - 1)
+            steps += _loaded(log, first, stop - 1)
         elif steps:
-            rest = Measured(
-                "rest",
-                Segment(log, int(first), int(stop) - 1, 0.0, True),
-                float(log.running_s[first - 1]),
-            )
-            steps += [rest] * (rest.duration_s >= MIN_REST_S)
-    return [step for step in steps if step.duration_s >= MIN_STEP_S]
+            steps.append(Segment(log, first, stop - 1, 0.0, "rest"))
+    return [s for s in steps if s.duration_s >= (MIN_REST_S if s.kind == "rest" else MIN_STEP_S)]
 
 
-def _loaded(cycle: WholeCycle, first: int, last: int) -> list[Measured]:
-    log = cycle.log
-    steps: list[Measured] = []
+def _loaded(log: Log, first: int, last: int) -> list[Segment]:
+    """Cut more finely than by `find_segments`, since a fast charge's stages may be close."""
+    steps: list[Segment] = []
     while first < last:
-        current_a, voltage_v = log.current_a[first : last + 1], log.voltage_v[first : last + 1]
-        level_a = float(np.median(current_a[:5]))
-        is_off = np.abs(current_a / level_a - 1) > 2 * STEADY_SHARE
-        is_off &= np.append(is_off[1:], True)  # one stray reading is not an end
-        is_off[0] = False
-        n = int(is_off.argmax()) if is_off.any() else len(current_a)
-        if n < 3:
-            varying = Segment(log, first, last, level_a, False)
-            return [*steps, Measured("varying", varying, float(log.running_s[first]))]
-        is_held = (
-            n < len(current_a)
-            and np.ptp(voltage_v[n:]) < 2 * NEAR_V
-            and abs(current_a[-1]) < abs(level_a)
-        )
-        # The hold's first row goes with the step before it, which is cut where it met the voltage.
-        level_a = float(np.median(current_a[:n]))
-        segment = Segment(log, first, first + n - 1 + is_held, level_a, True)
-        steps.append(Measured("current", segment, segment.start_s))
-        if is_held:
-            hold = Segment(log, first + n - 1, last, level_a, False)
-            return [*steps, Measured("hold", hold, float(log.running_s[hold.first]))]
-        first += n
+        n_rows = rows_at_one_level(current_a := log.current_a[first : last + 1], 2 * STEADY_SHARE)
+        level_a, stop = float(np.median(current_a[:n_rows])), first + n_rows
+        if n_rows < 3:
+            return [*steps, Segment(log, first, last, level_a, "varying")]
+        if is_held(log.voltage_v[stop : last + 1]) and abs(current_a[-1]) < abs(level_a):
+            # The hold's first row goes with the step before, which is cut where it met the voltage.
+            steps.append(Segment(log, first, stop, level_a, "current"))
+            return [*steps, Segment(log, stop - 1, last, level_a, "hold")]
+        steps.append(Segment(log, first, stop - 1, level_a, "current"))
+        first = stop
     return steps
 
 
-def follow(
-    measured: list[Measured], protocol: Protocol, tolerance: float
-) -> tuple[Curve, ...] | str:
+def follow(steps: list[Segment], protocol: Protocol, tolerance: float) -> tuple[Curve, ...] | str:
     """The curves that the protocol would have logged, or how the cycle departs from it."""
-    if protocol[-1].current_a or protocol[-1].hold_v:  # what the cell does afterwards is no matter
-        measured = measured[:-1] if measured and measured[-1].kind == "rest" else measured
-    wanted = [
-        "hold" if step.hold_v else "current" if step.current_a else "rest" for step in protocol
-    ]
-    if [each.kind for each in measured] != wanted:
-        kinds = ", ".join(each.kind for each in measured[:7])
-        return f"its steps are {kinds}" + " …" * (len(measured) > 7)
+    wanted = ["hold" if s.hold_v else "current" if s.current_a else "rest" for s in protocol]
+    if wanted[-1] != "rest" and steps and steps[-1].kind == "rest":  # which is then no matter
+        steps = steps[:-1]
+    if (kinds := [each.kind for each in steps]) != wanted:
+        return f"its steps are {listed(kinds, 7)}"
     curves: list[Curve] = []
-    for number, (own, step) in enumerate(zip(measured, protocol, strict=True), 1):
-        if gap := describe_gap(own.segment.log, own.segment.rows):
+    for number, (own, step) in enumerate(zip(steps, protocol, strict=True), 1):
+        if gap := describe_gap(own.log, own.rows):
             return f"it has {gap}"
         if own.kind == "rest":
             curve = _rest(own, step, is_last=number == len(protocol))
         elif own.kind == "hold":
             curve = _hold(own, step, curves[-1])
-        elif abs(own.segment.current_a / step.current_a - 1) > tolerance:
-            curve = f"runs at {abs(own.segment.current_a):.3g} A"
+        elif abs(own.current_a / step.current_a - 1) > tolerance:
+            curve = f"runs at {abs(own.current_a):.3g} A"
         else:
-            curve = cut(own.segment, step)
+            curve = cut(own, step)
         if isinstance(curve, str):
             return f"'{step}' {curve}"
         curves.append(curve)
     return tuple(curves)
 
 
-def _rest(own: Measured, step: Step, is_last: bool) -> Curve | str:
-    log, rows, share = own.segment.log, own.segment.rows, own.duration_s / step.time_limit_s
-    if step.cutoff_v is None and (
-        share < REST_SHARES[0] or (share > REST_SHARES[1] and not is_last)
-    ):
-        return f"lasts {own.duration_s:.3g} s"
+def _rest(own: Segment, step: Step, is_last: bool) -> Curve | str:
     end_s = own.duration_s if step.cutoff_v else step.time_limit_s
-    time_s = _until(log.running_s[rows] - own.start_s, end_s)
-    return Curve(
-        own.segment,
-        time_s,
-        np.interp(time_s, log.running_s[rows] - own.start_s, log.voltage_v[rows]),
-        0.0,
-    )
+    if not REST_SHARES[0] <= own.duration_s / end_s <= (np.inf if is_last else REST_SHARES[1]):
+        return f"lasts {own.duration_s:.3g} s"
+    logged_s = own.log.running_s[own.rows] - own.start_s
+    time_s = np.concatenate([[0.0], logged_s[(logged_s > 0) & (logged_s < end_s)], [end_s]])
+    return Curve(own, time_s, np.interp(time_s, logged_s, own.voltage_v), 0.0)
 
 
-def _hold(own: Measured, step: Step, before: Curve) -> Curve | str:
-    log, first = own.segment.log, before.segment
-    assert step.hold_v is not None
-    if abs(own.end_v - step.hold_v) > HOLD_V:
-        return f"is at {own.end_v:.3g} V"
+def _hold(own: Segment, step: Step, before: Curve) -> Curve | str:
+    log, first, held_v, end_a = own.log, before.segment, own.voltage_v[-1], _end_a(own)
+    if step.hold_v is None or abs(held_v - step.hold_v) > HOLD_V:
+        return f"is at {held_v:.3g} V"
     began_s = first.start_s + before.time_s[-1] * float(np.max(before.current_a)) / first.current_a
-    rows = np.arange(first.first, own.segment.last + 1)
-    rows = rows[
-        (log.running_s[rows] > began_s + 1e-6)
-        & (np.abs(log.voltage_v[rows] - own.end_v) < NEAR_V + REACH_V)
-    ]
+    rows = np.arange(first.first, own.last + 1)
+    is_there = np.abs(log.voltage_v[rows] - held_v) < NEAR_V + REACH_V
+    rows = rows[is_there & (log.running_s[rows] > began_s + 1e-6)]
     time_s = np.append(0.0, log.running_s[rows] - began_s)
     levels = np.minimum.accumulate(np.log(np.abs(np.append(first.current_a, log.current_a[rows]))))
     end_s = step.time_limit_s
     if step.cutoff_a and len(rows) and own.duration_s < REST_SHARES[0] * end_s:
-        if own.end_a > CUTOFF_RATIO * step.cutoff_a or own.end_a < step.cutoff_a / CUTOFF_RATIO:
-            return f"ends at {own.end_a:.3g} A"
+        if not 1 / CUTOFF_RATIO <= end_a / step.cutoff_a <= CUTOFF_RATIO:
+            return f"ends at {end_a:.3g} A"
         # Between rows, and a little way past the last, the current decays exponentially.
         back = max(np.searchsorted(-levels, -levels[-1] - 0.2) - 1, 0)
         decay_s = (time_s[-1] - time_s[back]) / max(levels[back] - levels[-1], 1e-9)
@@ -163,49 +110,37 @@ def _hold(own: Measured, step: Step, before: Curve) -> Curve | str:
         end_s = float(np.interp(-np.log(step.cutoff_a), -levels, time_s))
     elif not REST_SHARES[0] < time_s[-1] / end_s < REST_SHARES[1]:
         return f"lasts {time_s[-1]:.3g} s"
-    grid_s = np.linspace(0, end_s, 256)
+    grid_s = np.linspace(0, end_s, N_POINTS)
     current_a = np.sign(first.current_a) * np.exp(np.interp(grid_s, time_s, levels))
-    return Curve(own.segment, grid_s, np.full(len(grid_s), step.hold_v), current_a)
+    return Curve(own, grid_s, np.full(N_POINTS, step.hold_v), current_a)
 
 
-def _until(time_s: Array, end_s: float) -> Array:
-    return np.concatenate([[0.0], time_s[(time_s > 0) & (time_s < end_s)], [end_s]])
+def _end_a(step: Segment) -> float:
+    return abs(float(step.log.current_a[step.last]))
 
 
 def common_protocol(cycles: list[WholeCycle]) -> list[str]:
     """The steps that most of these cycles share, as sentences. Empty if none is repeated."""
-    groups: dict[tuple, list[list[Measured]]] = {}
-    for cycle in cycles:
-        steps = measured_steps(cycle)
+    groups = defaultdict(list)
+    for steps in map(measured_steps, cycles):
         if steps and all(step.kind != "varying" for step in steps):
-            shape = tuple(
-                (
-                    s.kind,
-                    np.sign(s.segment.current_a),
-                    round(5 * np.log(abs(s.segment.current_a) or 1)),
-                )
-                for s in steps
-            )
-            groups.setdefault(shape, []).append(steps)
+            sizes = [round(np.log(abs(step.current_a) or 1) / ALIKE_CURRENT) for step in steps]
+            groups[*sizes, *((step.kind, step.current_a > 0) for step in steps)].append(steps)
     common = max(groups.values(), key=len, default=[])
-    if len(common) < max(2, 0.3 * len(cycles)):
-        return []
-    return [_sentence(alike) for alike in zip(*common, strict=True)]
+    is_repeated = len(common) >= max(2, COMMON_SHARE * len(cycles))
+    return [_sentence(alike) for alike in zip(*common, strict=True)] if is_repeated else []
 
 
-def _sentence(alike: tuple[Measured, ...]) -> str:
-    def usual(values: list[float]) -> tuple[float, float]:
-        return float(np.median(values)), float(np.subtract(*np.quantile(values, [0.85, 0.15])))
-
-    (seconds, seconds_spread), (volts, volts_spread), (end_a, end_spread) = (
-        usual([getattr(each, name) for each in alike]) for name in ("duration_s", "end_v", "end_a")
-    )
-    timed, is_timed = f"for {seconds:.0f} seconds", seconds_spread < 0.002 * seconds + 0.5
+def _sentence(alike: tuple[Segment, ...]) -> str:
+    """A step ended on its time if that scatters little from cycle to cycle, and its end more."""
+    ends = [(each.duration_s, each.voltage_v[-1], _end_a(each), each.current_a) for each in alike]
+    low, (duration_s, end_v, end_a, current_a), high = np.quantile(ends, [0.15, 0.5, 0.85], axis=0)
+    scatter_s, scatter_v, scatter_a, _ = high - low
+    timed, is_timed = f"for {duration_s:.0f} seconds", scatter_s < 0.002 * duration_s + 0.5
     if alike[0].kind == "rest":
         return f"Rest {timed}"
     if alike[0].kind == "hold":
-        ending = timed if is_timed and end_spread > 0.02 * end_a else f"until {end_a:.3g} A"
-        return f"Hold at {volts:.3f} V {ending}"
-    current_a = usual([each.segment.current_a for each in alike])[0]
-    ending = timed if is_timed and volts_spread > NEAR_V else f"until {volts:.3f} V"
+        ending = timed if is_timed and scatter_a > STEADY_SHARE * end_a else f"until {end_a:.3g} A"
+        return f"Hold at {end_v:.3f} V {ending}"
+    ending = timed if is_timed and scatter_v > NEAR_V else f"until {end_v:.3f} V"
     return f"{'Charge' if current_a > 0 else 'Discharge'} at {abs(current_a):.4g} A {ending}"

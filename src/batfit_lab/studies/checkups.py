@@ -69,7 +69,7 @@ def _slow_curves(log: Log, capacity_ah: float, options: Options) -> list[WholeCy
     slow = [
         each
         for each in find_segments(log)
-        if each.is_steady
+        if each.kind == "current"
         and (each.current_a > 0) == is_charge
         and abs(each.current_a) <= largest_a
         and each.last - each.first >= MIN_ROWS
@@ -80,9 +80,9 @@ def _slow_curves(log: Log, capacity_ah: float, options: Options) -> list[WholeCy
             f"{log.source} has no full {options.direction} at or below {largest_a:.3g} A. "
             "Check cell=, max_c_rate= and direction=."
         )
-    least_v = MIN_SWING_SHARE * max(np.ptp(each.end_voltages_v) for each in slow)
+    least_v = MIN_SWING_SHARE * max(np.ptp(each.voltage_v[[0, -1]]) for each in slow)
     return [
         WholeCycle(log, each.cycle, each.rows, -np.sign(each.current_a))
         for each in slow
-        if np.ptp(each.end_voltages_v) >= least_v
+        if np.ptp(each.voltage_v[[0, -1]]) >= least_v
     ]
