@@ -3,7 +3,6 @@
 import json
 import os
 import tempfile
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.base.errors import InputError, TrustWarning
+from batfit_lab.base.errors import InputError, caution
 from batfit_lab.base.presets import is_yaml_path, read_option
 from batfit_lab.cells.cell import ELECTRODES, Cell
 from batfit_lab.cells.description import build_cell
@@ -96,11 +95,9 @@ def replay(
     charge = None if isinstance(start, str) else charge  # the described ends themselves
     voltage_v = simulator.replay(_checked(factors, threads), *logged, charge, threads)
     if n_out := np.isnan(voltage_v[:, -1]).sum():
-        warnings.warn(
+        caution(
             f"{n_out:,} of {len(voltage_v):,} draw(s) ran an electrode or the electrolyte out of "
-            "its range, and are NaN from there on. Check start=, and that charge is positive.",
-            TrustWarning,
-            2,
+            "its range, and are NaN from there on. Check start=, and that charge is positive."
         )
     return voltage_v
 

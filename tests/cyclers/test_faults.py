@@ -10,9 +10,8 @@ import pytest
 from helpers import FAULTS, cli, steps_table
 
 import batfit_lab as bl
-from batfit_lab.cyclers import reader
-from batfit_lab.cyclers.finding import read_logs
 from batfit_lab.cyclers.header import Reading
+from batfit_lab.cyclers.reader import read_logs
 
 EXPECTED = pd.read_csv(FAULTS / "expected.csv", index_col="file").iloc[:, 1:6]
 CYCLE = steps_table(
@@ -185,7 +184,7 @@ def test_parquet_also_in_a_zip_and_past_the_limit(tmp_path, monkeypatch):
         archive.writestr("__MACOSX/._log.parquet", "x")
     np.testing.assert_allclose(bl.read_cycler(tmp_path / "log.zip"), table)
     pd.DataFrame(np.zeros((10**5, 3)), columns=list(CYCLE)[:3]).to_parquet(tmp_path / "large")
-    monkeypatch.setattr(reader, "MAX_BYTES", 10**5)
+    monkeypatch.setattr("batfit_lab.base.tabular.binary.MAX_CELLS", 10**5)
     with pytest.raises(bl.InputError, match="over the limit"):
         bl.read_cycler(tmp_path / "large")
 

@@ -12,9 +12,8 @@ import scipy.io
 from plain_life import LIVES, PLAIN, assert_is_plain, saved, with_warnings
 
 import batfit_lab as bl
-from batfit_lab.cyclers.finding import read_logs
 from batfit_lab.cyclers.header import Reading
-from batfit_lab.cyclers.reader import from_table
+from batfit_lab.cyclers.reader import from_table, read_logs
 from batfit_lab.diagnosis.findings.events import find_other_scale
 from batfit_lab.diagnosis.history.gathering import gather_logs
 

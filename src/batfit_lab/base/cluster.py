@@ -2,15 +2,8 @@
 
 import os
 
-RANK_VARIABLES = (
-    "PMI_RANK",
-    "PMIX_RANK",
-    "OMPI_COMM_WORLD_RANK",
-    "SLURM_PROCID",
-    "RANK",
-    "LOCAL_RANK",
-    "NODE_RANK",
-)
+MPI_SIZES = {"PMI_RANK": "PMI_SIZE", "OMPI_COMM_WORLD_RANK": "OMPI_COMM_WORLD_SIZE"}  # by rank
+RANK_VARIABLES = (*MPI_SIZES, "PMIX_RANK", "SLURM_PROCID", "RANK", "LOCAL_RANK", "NODE_RANK")
 # Slurm numbers its batch, extern and interactive steps from the top of 32 bits.
 FIRST_SPECIAL_STEP = 0xFFFFFFF0
 
@@ -32,7 +25,7 @@ def srun_tasks() -> int:
 
 def place_among_ranks() -> tuple[int, int]:
     """This process's rank and their number, under mpiexec or srun."""
-    for rank, size in (("PMI_RANK", "PMI_SIZE"), ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE")):
+    for rank, size in MPI_SIZES.items():
         if size in os.environ:
             return int(os.environ[rank]), int(os.environ[size])
     return (int(os.environ.get("SLURM_PROCID", 0)), srun_tasks()) if srun_tasks() > 1 else (0, 1)

@@ -8,7 +8,7 @@ import hashlib
 import inspect
 import pkgutil
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from typing import Any
 from pydantic import ConfigDict, Field
 
 from batfit_lab.base.errors import InputError
-from batfit_lab.base.settings import Settings
+from batfit_lab.base.settings import Settings, all_in
 
 TARGET = "_target_"
 Trust = str | Sequence[str]  # the names that loading may import
@@ -117,10 +117,7 @@ def check_trusted(needed: Iterable[str], trust: Trust, where: object) -> None:
         )
 
 
-def targets_in(value: Any) -> Iterator[str]:
+def targets_in(value: Any) -> list[str]:
     """All that it names of code that is not ours."""
-    if is_outside(value) and str(value[TARGET]) not in SHIPPED_TARGETS:
-        yield str(value[TARGET])
-    if isinstance(value, Mapping | list):
-        for each in value.values() if isinstance(value, Mapping) else value:
-            yield from targets_in(each)
+    named = (str(each[TARGET]) for each in all_in(value) if is_outside(each))
+    return [name for name in named if name not in SHIPPED_TARGETS]

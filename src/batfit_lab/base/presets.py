@@ -1,6 +1,5 @@
 """Where the shipped configuration lives, and how to read one option without Hydra."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from batfit_lab.base.errors import InputError, unknown_name
 from batfit_lab.base.files import shipped_folder
+from batfit_lab.base.settings import all_in
 from batfit_lab.base.textfile import read_text
 
 TASK_FORMAT_VERSION = 4  # of task.yaml. Each version has only added kinds of cell and protocol.
@@ -34,32 +34,18 @@ def find_option(folder: Path, kind: str, option: str) -> Path:
 def read_option(group: str, option: str) -> dict[str, Any]:
     path = find_option(shipped_folder("conf") / group, group, option)
     content = read_yaml(path, "steps" if group == "protocol" else "")
-    _refuse_code(content, path)
+    refuse_code(content, path)
     return _anchor_paths(content, path.parent)
 
 
-def _refuse_code(content: dict[str, Any], path: Path) -> None:
-    if any(isinstance(each, dict) and "_target_" in each for each in _all_in(content)):
-        raise InputError(f"{path} has '_target_', but such a file only describes. Remove it.")
-    refuse_interpolation(content, path)
-
-
-def refuse_interpolation(content: dict[str, Any], path: Path) -> None:
+def refuse_code(content: dict[str, Any], path: Path, may_name_targets: bool = False) -> None:
     """`${...}` could read the environment, and Hydra's `defaults` set what lies outside a group."""
-    for each in _all_in(content):
-        if isinstance(each, dict) and "defaults" in each:
-            raise InputError(f"{path} has 'defaults', but such a file only describes. Remove it.")
+    keys = {"defaults"} if may_name_targets else {"defaults", "_target_"}
+    for each in all_in(content):
+        if isinstance(each, dict) and (found := keys & set(each)):
+            raise InputError(f"{path} has '{min(found)}', but it only describes. Remove that.")
         if isinstance(each, str) and "${" in each:
-            raise InputError(
-                f"{path} has '{each:.40}', but such a file only describes. Give a value."
-            )
-
-
-def _all_in(value: Any) -> Iterator[Any]:
-    yield value
-    if isinstance(value, dict | list):
-        for each in value.values() if isinstance(value, dict) else value:
-            yield from _all_in(each)
+            raise InputError(f"{path} has '{each:.40}', but it only describes. Give a value.")
 
 
 def read_yaml(path: Path, list_key: str = "") -> dict[str, Any]:
@@ -93,9 +79,5 @@ def _anchor_paths(content: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def _names_a_file(key: object, value: str) -> bool:
-    may_be_a_name = key in ("anode", "cathode", "material")
-    return (
-        key in ("bpx", "tables", "type")
-        or str(key).endswith("_csv")
-        or (may_be_a_name and bool(Path(value).suffix))
-    )
+    is_a_table = key in ("anode", "cathode", "material") and bool(Path(value).suffix)  # or a name
+    return is_a_table or key in ("bpx", "tables", "type") or str(key).endswith("_csv")

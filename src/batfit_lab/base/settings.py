@@ -1,6 +1,6 @@
 """Frozen, validated settings: what the library takes in place of raw configuration."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -17,6 +17,14 @@ Seed = Annotated[int, Field(ge=0, lt=2**32)]
 def added(default: Any) -> Any:
     """A setting that came after a release. Dumps leave out its default, so stored keys hold."""
     return Field(default, exclude_if=lambda value: value == default)
+
+
+def all_in(value: Any) -> Iterator[Any]:
+    """A configuration, and all that it holds, however deep."""
+    yield value
+    if isinstance(value, Mapping | list):
+        for each in value.values() if isinstance(value, Mapping) else value:
+            yield from all_in(each)
 
 
 class Settings(BaseModel):

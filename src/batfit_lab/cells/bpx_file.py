@@ -5,7 +5,6 @@ The file is read here and not by the `bpx` package, whose validation runs a file
 
 import json
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from batfit_lab.base.errors import InputError, TrustWarning
+from batfit_lab.base.errors import InputError, caution
 from batfit_lab.base.settings import NonNegative, Positive, Settings
 from batfit_lab.base.textfile import read_text
 from batfit_lab.cells.balance import SEPARATOR
@@ -110,11 +109,9 @@ def _name_what_is_not_applied(root: Section, user_defined: list[str]) -> None:
     if any(any(each.values()) if isinstance(each, dict) else each for each in losses):
         raise state.fault("Degradation", "is set. Remove it: ageing is what the prior describes.")
     if user_defined:
-        warnings.warn(
+        caution(
             f"{root.where}: these User-defined values are not applied: "
-            f"{'; '.join(user_defined):.300}. For a resistance, give cell.series_resistance_ohm.",
-            TrustWarning,
-            2,
+            f"{'; '.join(user_defined):.300}. For a resistance, give cell.series_resistance_ohm."
         )
     start = state.section("Initial conditions", {}).values
     ignored = [
@@ -127,11 +124,9 @@ def _name_what_is_not_applied(root: Section, user_defined: list[str]) -> None:
     ]
     ignored += [key for key in ("Initial state-of-charge",) if start.get(key) not in (None, 1)]
     if ignored:
-        warnings.warn(
+        caution(
             f"{root.where}: a protocol starts charged or discharged, so these are not applied: "
-            f"{'; '.join(ignored)}.",
-            TrustWarning,
-            2,
+            f"{'; '.join(ignored)}."
         )
 
 

@@ -1,13 +1,12 @@
 """A block of a BPX file, whose numbers and functions are checked as they are read."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from batfit_lab.base.errors import InputError, TrustWarning
+from batfit_lab.base.errors import InputError, caution
 from batfit_lab.cells.expression import parse_expression
 from batfit_lab.cells.materials import Property
 from batfit_lab.cells.potential_table import extended
@@ -68,10 +67,8 @@ class Section:
             )
         used = [self.number(f"{end} stoichiometry", 0.5) for end in ("Minimum", "Maximum")]
         if used[0] < grid[0] - 1e-3 or used[1] > grid[-1] + 1e-3:
-            warnings.warn(
+            caution(
                 f"{self.where} → {key} runs from x = {grid[0]:g} to {grid[-1]:g}, short of its "
-                "stoichiometry limits. It is carried on at its last slope.",
-                TrustWarning,
-                2,
+                "stoichiometry limits. It is carried on at its last slope."
             )
         return extended(function, grid, function(grid))

@@ -1,7 +1,6 @@
 """An electrode's open-circuit potential from a table, however the lab has kept it."""
 
 import re
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import pandas as pd
 import scipy  # loads a subpackage on first use; these two take a twentieth of a cold start
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.base.errors import InputError, TrustWarning
+from batfit_lab.base.errors import InputError, caution
 from batfit_lab.base.tabular.numbers import (
     TEXT,
     Column,
@@ -110,11 +109,9 @@ def _sweeps(columns: list[Column], mark: str | None, path: Path) -> list[HalfCel
     table = table[: len(table) - np.isfinite(table[::-1]).any(axis=1).argmax()]
     complete = np.isfinite(table).all(axis=1)
     if not complete.all():
-        warnings.warn(
+        caution(
             f"{path}: {(~complete).sum()} row(s) without two numbers were left out, "
-            f"the first on line {columns[0].cells.index[int(complete.argmin())]}.",
-            TrustWarning,
-            2,
+            f"the first on line {columns[0].cells.index[int(complete.argmin())]}."
         )
     table = table[complete]
     if len(table) < MIN_POINTS:

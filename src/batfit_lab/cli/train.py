@@ -67,7 +67,7 @@ def train(*words: object) -> Any:
     def job_and_note(config: DictConfig) -> None:
         job(config)
         out = Path(HydraConfig.get().runtime.output_dir)
-        finished.append((out, list(targets_in(resolve(config)))))
+        finished.append((out, targets_in(resolve(config))))
 
     main([str(word) for word in words], job_and_note)
     return load(finished[0][0], trust=finished[0][1]) if finished and is_first_rank() else None

@@ -6,81 +6,45 @@ from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError, caution
 from batfit_lab.cyclers.formats import CHARGE_UNITS_AH, UNITS
 from batfit_lab.cyclers.log import Log, charge_passed_ah, large_a, largest_beside
-from batfit_lab.cyclers.values import Headings
+from batfit_lab.cyclers.values import Headings, Table
 
 COUNT_TOLERANCE = 0.1
 PREFIXES = {0: "A", -3: "mA", -6: "uA", -9: "nA"}  # by the power of ten
-PARTS = 6  # each run votes in this many parts
+LEAST_ROWS = 12  # to judge a count or a step by
 CLEAR_CHANGE_V = 0.003
 MAX_CELL_V = 20.0
 MAX_CAPACITIES = 3.0
 MIN_CAPACITIES = 1 / 20
 FULL_SWING_V = 0.7
-HALF_CELL_V = 2.0
+FULL_CELL_V = (2.0, 5.0)
+SPIKE = 50.0  # times the currents beside it: one that the voltage would have shown
 MAX_CURRENT_A = 9000.0  # above any one cell's; loggers write 9999 for "no reading"
 MAX_FAULTY_SHARE = 0.3
 FULL_STEP_RANGE_S = (200.0, 1e7)
 
 
-def check_voltage(log: Log) -> None:
-    usual_v = np.median(np.abs(log.voltage_v))
-    if usual_v > MAX_CELL_V:
-        raise InputError(
-            f"{log.source}: voltages near {usual_v:.4g} V are not one cell's. "
-            "If they are millivolts, add units.voltage=mV."
-        )
-    if 0.002 < usual_v < 0.005 and np.abs(log.voltage_v).max() < 0.005:
-        raise InputError(
-            f"{log.source}: its voltages are labelled mV but look like volts. Add units.voltage=V."
-        )
-
-
-def possible_rows(log: Log) -> Array:
-    """Rows that a cell could have given. Warns of the others, and refuses a log full of them."""
-    voltage_v, current_a = log.voltage_v, np.abs(log.current_a)
-    usual_v = np.median(voltage_v[voltage_v != 0]) if voltage_v.any() else 0.0
+def impossible_rows(table: Table, source: str) -> Array:
+    """Those that no cell could have given. A log full of them is refused."""
+    voltage_v, size_a = table["voltage_v"], np.abs(table["current_a"])
+    usual_v = np.median(voltage_v[voltage_v != 0], overwrite_input=True) if voltage_v.any() else 0.0
+    if abs(usual_v) > MAX_CELL_V:
+        cause = f"{source}: voltages near {usual_v:.4g} V are not one cell's"
+        raise InputError(f"{cause}. If they are millivolts, add units.voltage=mV.")
+    if FULL_CELL_V[0] < 1e3 * abs(usual_v) and 1e3 * np.abs(voltage_v).max() < FULL_CELL_V[1]:
+        raise InputError(f"{source}: its voltages say mV but look like volts. Add units.voltage=V.")
     # A half-cell of an anode comes near 0 V, and may pass it.
-    faulty = (voltage_v <= 0) & (usual_v > HALF_CELL_V or usual_v == 0)
-    faulty |= (np.abs(voltage_v - usual_v) > max(abs(usual_v), 4.0)) | (current_a > MAX_CURRENT_A)
+    faulty = (voltage_v <= 0) & (usual_v > FULL_CELL_V[0] or usual_v == 0)
+    faulty |= (np.abs(voltage_v - usual_v) > max(abs(usual_v), 4.0)) | (size_a > MAX_CURRENT_A)
     stays = np.abs(np.diff(voltage_v)) < CLEAR_CHANGE_V
     unmoved = np.append(stays, False) | np.append(False, stays)
-    faulty |= unmoved & (current_a > 50 * largest_beside(current_a, 1).clip(large_a(current_a)))
+    faulty |= unmoved & (size_a > SPIKE * largest_beside(size_a, 1).clip(large_a(size_a)))
     if faulty.mean() > MAX_FAULTY_SHARE:
-        row = int(faulty.argmax())
+        line = table["line"][faulty.argmax()]
         raise InputError(
-            f"{log.source}: {faulty.mean():.0%} of its rows are impossible, as is "
-            f"{voltage_v[row]:.4g} V at {log.current_a[row]:.4g} A after {log.time_s[row]:,.0f} s. "
+            f"{source}: {faulty.mean():.0%} of its rows are impossible, the first on line {line}. "
             "Name the right columns with columns.voltage and columns.current, or export it again."
         )
-    faulty[~faulty] = log[~faulty].spikes
-    if faulty.any():
-        row = int(faulty.argmax())
-        caution(
-            f"{log.source}: {faulty.sum():,} impossible reading(s) were left out, the first "
-            f"{voltage_v[row]:.4g} V at {log.current_a[row]:.4g} A after {log.time_s[row]:,.0f} s."
-        )
-    return ~faulty
-
-
-def sign_fault(log: Log) -> str | None:
-    """Voltage rises on charge. Runs vote by the charge they pass, so relaxations count little."""
-    first, last = log.runs[log.runs[:, 1] > log.runs[:, 0]].T
-    marks = np.linspace(first, last, PARTS + 1).round().astype(int)
-    direction = np.sign(log.current_a[first])
-    change_v = np.diff(log.voltage_v[marks], axis=0) * direction
-    weight = np.abs(np.diff(log.charge_ah[marks], axis=0)) * (np.abs(change_v) > CLEAR_CHANGE_V)
-    if not weight.any():
-        return None
-    against = weight[change_v < 0].sum() / weight.sum()
-    against_v = -change_v[change_v < -CLEAR_CHANGE_V].sum()
-    if against > 0.8 and against_v > 0.01:
-        return (
-            "the voltage falls while the current says charge, or rises on discharge, so the "
-            "current's sign is flipped"
-        )
-    if len(set(direction)) == 1 and against > 0.2 and against_v > 0.2:
-        return "the voltage both rises and falls under current of one sign, so it is unsigned"
-    return None
+    return faulty
 
 
 def check_count(log: Log, counted: Array, headings: Headings) -> None:
@@ -88,7 +52,7 @@ def check_count(log: Log, counted: Array, headings: Headings) -> None:
     count_unit, clock_unit = headings.count_unit, headings.clock_unit
     passed_ah = np.abs(np.diff(charge_passed_ah(log.time_s, log.current_a)))
     usable = (passed_ah > 0) & (counted > 0)
-    if usable.sum() < 2 * PARTS or (count_unit and count_unit not in CHARGE_UNITS_AH):
+    if usable.sum() < LEAST_ROWS or (count_unit and count_unit not in CHARGE_UNITS_AH):
         return
     ratios = CHARGE_UNITS_AH.get(count_unit, 1.0) * counted[usable] / passed_ah[usable]
 
@@ -139,7 +103,7 @@ def check_charge(log: Log, capacity_ah: float) -> None:
 
 def check_pace(log: Log, clock_has_unit: bool) -> None:
     """With no capacity to go by, a step across the whole window still takes a believable time."""
-    first, last = log.runs[np.diff(log.runs)[:, 0] >= 2 * PARTS].T
+    first, last = log.runs[np.diff(log.runs)[:, 0] >= LEAST_ROWS].T
     is_full = np.abs(log.voltage_v[last] - log.voltage_v[first]) > FULL_SWING_V
     if not is_full.any():
         return

@@ -6,12 +6,16 @@ import pandas as pd
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError
 from batfit_lab.cyclers.formats import UNITS
-from batfit_lab.cyclers.log import find_runs, largest_beside
+from batfit_lab.cyclers.log import INTERVAL_QUANTILE, find_runs, largest_beside
 from batfit_lab.cyclers.times import DAY_S, HOUR_S, is_date
 from batfit_lab.cyclers.values import Table
 
 JITTER_S = 0.1  # rounding may set a clock back by this much
 HELD_V = 0.002
+STRAY_ZERO_SHARE = 0.75  # of a clock's zeros are followed by where it was, if it never restarted
+MOST_BACK_SHARE = 0.4  # of the rows may restart a clock. With more, they are shuffled.
+LEAST_STILL_S = 2.0  # a shorter standstill may be the dates' rounding
+N_SPANS, LEAST_SPAN_S, PACE_ERROR = 20, 5.0, 0.1  # a clock and its dates are compared in such spans
 SOON, LATEST = 2.0, 10.0  # logging intervals that a restarted clock mostly shows, and at most
 # Between them, these change their clocks on the days and at the hours that most labs do.
 SUMMER_TIME_ZONES = (
@@ -35,7 +39,7 @@ def without_stray_zeros(clock_s: Array) -> Array:
     # A step clock may carry on by chance, but seldom, and from about one logging interval.
     next_s = np.append(steps_s, -np.inf)[1:]
     leaps = carries_on & (next_s > 0) & (clock_s[known[:-1]] > np.maximum(SOON * next_s, steps_s))
-    if not leaps.any() or carries_on.sum() <= 0.75 * spans_zero.sum():
+    if not leaps.any() or carries_on.sum() <= STRAY_ZERO_SHARE * spans_zero.sum():
         return clock_s
     mended_s = clock_s.copy()
     for before, after in zip(known[:-1][carries_on], known[1:][carries_on], strict=True):
@@ -51,7 +55,7 @@ def unbroken_s(table: Table, source: str, clock_name: str) -> Array:
             raise InputError(f"{source}: '{clock_name}' never changes. Give columns.time=HEADING.")
         return np.maximum.accumulate(clock_s) - clock_s[0]
     steps_s, new_step = np.diff(clock_s), _new_steps(table)
-    usual_s = np.quantile(steps_s[~back], 0.95) if (~back).any() else 0.0
+    usual_s = np.quantile(steps_s[~back], INTERVAL_QUANTILE) if (~back).any() else 0.0
     for period_s in (DAY_S, HOUR_S):  # a time of day, or a spreadsheet's mm:ss
         may_wrap = back & (clock_s.max() < period_s) & (steps_s + period_s <= SOON * usual_s)
         wraps = may_wrap & ~new_step
@@ -60,7 +64,7 @@ def unbroken_s(table: Table, source: str, clock_name: str) -> Array:
         back = back & ~wraps
     is_soon, may_restart = (clock_s[1:] <= n * usual_s + JITTER_S for n in (SOON, LATEST))
     misplaced = back & ~is_soon & ~(new_step & may_restart)
-    if misplaced.any() or back.mean() > 0.4:
+    if misplaced.any() or back.mean() > MOST_BACK_SHARE:
         row = int((misplaced if misplaced.any() else back).argmax())
         is_an_hour = abs(steps_s[row] + HOUR_S) <= SOON * usual_s and back.sum() == 1
         remedy = "If the clocks went back, name" if is_an_hour else "Sort the rows by time, or name"
@@ -76,7 +80,7 @@ def unbroken_s(table: Table, source: str, clock_name: str) -> Array:
         dated = np.append(0, np.flatnonzero(np.diff(table["date_s"])) + 1)
         unclocked_s = np.diff(table["date_s"][dated] - np.append(0.0, np.cumsum(steps_s))[dated])
         ends = dated[1:] - 1
-        steps_s[ends] += np.where(restarts[ends] & (unclocked_s > 2), unclocked_s, 0.0)
+        steps_s[ends] += np.where(restarts[ends] & (unclocked_s > LEAST_STILL_S), unclocked_s, 0.0)
     return np.maximum.accumulate(np.append(0.0, np.cumsum(steps_s)))
 
 
@@ -119,15 +123,15 @@ def without_summer_time(date_s: Array) -> Array:
 
 def proven_unit_s(clock_s: Array, date_s: Array, unit: str | None, source: str) -> float:
     """The dates give a clock the unit that its heading leaves out, and show a wrong one."""
-    goes_on, stride = np.diff(clock_s) >= 0, max(len(clock_s) // 20, 1)
+    goes_on, stride = np.diff(clock_s) >= 0, max(len(clock_s) // N_SPANS, 1)
     clocked_s, dated_s = (
         np.diff(np.append(0.0, np.cumsum(np.diff(each) * goes_on))[::stride])
         for each in (clock_s, date_s)
     )
-    usable = (dated_s >= 5) & (dated_s % DAY_S != 0)  # which their rounding does not spoil
+    usable = (dated_s >= LEAST_SPAN_S) & (dated_s % DAY_S != 0)  # or else rounding spoils it
     measured = np.median(clocked_s[usable] / dated_s[usable]) if usable.sum() >= 3 else 1.0
     mistakes = (*UNIT_MISTAKES, *(1 / each for each in UNIT_MISTAKES))
-    pace = next((each for each in mistakes if abs(measured / each - 1) < 0.1), 1.0)
+    pace = next((each for each in mistakes if abs(measured / each - 1) < PACE_ERROR), 1.0)
     if pace != 1 and not (unit == "" and pace in UNIT_MISTAKES):
         true_s = UNITS["time"].get(unit or "", 1.0) / pace
         named = (name for each, name in UNIT_MISTAKES.items() if np.isclose(each * true_s, 1))

@@ -14,6 +14,7 @@ TURN_SHARE = 0.2  # of the usual swing: charge that comes back by less is a puls
 WINDOW_QUANTILES = (0.002, 0.998)  # of the voltage
 ZONE_SHARE = 0.2  # of the voltage window, at either end
 JUMP_SHARE = 0.45  # of the window: no relaxation moves the voltage so far
+AGREEING = (0.75, 1.25)  # times as many cycles as were found: then the file's numbers are used
 MAX_HALVES = 4  # in one of the file's cycles
 
 
@@ -58,11 +59,11 @@ def find_whole_cycles(log: Log, opening: float = 0.0, kept_ah: float = np.inf) -
     halves = [_halves(log, rows, turn_ah) for rows in pieces]
     opened = (row for own in halves for row, going in own[1:] if going == opening)
     found = stretches(opened if opening else (row for own in halves for row, _ in own[2::2]))
-    numbered = stretches(cuts := list(np.flatnonzero(np.diff(log.cycle)) + 1))
+    numbered = stretches(cuts := (np.flatnonzero(np.diff(log.cycle)) + 1).tolist())
     starts, goings = np.reshape(list(chain(*halves)), (-1, 2)).T
     spans = np.searchsorted(starts, [(rows.start, rows.stop) for rows in numbered])
     opens_so = [goings[first] == opening for first, _ in spans if first < len(goings)]
-    agrees = 0.75 * len(found) <= len(numbered) <= 1.25 * len(found) + 1
+    agrees = AGREEING[0] * len(found) <= len(numbered) <= AGREEING[1] * len(found) + 1
     if agrees and (not opening or sum(opens_so) > len(opens_so) / 2):
         found = stretches(chain(cuts, *(starts[a:b][2::2] for a, b in spans if b - a > MAX_HALVES)))
     numbers = np.array([log.cycle[(rows.start + rows.stop) // 2] for rows in found], int)

@@ -1,14 +1,11 @@
-"""The files that a user names, and their logs."""
+"""The files that a user names."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from natsort import natsorted
 
 from batfit_lab.base.errors import InputError
-from batfit_lab.cyclers.header import Reading
-from batfit_lab.cyclers.log import Log
-from batfit_lab.cyclers.reader import read_channels
 
 NOT_LOGS = (
     ".md", ".pdf", ".doc", ".docx", ".pptx", ".png", ".jpg", ".jpeg", ".svg", ".html",
@@ -20,11 +17,8 @@ def files_in(path: Path) -> list[Path]:
     """A folder's own files, but for those that cannot be logs. Anything else stands for itself."""
     if not path.is_dir():
         return [path]
-    names = [
-        each.name
-        for each in path.iterdir()
-        if each.is_file() and each.suffix.lower() not in NOT_LOGS and each.name[0] not in ".~"
-    ]
+    files = (each for each in path.iterdir() if each.is_file() and each.name[0] not in ".~")
+    names = [each.name for each in files if each.suffix.lower() not in NOT_LOGS]
     # Beside other logs, a JSON file is a description.
     names = [name for name in names if not name.lower().endswith(".json")] or names
     if not names:
@@ -39,14 +33,3 @@ def name_files(files: Sequence[Path]) -> dict[str, Path]:
     distinct = list({each.resolve(): each for file in files for each in files_in(file)}.values())
     by_name = len({file.name for file in distinct}) == len(distinct)
     return {file.name if by_name else str(file): file for file in distinct}
-
-
-def read_logs(
-    files: Mapping[str, Path], reading: Reading, capacity_ah: float | None
-) -> dict[str, Log]:
-    """By the file's name, and by its channel too where it holds several cells."""
-    return {
-        f"{name} [{channel}]" if channel else name: log
-        for name, file in files.items()
-        for channel, log in read_channels(file, reading, capacity_ah).items()
-    }

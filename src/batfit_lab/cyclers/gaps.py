@@ -6,6 +6,7 @@ The witnesses are the file's own count of charge, its step clock, and the voltag
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import minimum_filter1d
 
 from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import caution
@@ -17,6 +18,9 @@ VERY_LONG = 5.0
 EVEN = 1.7  # intervals within this ratio of each other were logged by the clock
 MIN_SHARE = 0.003  # of its run; a shorter gap cannot move a mode visibly
 MIN_GAP_S = 5.0
+PAUSED_SHARE = 0.8  # of an interval: a witness that shows less than this has stood still
+ERROR, TRUE_SHARE = 0.1, 0.8  # a witness is believed if it is this close in this share of the rows
+CARRIED_SHARE = 0.6  # of the voltage's expected move, which shows that the current flowed
 NOISE_V = 0.002
 RELAXED_V = 0.05  # about as far as a pause sets the voltage back
 BETWEEN_SESSIONS_S = 6 * 3600.0  # as between the charges of a vehicle, whose driving is not logged
@@ -36,24 +40,20 @@ def with_gaps(log: Log, counted_ah: Array | None) -> Log:
     mean_a = np.abs(log.current_a[1:] + log.current_a[:-1]).astype(np.float32) / 2
     counted_s = _counted_s(counted_ah, mean_a, steps_s, run > 0)
     # A count that restarts with its step seems to have lost charge, so it must not go down.
-    lost_s = np.where(counted_s < 0.8 * steps_s, steps_s - counted_s, 0.0)
+    lost_s = np.where(counted_s < PAUSED_SHARE * steps_s, steps_s - counted_s, 0.0)
     if log.step_time_s is not None:
         by_step_s = np.diff(log.step_time_s)
-        stood = (by_step_s >= 0) & (by_step_s < 0.8 * steps_s) & np.isnan(counted_s)
+        stood = (by_step_s >= 0) & (by_step_s < PAUSED_SHARE * steps_s) & np.isnan(counted_s)
         # The clock of a step that began in between shows less too, but starts from nothing.
         stood &= log.step_time_s[1:] > np.minimum(steps_s, 2 * by_step_s)
-        if np.nanmedian(np.abs(by_step_s - steps_s)[run > 0]) < 0.1 * np.median(steps_s[run > 0]):
+        if np.nanmedian(np.abs(by_step_s - steps_s)[run > 0]) < ERROR * np.median(steps_s[run > 0]):
             lost_s = np.where(stood, steps_s - by_step_s, lost_s)
     paused_s[1:] = np.where(lost_s > least_s, lost_s, 0.0)
     suspect = np.isnan(counted_s) & (paused_s[1:] == 0) & (steps_s > least_s)
     gaps[1:] = suspect & _voltage_shows_gaps(log, run, least_s)
     resumes = np.append(False, suspect & _begins_a_session(log, gaps[1:]))
     gaps &= ~resumes
-    _warn(
-        log,
-        resumes,
-        "the log stops under load, and the cell was used. What follows is read as a new piece",
-    )
+    _warn(log, resumes, "the cell was used while its log had stopped. What follows is a new piece")
     _warn(log, paused_s > 0, "the test was paused under load. That time is not counted as charge")
     _warn(log, gaps, "the log has a gap under load. The charge passed in it is not known")
     return replace(log, paused_s=paused_s, gaps=gaps, resumes=resumes)
@@ -76,13 +76,13 @@ def _counted_s(counted_ah: Array | None, mean_a: Array, steps_s: Array, loaded: 
     per_ampere = np.divide(counted_ah, mean_a, out=unknown.copy(), where=usable)
     rate = per_ampere[usable] / steps_s[usable]
     usual = np.median(rate)
-    if not usual > 0 or np.mean(np.abs(rate / usual - 1) < 0.1) < 0.8:
+    if not usual > 0 or np.mean(np.abs(rate / usual - 1) < ERROR) < TRUE_SHARE:
         return unknown  # rounded too coarsely, or not a count of this current
     seconds = per_ampere / usual
     # Nor can it tell at currents too small for its last digit.
     resolution = counted_ah[usable & (counted_ah > 0)].min()
     is_blind = (counted_ah == 0) & (usual * mean_a * steps_s < 4 * resolution)
-    return np.where(is_blind | (seconds > 1.2 * steps_s), np.nan, seconds)
+    return np.where(is_blind | (seconds > (1 + 2 * ERROR) * steps_s), np.nan, seconds)
 
 
 def _voltage_shows_gaps(log: Log, run: Array, least_s: Array) -> Array:
@@ -90,11 +90,8 @@ def _voltage_shows_gaps(log: Log, run: Array, least_s: Array) -> Array:
     steps_s = np.diff(log.time_s)
     moved_v = np.diff(log.voltage_v) * np.sign(log.current_a[1:])
     is_gap, is_timed = np.zeros(len(steps_s), bool), (run > 0) & (steps_s > 0)
-    # Only one that is longer than both of its neighbours in its run can be so.
-    is_long = is_timed & (steps_s > least_s)
-    joins = (run[1:] == run[:-1]) & is_timed[1:] & is_timed[:-1]
-    is_long[1:] &= ~joins | (steps_s[1:] > LONG * steps_s[:-1])
-    is_long[:-1] &= ~joins | (steps_s[:-1] > LONG * steps_s[1:])
+    # A quick test of the neighbours leaves few to look at.
+    is_long = is_timed & (steps_s > least_s) & (steps_s > LONG * minimum_filter1d(steps_s, 3))
     for row in np.flatnonzero(is_long).tolist():
         near = np.arange(max(row - REACH, 0), min(row + REACH + 1, len(run)))
         around = near[(near != row) & (run[near] == run[row]) & is_timed[near]]
@@ -103,7 +100,7 @@ def _voltage_shows_gaps(log: Log, run: Array, least_s: Array) -> Array:
             continue
         sides = [side for side in (around[around < row], around[around > row]) if side.size]
         expected_v = steps_s[row] * min(moved_v[s].sum() / steps_s[s].sum() for s in sides)
-        if expected_v > NOISE_V and moved_v[row] > 0.6 * expected_v:
+        if expected_v > NOISE_V and moved_v[row] > CARRIED_SHARE * expected_v:
             continue  # rows are missing, but the current flowed
         usual_v = np.median(moved_v[around])
         is_inside = min(map(len, sides)) >= 2 and len(sides) == 2  # a step settles at first

@@ -88,7 +88,7 @@ def _joined(logs: list[Log], source: str, is_timed: bool) -> Log:
         times_s.append(times_s[-1][-1] + wait_s + (later.time_s - later.time_s[0]))
     shared = set.intersection(*(set(log.arrays) for log in logs))
     whole = {name: np.concatenate([log.arrays[name] for log in logs]) for name in shared}
-    time_s, cycle = np.concatenate(times_s), counted_on(whole["cycle"])
-    if not (all(log.began.has_cycles for log in logs) and cycle[-1] > cycle[0]):
-        cycle = count_cycles(time_s, whole["current_a"])
-    return Log(source, **whole | {"time_s": time_s, "cycle": cycle})
+    whole |= {"time_s": np.concatenate(times_s), "cycle": counted_on(whole["cycle"])}
+    if not (all(log.began.has_cycles for log in logs) and np.ptp(whole["cycle"])):
+        whole["cycle"] = count_cycles(whole["time_s"], whole["current_a"])
+    return Log(source, **whole, began=logs[0].began)

@@ -14,6 +14,7 @@ from batfit_lab.base.arrays import Array
 REST_SHARE = 1e-3  # of the file's large currents
 JUMP_SHARE = 0.1  # a change of current by this share begins another run
 MAJOR_SHARE = 0.1  # of the largest run's charge: one that passes less is a pulse
+INTERVAL_QUANTILE = 0.95  # of the times between rows: the logging interval, but for the odd gap
 GLITCH_S = 5.0
 MOST_JUDGED_ROWS = 500_000
 SPIKE_V = 0.1
@@ -54,30 +55,23 @@ class Log:
         return {name: each for name, each in own.items() if isinstance(each, np.ndarray)}
 
     def __getitem__(self, rows: Array | slice) -> "Log":
-        if isinstance(rows, np.ndarray) and rows.dtype == bool and rows.all():
-            return self
         return replace(self, **{name: each[rows] for name, each in self.arrays.items()})
 
     @cached_property
     def running_s(self) -> Array:
         """The clock without its proven pauses. Current times this is charge."""
-        return self.time_s - np.cumsum(self.paused_s) if np.any(self.paused_s) else self.time_s
+        if self.paused_s is None or not self.paused_s.any():
+            return self.time_s
+        return self.time_s - np.cumsum(self.paused_s)
 
     @cached_property
     def interval_s(self) -> float:
-        """Between rows, at most, but for the odd gap."""
-        return float(np.quantile(np.diff(self.time_s), 0.95)) if len(self.time_s) > 1 else 0.0
+        steps_s = np.diff(self.time_s)
+        return float(np.quantile(steps_s, INTERVAL_QUANTILE)) if steps_s.size else 0.0
 
     @cached_property
     def spikes(self) -> Array:
-        """Lone voltages far from both neighbours, which no change of current explains."""
-        own_v, own_a = self.voltage_v.astype(np.float32), self.current_a.astype(np.float32)
-        is_far = np.abs(own_v - median_filter(own_v, 3, mode="nearest")) > SPIKE_V
-        steady, moves_v = ~_differ(own_a[1:], own_a[:-1]), np.abs(np.diff(own_v))
-        # A file of discharges alone jumps back once, and not there and back.
-        returns = np.abs(own_v[2:] - own_v[:-2]) < 0.5 * np.minimum(moves_v[1:], moves_v[:-1])
-        is_far[1:-1] &= steady[1:] & steady[:-1] & returns
-        return is_far
+        return find_spikes(self.current_a, self.voltage_v)
 
     @cached_property
     def runs(self) -> Array:
@@ -105,10 +99,8 @@ class Log:
     def lulls(self) -> Array:
         """[n - 1]: long waits between two steps, as where cycles were cut out of a file."""
         steps_s = np.diff(self.running_s).astype(np.float32)
-        is_in_a_run = np.zeros(len(self.time_s) + 1, np.int8)
-        np.add.at(is_in_a_run, self.runs[:, 0], 1)
-        np.add.at(is_in_a_run, self.runs[:, 1], -1)
-        is_between = np.cumsum(is_in_a_run, dtype=np.int8)[:-2] == 0
+        edges = [0, *self.runs.ravel(), len(steps_s)]  # of a wait, a run, a wait, and so on
+        is_between = np.repeat(np.arange(len(edges) - 1) % 2 == 0, np.diff(edges))
         # Two waits around a few stray rows would otherwise hide each other.
         around_s = largest_beside(steps_s * ~(is_between & (steps_s > RESTART_S)), 5)
         return is_between & (self.restarts | (steps_s > np.maximum(LULL * around_s, MIN_LULL_S)))
@@ -148,6 +140,17 @@ def find_runs(current_a: Array, time_s: Array | None = None, ends: Array | bool 
         np.copyto(own, before, where=is_brief & ~_differ(before, after) & _differ(own, before))
     lasts = np.flatnonzero(np.append(_differ(level_a[1:], level_a[:-1]) | ends, True))
     return np.column_stack([np.append(0, lasts[:-1] + 1), lasts])[level_a[lasts] != 0]
+
+
+def find_spikes(current_a: Array, voltage_v: Array) -> Array:
+    """Lone voltages far from both neighbours, which no change of current explains."""
+    moves_v = np.abs(np.diff(voltage_v))
+    rows = 1 + np.flatnonzero((moves_v[:-1] > SPIKE_V) & (moves_v[1:] > SPIKE_V))
+    # A file of discharges alone jumps back once, and not there and back.
+    across_v = np.abs(voltage_v[rows + 1] - voltage_v[rows - 1])
+    returns = across_v < np.minimum(moves_v[rows - 1], moves_v[rows]) / 2
+    is_explained = _differ(current_a[[rows - 1, rows + 1]], current_a[rows]).any(axis=0)
+    return np.bincount(rows[returns & ~is_explained], minlength=len(voltage_v)) > 0
 
 
 def large_a(current_a: Array) -> float:

@@ -11,7 +11,7 @@ from typing import IO
 import pandas as pd
 
 from batfit_lab.base.errors import InputError, require
-from batfit_lab.base.tabular.binary import TABLES, Format, Tables, rows_of
+from batfit_lab.base.tabular.binary import TABLES, Format
 
 ARBIN_TEMPERATURE = 1  # the Data_Type of an auxiliary input
 
@@ -29,15 +29,14 @@ def _on_disk(file: IO[bytes], suffix: str) -> Iterator[Path]:
         logging.disable(disabled)
 
 
-def _neware(suffix: str, file: IO[bytes]) -> Tables:
+def _neware(suffix: str, file: IO[bytes]) -> pd.DataFrame:
     import fastnda
 
     with _on_disk(file, suffix) as path:
-        table = fastnda.read(path)
-    yield "", rows_of(table.to_pandas())
+        return fastnda.read(path).to_pandas()
 
 
-def _arbin(file: IO[bytes]) -> Tables:
+def _arbin(file: IO[bytes]) -> pd.DataFrame:
     from access_parser import AccessParser
 
     with _on_disk(file, ".res") as path:
@@ -49,16 +48,16 @@ def _arbin(file: IO[bytes]) -> Tables:
         probes = pd.DataFrame(inputs).sort_values("Auxiliary_Index", kind="stable")
         probes = probes[probes["Data_Type"] == ARBIN_TEMPERATURE].drop_duplicates(key)
         table = table.merge(probes[[*key, "X"]].rename(columns={"X": "Temperature (C)"}), "left")
-    yield "", rows_of(table.sort_values(key))  # they are stored unsorted
+    return table.sort_values(key)  # they are stored unsorted
 
 
-def _biologic(file: IO[bytes]) -> Tables:
+def _biologic(file: IO[bytes]) -> pd.DataFrame:
     try:
         log = require("galvani.BioLogic", "mpr").MPRfile(file)
     except NotImplementedError:
         raise InputError("galvani lacks its columns. In EC-Lab, export it as .mpt.") from None
     modes = {"mode": log.get_flag("mode")} if "mode" in log.flags_dict else {}
-    yield "", rows_of(pd.DataFrame(log.data).assign(**modes))
+    return pd.DataFrame(log.data).assign(**modes)
 
 
 FORMATS = (

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -19,7 +18,7 @@ from batfit_lab.cyclers.gaps import with_gaps
 from batfit_lab.cyclers.header import Reading, is_header
 from batfit_lab.cyclers.log import Log
 from batfit_lab.cyclers.sheets import by_channel, main_records
-from batfit_lab.cyclers.sign import SignError
+from batfit_lab.cyclers.sign import check_sign
 from batfit_lab.cyclers.tidying import as_log, counted
 from batfit_lab.cyclers.values import Headings, Table, Values
 
@@ -68,20 +67,28 @@ def from_table(table: pd.DataFrame, source: str) -> Log:
 
 
 def read_log(path: Path, reading: Reading, capacity_ah: float | None = None) -> Log:
-    return read_channels(path, reading, capacity_ah, is_one_cell=True)[""]
+    return _logs(_sheets(path, reading), str(path), reading, capacity_ah, is_one=True)[""]
 
 
-def read_channels(
-    path: Path, reading: Reading, capacity_ah: float | None, is_one_cell: bool = False
+def read_logs(
+    files: Mapping[str, Path], reading: Reading, capacity_ah: float | None
 ) -> dict[str, Log]:
-    """A log for each cell in a file, by its channel. A file of one cell has the channel ''."""
-    sheets = read_sheets(path, MAX_BYTES, partial(is_header, given=reading.columns), native.FORMATS)
-    return _logs(sheets, str(path), reading, capacity_ah, is_one_cell)
+    """By the file's name, and by its channel too where it holds several cells."""
+    found: dict[str, Log] = {}
+    for name, path in files.items():
+        own = _logs(_sheets(path, reading), str(path), reading, capacity_ah, is_one=False)
+        found |= {f"{name} [{channel}]" if channel else name: own[channel] for channel in own}
+    return found
+
+
+def _sheets(path: Path, reading: Reading) -> Iterable[Sheet]:
+    return read_sheets(path, MAX_BYTES, partial(is_header, given=reading.columns), native.FORMATS)
 
 
 def _logs(
     sheets: Iterable[Sheet], source: str, reading: Reading, capacity_ah: float | None, is_one: bool
 ) -> dict[str, Log]:
+    """By channel, which is '' for a cell that is alone. With `is_one`, several are refused."""
     cells = by_channel(main_records(sheets, source, reading), reading)
     if reading.channel is not None and "" not in cells:
         if reading.channel not in cells:
@@ -103,23 +110,14 @@ def _checked(
     table: Table, headings: Headings, reading: Reading, source: str, capacity_ah: float | None
 ) -> Log:
     log = as_log(table, headings, reading, source)
-    checks.check_voltage(log)
-    # A row that was written twice counts once.
-    changes = [each[1:] != each[:-1] for each in (log.time_s, log.current_a, log.voltage_v)]
-    new = np.append(True, np.any(changes, axis=0))
-    new[new] = checks.possible_rows(log[new])
-    log = log[new] if new[0] else replace(log[new], time_s=log.time_s[new] - log.time_s[new][0])
-    count, is_dated = counted(table, new), "date_s" in table
+    count, is_dated = counted(table), "date_s" in table
     table.clear()
     if count is not None and not (reading.units.time or reading.units.current):
         checks.check_count(log, count, headings)
     # First, since the voltage may go back between two sessions.
     log = with_gaps(without_offset(log), count)
-    if fault := checks.sign_fault(log):
-        if reading.sign is None:
-            raise SignError(source, fault, headings.unknown_states)
-        caution(f"{source}: with sign={reading.sign}, {fault}.")
-    if log.voltage_v.min() > checks.HALF_CELL_V / 2 and (unbalanced := imbalance_in_words(log)):
+    check_sign(log, reading.sign, headings.unknown_states)
+    if log.voltage_v.min() > checks.FULL_CELL_V[0] / 2 and (unbalanced := imbalance_in_words(log)):
         caution(f"{source}: {unbalanced}.")
     if capacity_ah is not None:
         checks.check_charge(log, capacity_ah)

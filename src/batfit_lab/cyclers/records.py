@@ -6,15 +6,10 @@ from itertools import chain
 
 import pandas as pd
 
+from batfit_lab.base.arrays import Array
 from batfit_lab.base.errors import InputError, caution, listed
-from batfit_lab.base.tabular.numbers import (
-    Column,
-    Numbered,
-    Row,
-    as_frame,
-    is_missing,
-    looks_like_number,
-)
+from batfit_lab.base.tabular import numbers
+from batfit_lab.base.tabular.numbers import Column, Numbered, Row, looks_like_number
 from batfit_lab.cyclers import formats
 from batfit_lab.cyclers.formats import CLOCKS, UNITS, name_and_unit
 from batfit_lab.cyclers.header import Columns, Roles, find_roles, is_header, missing_roles
@@ -44,6 +39,7 @@ class Records:
     units: Row
     roles: Roles
     table: pd.DataFrame  # of text, by line and place
+    rows: Array | None = None  # those of one channel, which are only copied out when it is read
 
     def __len__(self) -> int:
         return len(self.table)
@@ -61,8 +57,8 @@ def read_records(source: str, top: Top, rest: Numbered, given: Columns) -> Recor
     first, header, roles = at + 1, rows[at], find_roles(rows[at], given)
     if given.are_positions:
         is_named = at > 0 and len(rows[at - 1]) == len(header)
-        numbers = [f"column {k + 1}" for k in range(len(header))]
-        first, header = at, rows[at - 1] if is_named else numbers
+        places = [f"column {k + 1}" for k in range(len(header))]
+        first, header = at, rows[at - 1] if is_named else places
     header = [" ".join(cell.split()) for cell in header]
     if dates := _date_columns(rows[first : first + N_JUDGED_ROWS], roles):
         roles["date"] = [*roles.get("date", []), *dates]
@@ -96,7 +92,7 @@ def _gathered(source: str, header: Row, roles: Roles, below: Top, body: Numbered
     for role, places in roles.items():
         for k in places if (quantity := role.rpartition("_")[2]) in UNITS else ():
             units[k] = units[k] or formats.unit_in(header[k], quantity)
-    table = as_frame(source, body, len(header), sorted(set(chain(*roles.values()))))
+    table = numbers.as_frame(source, body, len(header), sorted(set(chain(*roles.values()))))
     return Records(source, header, units, roles, table)
 
 
@@ -209,7 +205,7 @@ def _records(body: Numbered, header: Row, roles: Roles, source: str, given: Colu
                 raise InputError(f"{cause}. Save each in its own file.")
             is_setting = last and row[0].isalpha() and not last[0].isalpha()  # below the table
             has_time = looks_like_number(row[clock]) or (last and ":" in row[clock])
-            if not has_time or (not is_missing(measured) and (is_setting or not last)):
+            if not has_time or (not numbers.is_missing(measured) and (is_setting or not last)):
                 continue
         if row[0][:1].isdigit() or not _is_remark(row, clock):
             if last:

@@ -11,6 +11,8 @@ from batfit_lab.cyclers.log import JUMP_SHARE, Log
 
 MIN_ROWS = 8
 STEADY_SHARE = 0.02  # a constant current stays within this share, beyond its noise
+STEADY_TIME = 0.85  # the share of a segment's time for which it does
+BEFORE_HOLD = 0.9  # the share of its time that its current is taken from: a hold may have begun
 NEAR_V = 0.005
 
 
@@ -85,8 +87,8 @@ def _segment(log: Log, rows: slice) -> Segment:
     noise_a = np.median(np.abs(np.diff(current_a))) if len(current_a) > MIN_ROWS else 0.0
     allowed_a = STEADY_SHARE * abs(level_a) + min(3 * noise_a, STEADY_SHARE * abs(level_a))
     steady = np.abs(current_a - level_a) <= allowed_a
-    if np.average(steady, weights=weights) < 0.85:
+    if np.average(steady, weights=weights) < STEADY_TIME:
         return Segment(log, rows.start, rows.stop - 1, level_a, "varying")
-    steady &= np.cumsum(weights) - weights < 0.9 * weights.sum()  # a hold may have begun later
+    steady &= np.cumsum(weights) - weights < BEFORE_HOLD * weights.sum()
     mean_a = np.average(current_a[steady], weights=weights[steady])
     return Segment(log, rows.start, rows.stop - 1, float(mean_a), "current")

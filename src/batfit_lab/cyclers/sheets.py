@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from batfit_lab.base.errors import InputError, caution, listed
-from batfit_lab.base.tabular.numbers import MISSING, TEXT, Column
+from batfit_lab.base.tabular.numbers import TEXT, Column, is_missing
 from batfit_lab.base.tabular.rows import MAX_PREAMBLE_LINES, Sheet
 from batfit_lab.cyclers.header import Reading, cell_number
 from batfit_lab.cyclers.records import NoHeader, Records, read_probe, read_records
@@ -105,19 +105,21 @@ def by_channel(records: Records, reading: Reading) -> dict[str, Records]:
     marks = [each for each in map(_marks, records.columns("channel")) if each is not None]
     if not marks:
         return _cells_in_series(records, reading) or {"": records}
-    groups = records.table.groupby(marks, sort=False)
+    groups = records.table.groupby(marks, sort=False, observed=True)
     if groups.ngroups > MAX_CHANNELS:
         raise InputError(f"{records.source} has over {MAX_CHANNELS:,} channels. Split it.")
-    return {" ".join(dict.fromkeys(names)): replace(records, table=own) for names, own in groups}
+    found = sorted(groups.indices.items(), key=lambda group: group[1][0])
+    return {" ".join(dict.fromkeys(np.ravel(key))): replace(records, rows=r) for key, r in found}
 
 
-def _marks(column: Column) -> pd.api.extensions.ExtensionArray | None:
+def _marks(column: Column) -> pd.Categorical | None:
     """Each row's cell, if the column names several. An empty entry repeats the one above."""
-    cells = column.cells.str.strip()
-    cells = cells.mask(cells.str.lower().isin(MISSING))
-    names = cells.dropna().drop_duplicates()
-    is_a_measurement = len(names) > 16 and names.str.contains(r"^-?\d+[.,]\d{2,}$").any()
-    return None if len(names) < 2 or is_a_measurement else cells.ffill().bfill().array
+    places, written = pd.factorize(column.cells)
+    named = pd.Categorical([None if is_missing(each) else each.strip() for each in written])
+    names = named.categories.astype(str)
+    if len(names) < 2 or (len(names) > 16 and names.str.contains(r"^-?\d+[.,]\d{2,}$").any()):
+        return None  # the latter are measurements
+    return pd.Series(named[places]).ffill().bfill().array
 
 
 def _cells_in_series(records: Records, reading: Reading) -> dict[str, Records]:

@@ -4,12 +4,14 @@ import numpy as np
 import pandas as pd
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.base.errors import InputError
-from batfit_lab.cyclers.log import find_runs
+from batfit_lab.base.errors import InputError, caution, listed
+from batfit_lab.cyclers.checks import CLEAR_CHANGE_V
+from batfit_lab.cyclers.log import Log, find_runs
 from batfit_lab.cyclers.values import Table
 
 TURN_V = 0.1  # a voltage that comes back by this much under one current has turned round
 FLAT_V = 0.01
+VOTES, MINORITY = 6, 0.2  # of each run, and the share of all that may go against the current
 UNSIGNED_SHARE = 0.01  # of its largest current: one that has less the other way has only noise
 FLIPPED_SHARE, ALL_SHARE = 0.1, 0.999  # of the current, whose sign agrees with its rows' states
 
@@ -17,11 +19,30 @@ FLIPPED_SHARE, ALL_SHARE = 0.1, 0.999  # of the current, whose sign agrees with 
 class SignError(InputError):
     """The voltage runs against the current. `sign` is the option that would mend that."""
 
-    def __init__(self, source: str, fault: str, unknown_states: list[str]) -> None:
-        self.sign = "discharge_positive" if "flipped" in fault else "from_voltage"
-        words = f" The states {', '.join(unknown_states[:6]):.80} give no direction."
-        has_words = bool(unknown_states) and self.sign == "from_voltage"
-        super().__init__(f"{source}: {fault}.{words * has_words} Add sign={self.sign}.")
+    def __init__(self, fault: str, sign: str) -> None:
+        super().__init__(f"{fault}. Add sign={sign}.")
+        self.sign = sign
+
+
+def check_sign(log: Log, given: str | None, unknown_states: list[str]) -> None:
+    """Voltage rises on charge. Runs vote by the charge they pass, so relaxations count little."""
+    first, last = log.runs[log.runs[:, 1] > log.runs[:, 0]].T
+    marks = np.linspace(first, last, VOTES + 1).round().astype(int)
+    direction = np.sign(log.current_a[first])
+    change_v = np.diff(log.voltage_v[marks], axis=0) * direction
+    weight = np.abs(np.diff(log.charge_ah[marks], axis=0)) * (np.abs(change_v) > CLEAR_CHANGE_V)
+    against = weight[change_v < 0].sum() / (weight.sum() or 1.0)
+    against_v = -change_v[change_v < -CLEAR_CHANGE_V].sum()
+    if against > 1 - MINORITY and against_v > FLAT_V:
+        sign, fault = "discharge_positive", "runs against the current, whose sign is flipped"
+    elif len(set(direction)) == 1 and against > MINORITY and against_v > 2 * TURN_V:
+        sign, fault = "from_voltage", "rises and falls under one sign, so the current is unsigned"
+        fault += f". The states {listed(unknown_states)} give no direction" * bool(unknown_states)
+    else:
+        return
+    if given is None:
+        raise SignError(f"{log.source}: the voltage {fault}", sign)
+    caution(f"{log.source}: with sign={given}, the voltage {fault}.")
 
 
 def with_sign(table: Table, given: str | None) -> Array:

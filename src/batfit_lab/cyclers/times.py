@@ -16,12 +16,11 @@ from batfit_lab.base.errors import InputError
 from batfit_lab.base.tabular.numbers import Column, is_missing, looks_like_number, to_numbers
 
 HOUR_S, DAY_S, N_MONTHS = 3600.0, 86400.0, 12
-STAMP_YEARS = (1990, 2100)
 STAMP_YEAR = 1e10  # in yyyymmddHHMMSS
 # A factor and years to add, which lead to that: from itself, without SS, with ms, and from yy.
 STAMP_FORMS = ((1, 0), (100, 0), (1e-3, 0), (1, 2000))
 LEAST_MS_US_NS = (1e11, 1e14, 1e17)  # of Unix time in each of those units
-UNIX_RANGE_S = (6e8, 4.2e9)  # of STAMP_YEARS
+UNIX_RANGE_S = (6e8, 4.2e9)  # from about 1990 to 2100
 # In Excel and in MATLAB: the range of a test's dates, and the number of 1 January 1970.
 SERIAL_DAYS = (((3e4, 6e4), 25569), ((7.2e5, 7.6e5), 719529))
 MOST_SERIAL_STEP_DAYS = 0.09  # between rows: numbers that step by more are seconds
@@ -32,6 +31,7 @@ _SPELT_OUT = {  # other ways to write those
     r"^[\s'=\x22]+|[\s'\x22]+$": "",
     r"^(\d+:\d\d[.,]\d+)$": r"0:\1",
     r"^(\d{8}|\d{4}-\d\d-\d\d)[ _t-](\d\d)-?(\d\d)-?(\d\d)$": r"\1 \2:\3:\4",
+    r"(\d \d\d?)\.(\d\d)\.(\d\d)$": r"\1:\2:\3",
     r"^(\d\d?:[\d:.]+(?: ?[ap]m)?),? (\d\S{5,})$": r"\2 \1",
     r"[年月년월] ?": "-",
     r"[日일\s\x{a0}\x{202f}]+": " ",
@@ -51,7 +51,7 @@ def spelling(column: Column) -> str:
 
 
 def _spelling(cell: str) -> str:
-    if looks_like_number(cell) and not re.fullmatch(r"\d\d?\.\d\d?\.\d\d(\d\d)?", cell):
+    if looks_like_number(cell) and not re.match(r"(\d\d?|\d{4})\.\d\d?\.\d\d", cell):
         return "number"
     is_duration = re.match(_DURATION + r"|\d+:\d\d[.,]", cell.lower().strip("'=\""))
     return "duration" if is_duration else "date"
@@ -61,41 +61,28 @@ def is_date(seconds: float) -> bool:
     return UNIX_RANGE_S[0] < seconds < UNIX_RANGE_S[1]
 
 
-def serial_dates_s(dates: Array) -> Array:
-    """Seconds from 1970 of dates as bare numbers: days in Excel and MATLAB, else Unix time."""
+def serial_dates_s(dates: Array, most_step: float = MOST_SERIAL_STEP_DAYS) -> Array:
+    """Seconds from 1970 of dates as bare numbers: days in Excel and MATLAB, else long numbers."""
     known = dates[np.isfinite(dates)]
-    if len(known) < 2:
-        return dates
-    serial_s = _serial_days_s(dates)
-    is_serial = np.median(np.abs(np.diff(known))) < MOST_SERIAL_STEP_DAYS
-    return serial_s if serial_s is not None and is_serial else long_numbers_s(dates)
-
-
-def _serial_days_s(days: Array) -> Array | None:
-    first = next(iter(days[np.isfinite(days)]), 0.0)
     for (low, high), days_at_1970 in SERIAL_DAYS:
-        if low < first < high:
-            return (days - days_at_1970) * DAY_S
-    return None
+        if len(known) > 1 and low < known[0] < high and np.median(abs(np.diff(known))) < most_step:
+            return (dates - days_at_1970) * DAY_S
+    return long_numbers_s(dates)
 
 
 def long_numbers_s(numbers: Array) -> Array:
     """No test runs for 10¹¹ s. Such numbers are stamps without marks, or Unix time in ms to ns."""
     if (first := next(filter(np.isfinite, numbers), 0.0)) < LEAST_MS_US_NS[0]:
         return numbers
-    for scale, century in STAMP_FORMS:
-        stamp = np.array([first * scale + century * STAMP_YEAR])
-        is_in_years = STAMP_YEARS[0] <= stamp[0] / STAMP_YEAR < STAMP_YEARS[1]
-        is_unix_ms = is_date(first / 1e3)
-        if is_in_years and not is_unix_ms and _stamps_s(stamp) > 0:
-            return _stamps_s(numbers * scale + century * STAMP_YEAR)
+    for scale, years in STAMP_FORMS if not is_date(first / 1e3) else ():
+        if is_date(_stamps_s(np.array([first * scale + years * STAMP_YEAR]))[0]):
+            return _stamps_s(numbers * scale + years * STAMP_YEAR)
     return numbers / 1e3 ** int(np.searchsorted(LEAST_MS_US_NS, first))
 
 
 def _stamps_s(stamps: Array) -> Array:
-    whole = np.floor(stamps)
-    text = pd.Series(np.nan_to_num(whole).clip(0, 1e15).astype(np.int64)).astype(str)
-    return _since_1970_s(text, format="%Y%m%d%H%M%S") + (stamps - whole)
+    text = pd.Series(np.nan_to_num(stamps).clip(0, 1e15).astype(np.int64)).astype(str)
+    return _since_1970_s(text.where(text.str.len() == 14), format="%Y%m%d%H%M%S") + stamps % 1
 
 
 def bare_time_of_day_s(numbers: Array) -> Array:
@@ -105,7 +92,7 @@ def bare_time_of_day_s(numbers: Array) -> Array:
     hours, rest = np.divmod(numbers, 10_000)
     minutes, seconds = np.divmod(rest, 100)
     is_hhmmss = np.nanmax(minutes) < 60 and np.nanmax(seconds) < 60
-    return 3600 * hours + 60 * minutes + seconds if is_hhmmss else numbers
+    return HOUR_S * hours + 60 * minutes + seconds if is_hhmmss else numbers
 
 
 def possible_starts_s(first_cell: str, dates_s: Array) -> tuple[float, float]:
@@ -143,7 +130,7 @@ def _is_time_of_day(clock_s: Array, is_new_day: Array) -> bool:
     # One of many pauses may last whole days by chance.
     runs_on = is_new_day & (steps_s >= 0) & (steps_s <= 2 * usual_s)
     runs_through_midnight = runs_on.sum() > is_new_day.sum() / 2
-    restarts = (~is_new_day & (steps_s < -3600)).any()
+    restarts = (~is_new_day & (steps_s < -HOUR_S)).any()
     is_elapsed = clock_s[0] <= usual_s and not is_new_day.any()
     return not (np.nanmax(clock_s) > DAY_S or runs_through_midnight or restarts or is_elapsed)
 
@@ -153,8 +140,8 @@ def _days_s(days: Column) -> Array:
     if spelling(days) == "date":
         return dates_s(days)
     numbers = to_numbers(days, ".")
-    serial_s = _serial_days_s(numbers)
-    return _stamps_s(numbers * 1e6) if serial_s is None else serial_s
+    stamped_s = _stamps_s(numbers * 1e6)
+    return stamped_s if np.isfinite(stamped_s).any() else serial_dates_s(numbers, np.inf)
 
 
 def _fields(cells: pd.Series, pattern: str) -> pd.DataFrame:
@@ -171,7 +158,7 @@ def _clock_s(fields: pd.DataFrame) -> Array:
 
     half = fields["half"].fillna("").to_numpy(str)
     hours = np.where(half == "", number("h"), number("h") % 12 + 12 * (half == "pm"))
-    return DAY_S * number("days") + 3600 * hours + 60 * number("m") + number("s")
+    return DAY_S * number("days") + HOUR_S * hours + 60 * number("m") + number("s")
 
 
 def durations_s(column: Column) -> Array:

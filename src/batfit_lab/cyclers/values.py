@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -46,6 +47,8 @@ class Values:
     """The records' columns as numbers in SI units, NaN where a cell is empty."""
 
     def __init__(self, records: Records, reading: Reading) -> None:
+        if records.rows is not None:
+            records = replace(records, table=records.table.iloc[records.rows], rows=None)
         self.columns, self.records = records.columns, records
         self.given_units, self.given = reading.units, reading.columns
         measured = self.columns("voltage", "current") or self.columns("temperature")
@@ -258,7 +261,8 @@ class Values:
             except InputError:
                 return pd.factorize(column.cells.replace("", None).ffill().bfill())[0] + 1
             if own.notna().all():
-                whole = own.to_numpy().clip(-1e9, 1e9).astype(np.int32)
+                with np.errstate(invalid="ignore"):
+                    whole = own.to_numpy().astype(np.int32)
                 return whole if (whole == own).all() else pd.factorize(own)[0] + 1
         return None
 

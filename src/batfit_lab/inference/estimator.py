@@ -11,7 +11,7 @@ import torch
 from scipy.special import bdtrc, logsumexp
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.base.errors import InputError, TrustWarning
+from batfit_lab.base.errors import InputError, TrustWarning, caution
 from batfit_lab.data.support import FALSE_ALARMS, Domain
 from batfit_lab.data.task import Task
 from batfit_lab.inference.export import to_arviz
@@ -144,11 +144,9 @@ class Estimator:
         self._warn_if_unlike(curves)
         samples, diagnostics = refine(self, curves, n_samples, seed)
         if not diagnostics.converged.all():
-            warnings.warn(
+            caution(
                 f"{_name_rows(np.flatnonzero(~diagnostics.converged))} (of {len(curves)}): not "
-                "converged in refinement, or outside the training data. Do not rely on those.",
-                TrustWarning,
-                stacklevel=2,
+                "converged in refinement, or outside the training data. Do not rely on those."
             )
         return (samples, diagnostics) if return_diagnostics else samples
 

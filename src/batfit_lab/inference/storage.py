@@ -183,7 +183,7 @@ def _built(description: dict[str, Any], groups: dict[str, dict[str, Any]]) -> Es
 
 def _check_size(architecture: dict[str, Any], n_stored: int) -> None:
     """A damaged width must not have us build a network far larger than the file."""
-    if is_outside(architecture) and any(targets_in(architecture)):
+    if is_outside(architecture) and targets_in(architecture):
         return  # the user trusts it, and only it knows what its options mean
     for key, value in architecture.items():
         if isinstance(value, dict):

@@ -10,9 +10,10 @@ from batfit_lab.base import console
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.settings import Settings
 from batfit_lab.cells.protocol import Protocol
-from batfit_lab.cyclers.finding import name_files, read_logs
+from batfit_lab.cyclers.finding import name_files
 from batfit_lab.cyclers.header import Reading
 from batfit_lab.cyclers.log import Log
+from batfit_lab.cyclers.reader import read_logs
 from batfit_lab.matching.matches import CURRENT_TOLERANCE, Matches, count_reasons, match
 from batfit_lab.solvers.simulator import Simulator
 

@@ -1,6 +1,5 @@
 """A cell, a protocol and a model, ready to turn factors into curves on every core."""
 
-import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ import numba
 import numpy as np
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.base.errors import InputError, TrustWarning
+from batfit_lab.base.errors import InputError, caution
 from batfit_lab.cells.cell import Cell
 from batfit_lab.cells.factors import FACTORS, Values, check_factors
 from batfit_lab.cells.protocol import Limits, Protocol, Step, is_chain
@@ -148,11 +147,9 @@ class Simulator:
 
         self._in_blocks(solve_block, dict(columns), len(outcome), threads)
         if n_lost := (np.isnan(inside[0, ..., 0]) & (outcome <= Outcome.TIME_LIMIT)).any(1).sum():
-            warnings.warn(
+            caution(
                 f"{n_lost:,} draw(s) have a voltage, but could not be solved for the anode's "
-                "potential and the temperature, which are NaN. Lower solver.chain_tolerance_v.",
-                TrustWarning,
-                2,
+                "potential and the temperature, which are NaN. Lower solver.chain_tolerance_v."
             )
         return inside
 

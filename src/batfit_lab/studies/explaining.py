@@ -1,13 +1,12 @@
 """SHAP values of a stored estimator, on simulated or measured curves, with their figures."""
 
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 
-from batfit_lab.base.errors import InputError, TrustWarning, unknown_name
+from batfit_lab.base.errors import InputError, caution, unknown_name
 from batfit_lab.base.files import atomic, write_json
 from batfit_lab.base.outputs import output_folder
 from batfit_lab.base.outside import Trust
@@ -66,7 +65,7 @@ def write_explanation(config: dict[str, Any], files: list[Path]) -> dict[str, An
     summary |= {"largest_gap": gap, "tolerance": allowed, "share_by_step_and_fifth": fifths}
     write_json(out / "shap.json", summary)
     if not gap <= allowed:
-        warnings.warn(f"The SHAP values miss their sum by over {allowed:.2g}.", TrustWarning, 1)
+        caution(f"The SHAP values miss their sum by over {allowed:.2g}.")
     return summary
 
 
@@ -79,7 +78,5 @@ def _measured(
         raise InputError(f"Cycle {cycle} has no matching curve. Choose another cycle=.")
     curves = curves[rows[:most]]
     if (estimator.novelty(curves) > 1).any():
-        warnings.warn(
-            "Some curves lie outside the training data. See `batfit-lab infer`.", TrustWarning, 1
-        )
+        caution("Some curves lie outside the training data. See `batfit-lab infer`.")
     return curves

@@ -13,9 +13,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.cyclers.finding import name_files, read_logs
+from batfit_lab.cyclers.finding import name_files
 from batfit_lab.cyclers.header import Reading
 from batfit_lab.cyclers.log import Log
+from batfit_lab.cyclers.reader import read_logs
 from batfit_lab.data.any_task import AnyTask
 from batfit_lab.data.task import Task
 from batfit_lab.diagnosis.amortised.any_use import PieceReader

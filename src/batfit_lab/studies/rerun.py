@@ -6,7 +6,7 @@ from typing import Any
 
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.outside import check_trusted, targets_in
-from batfit_lab.base.presets import is_yaml_path, read_yaml, refuse_interpolation
+from batfit_lab.base.presets import is_yaml_path, read_yaml, refuse_code
 from batfit_lab.studies.config import TASK_GROUPS, register
 
 GROUPS = ("model", "logger", *TASK_GROUPS)
@@ -37,7 +37,7 @@ def with_saved_config(words: Sequence[str]) -> list[str]:
         raise InputError(
             f"{path} is not a run's config.yaml. For a task's file, write data={path}."
         )
-    refuse_interpolation(saved, path)
+    refuse_code(saved, path, may_name_targets=True)
     trust = [each.strip(" '\"") for each in given.get("trust", "").strip("[]").split(",")]
     check_trusted(code_in(saved), trust, path)
     if saved["data"].get("seed") == saved.get("seed"):

@@ -1,7 +1,6 @@
 """Run NUTS through a surrogate, on simulated or measured curves, and write what it found."""
 
 import time
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from batfit_lab.base.errors import InputError, TrustWarning
+from batfit_lab.base.errors import InputError, caution
 from batfit_lab.base.files import write_csv, write_json
 from batfit_lab.base.outputs import output_folder
 from batfit_lab.base.outside import Trust, is_outside
@@ -92,11 +91,9 @@ def sample_baseline(config: dict[str, Any], files: list[Path]) -> dict[str, Any]
     truth = None if test is None else test.theta[0]
     drawing.save_all({"corner_0": corner({"mcmc": samples[0]}, names, truth)}, out)
     if n_unmixed := (~table["converged"]).sum():
-        warnings.warn(
+        caution(
             f"{n_unmixed} of {len(table)} curve(s) have R-hat over {MAX_R_HAT}. They are marked in "
-            "diagnostics.csv. Raise kept, and then warm_up.",
-            TrustWarning,
-            1,
+            "diagnostics.csv. Raise kept, and then warm_up."
         )
     return found
 

@@ -1,6 +1,5 @@
 """From the files and tables that a user names to cells, each with its logs."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,14 +8,13 @@ from typing import Any, TypeAlias, TypeGuard, TypeVar
 import numpy as np
 import pandas as pd
 
-from batfit_lab.base.errors import InputError, TrustWarning
+from batfit_lab.base.errors import InputError, caution
 from batfit_lab.base.settings import Positive, Settings
-from batfit_lab.cyclers.finding import read_logs
 from batfit_lab.cyclers.formats import IMPEDANCE
 from batfit_lab.cyclers.header import Reading
 from batfit_lab.cyclers.joining import one_life
 from batfit_lab.cyclers.log import Log
-from batfit_lab.cyclers.reader import from_table
+from batfit_lab.cyclers.reader import from_table, read_logs
 from batfit_lab.cyclers.records import NoHeader
 
 Source: TypeAlias = Path | pd.DataFrame
@@ -77,7 +75,7 @@ class Group:
                 if IMPEDANCE.search(other.headings)
                 else "no time, current or voltage"
             )
-            warnings.warn(f"{name} holds {held}, and was left out.", TrustWarning, 2)
+            caution(f"{name} holds {held}, and was left out.")
         if len(self.sources) == 1 and self.ages is None:
             return {name: {name: log} for name, log in logs.items()}
         if channels := [name for name in logs if name not in self.sources]:

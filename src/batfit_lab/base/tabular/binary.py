@@ -4,6 +4,7 @@ import datetime as dt
 import json
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from importlib import import_module
 from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -16,7 +17,7 @@ from batfit_lab.base.errors import InputError
 from batfit_lab.base.tabular.numbers import ROWS_AT_ONCE, Numbered
 from batfit_lab.base.textfile import ZIP_MARK
 
-Rows = Iterable[Iterable[Any]]
+Rows = Iterator[Iterable[Any]]
 Tables = Iterator[tuple[str, Rows]]  # each one's title and rows
 MAX_CELLS = 2**27
 BYTES_PER_CELL = 8
@@ -26,15 +27,17 @@ _EXCEL_EPOCH = dt.datetime(1899, 12, 31)
 class Format(NamedTuple):
     name: str
     mark: bytes  # a pattern that its content begins with, whatever the file is called
-    read: Callable[[IO[bytes]], Tables]
+    load: Callable[[IO[bytes]], Any]  # gives a DataFrame, a tree of tables, or sheets of rows
 
-    def guarded(self, items: Iterable[Any], path: Path, at_once: int) -> Iterator[Any]:
+    def tables(self, file: IO[bytes]) -> Tables:
+        yield from _tables_in(self.load(file))
+
+    def guarded(self, items: Iterator[Any], path: Path, at_once: int) -> Iterator[Any]:
         """What its library gives, with no warnings, and with any error put down to the file."""
         try:
-            iterator = iter(items)
             while True:
                 with warnings.catch_warnings(action="ignore"):
-                    if not (block := list(islice(iterator, at_once))):
+                    if not (block := list(islice(items, at_once))):
                         return
                 yield from block
         except (KeyboardInterrupt, SystemExit, MemoryError, GeneratorExit):
@@ -72,37 +75,12 @@ def _as_text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _xlsx(file: IO[bytes]) -> Tables:
-    import openpyxl  # calamine would hold a whole sheet, up to its farthest stray cell
-
-    for sheet in openpyxl.load_workbook(file, True, data_only=True).worksheets:
-        sheet.reset_dimensions()  # some writers state them wrongly
-        yield sheet.title, sheet.iter_rows(values_only=True)
-
-
-def _xls(file: IO[bytes]) -> Tables:
-    book = pd.read_excel(file, None, header=None, dtype=object, engine="calamine", na_filter=False)
-    yield from ((title, sheet.to_numpy()) for title, sheet in book.items())
-
-
-def _parquet(file: IO[bytes]) -> Tables:
-    from pyarrow import parquet
-
-    about = parquet.read_metadata(file)
-    n_bytes = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
-    check_cells(max(about.num_rows * about.num_columns, n_bytes // BYTES_PER_CELL))
-    yield "", rows_of(parquet.ParquetFile(file).read().to_pandas(ignore_metadata=True))
-
-
 def _tables_in(node: Any, title: str = "") -> Tables:
     """Of a tree, as JSON, MATLAB and HDF5 have: its records, and each mapping's longest vectors."""
-    if isinstance(node, list) and node and isinstance(node[0], Mapping):
-        blocks = (node[first : first + ROWS_AT_ONCE] for first in range(0, len(node), ROWS_AT_ONCE))
-        yield title, rows_of(pd.concat(pd.json_normalize(each, sep=" ") for each in blocks))
-    elif getattr(getattr(node, "dtype", None), "names", None):
-        yield title, rows_of(pd.DataFrame(node[:MAX_CELLS]))
-    elif isinstance(node, Mapping) and all(isinstance(v, dict) and "0" in v for v in node.values()):
-        yield title, rows_of(pd.DataFrame(dict(node)))  # as pandas writes it
+    if isinstance(node, Iterator):
+        yield title, node
+    elif (table := _as_table(node)) is not None:
+        yield title, rows_of(table)
     elif isinstance(node, Mapping):
         vectors: dict[str, Any] = {}
         for name, child in node.items():
@@ -115,6 +93,16 @@ def _tables_in(node: Any, title: str = "") -> Tables:
             yield title, rows_of(pd.DataFrame(longest, copy=False))
 
 
+def _as_table(node: Any) -> pd.DataFrame | None:
+    if isinstance(node, list) and node and isinstance(node[0], Mapping):  # records
+        blocks = (node[first : first + ROWS_AT_ONCE] for first in range(0, len(node), ROWS_AT_ONCE))
+        return pd.concat(pd.json_normalize(each, sep=" ") for each in blocks)
+    if isinstance(node, dict) and all(isinstance(v, dict) and "0" in v for v in node.values()):
+        return pd.DataFrame(node)  # as pandas writes JSON
+    has_fields = getattr(getattr(node, "dtype", None), "names", None)
+    return pd.DataFrame(node[:MAX_CELLS]) if has_fields or isinstance(node, pd.DataFrame) else None
+
+
 def _as_column(name: str, leaf: Any) -> dict[str, Any]:
     """Nothing, unless it is a vector. HDF5 may keep its unit in an attribute."""
     values = np.squeeze(leaf[()] if hasattr(leaf, "dtype") else np.array(leaf, object))
@@ -123,30 +111,39 @@ def _as_column(name: str, leaf: Any) -> dict[str, Any]:
     return {f"{name} ({unit})" if unit else name: values} if values.ndim == 1 else {}
 
 
-def _json(file: IO[bytes]) -> Tables:
-    yield from _tables_in(json.load(file))
+def _xlsx(file: IO[bytes]) -> dict[str, Rows]:
+    import openpyxl  # calamine would hold a whole sheet, up to its farthest stray cell
+
+    sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
+    for sheet in sheets:
+        sheet.reset_dimensions()  # some writers state them wrongly
+    return {sheet.title: iter(sheet.iter_rows(values_only=True)) for sheet in sheets}
 
 
-def _json_lines(file: IO[bytes]) -> Tables:
-    yield from _tables_in([json.loads(line) for line in file if line.strip()])
+def _xls(file: IO[bytes]) -> dict[str, Rows]:
+    book = pd.read_excel(file, None, header=None, dtype=object, engine="calamine", na_filter=False)
+    return {title: sheet.itertuples(index=False, name=None) for title, sheet in book.items()}
 
 
-def _matlab(file: IO[bytes]) -> Tables:
-    yield from _tables_in(scipy.io.loadmat(file, simplify_cells=True))
+def _parquet(file: IO[bytes]) -> pd.DataFrame:
+    from pyarrow import parquet
+
+    about = parquet.read_metadata(file)
+    n_bytes = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
+    check_cells(max(about.num_rows * about.num_columns, n_bytes // BYTES_PER_CELL))
+    return parquet.ParquetFile(file).read().to_pandas(ignore_metadata=True)
 
 
-def _hdf5(file: IO[bytes]) -> Tables:
-    import h5py
-
-    yield from _tables_in(h5py.File(file))
+def _json_lines(file: IO[bytes]) -> list[Any]:
+    return [json.loads(line) for line in file if line.strip()]
 
 
 TABLES = (
     Format(".xlsx workbook", ZIP_MARK, _xlsx),
     Format(".xls workbook", b"\xd0\xcf\x11\xe0", _xls),
     Format("Parquet file", b"PAR1", _parquet),
-    Format("HDF5 file", rb"\x89HDF|MATLAB 7\.3", _hdf5),
-    Format("MATLAB file", rb"MATLAB 5\.0", _matlab),
+    Format("HDF5 file", rb"\x89HDF|MATLAB 7\.3", lambda file: import_module("h5py").File(file)),
+    Format("MATLAB file", b"MATLAB 5", lambda file: scipy.io.loadmat(file, simplify_cells=True)),
     Format("file of JSON lines", rb'(\xef\xbb\xbf)?\{ *"[^\n]*\}\s*\n\{', _json_lines),
-    Format("JSON file", rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"', _json),
+    Format("JSON file", rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"', json.load),
 )

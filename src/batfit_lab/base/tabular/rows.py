@@ -31,7 +31,7 @@ def read_sheets(
     """A text file is one sheet. Its separator gives it a header, and then the most numbers."""
     with opened(path, max_bytes) as (stream, head):
         if binary := next((each for each in formats if re.match(each.mark, head, re.S)), None):
-            for title, rows in binary.guarded(binary.read(stream), path, 1):
+            for title, rows in binary.guarded(binary.tables(stream), path, 1):
                 name = f"{path}, sheet '{title}'" if title else str(path)
                 yield Sheet(name, numbered(binary.guarded(rows, path, ROWS_AT_ONCE)), title)
             return

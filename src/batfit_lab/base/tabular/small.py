@@ -1,13 +1,15 @@
 """Small tables of numbers under an optional header: potentials and reference values."""
 
 import re
+from collections.abc import Callable, Iterator
+from itertools import islice
 from pathlib import Path
 
 from batfit_lab.base.errors import InputError
 from batfit_lab.base.tabular.numbers import Column, Row, as_frame, is_missing, looks_like_number
 from batfit_lab.base.tabular.rows import read_sheets
 
-MAX_BYTES = 16 * 2**20
+MAX_BYTES, MAX_ROWS = 16 * 2**20, 2**20
 _UNIT = re.compile(r"(?<=[\d. ])(%|m?V|[muµ]?Ah(?:/g)?)$")
 
 
@@ -17,10 +19,18 @@ def split_unit(cell: str) -> tuple[str, str]:
     return (cell[: unit.start()].rstrip(), unit[1]) if unit else (cell, "")
 
 
+def read_rows(path: Path, is_header: Callable[[Row], bool]) -> Iterator[tuple[str, dict[int, Row]]]:
+    """Each sheet's name, and its rows by their lines."""
+    for sheet in read_sheets(path, MAX_BYTES, is_header):
+        if len(rows := dict(islice(sheet.rows, MAX_ROWS + 1))) > MAX_ROWS:
+            raise InputError(f"{sheet.name} is over the limit of {MAX_ROWS:,} rows. Thin them.")
+        yield sheet.name, rows
+
+
 def read_columns(path: Path) -> list[Column]:
     """The columns that hold anything, named by the nearest header above the numbers."""
-    for sheet in read_sheets(path, MAX_BYTES, _is_data):
-        rows = {line: cells for line, row in sheet.rows if (cells := _trimmed(row))}
+    for source, written in read_rows(path, _is_data):
+        rows = {line: cells for line, row in written.items() if (cells := _trimmed(row))}
         lines = list(rows)
         if (first := next((k for k, at in enumerate(lines) if _is_data(rows[at])), None)) is None:
             continue
@@ -29,8 +39,8 @@ def read_columns(path: Path) -> list[Column]:
         above = [rows[line] for line in lines[:first] if sum(map(bool, rows[line])) > 1]
         body = {line: rows[line] for line in lines[first:] if not _is_remark(rows[line], above)}
         names = _joined_with_units(above[-2:]) or [""] * max(map(len, body.values()))
-        table = as_frame(sheet.name, iter(body.items()), len(names), range(len(names)))
-        columns = [Column(sheet.name, name, table[k]) for k, name in enumerate(names)]
+        table = as_frame(source, iter(body.items()), len(names), range(len(names)))
+        columns = [Column(source, name, table[k]) for k, name in enumerate(names)]
         return [each for each in columns if not all(map(is_missing, each.cells))]
     raise InputError(f"{path} has no rows of numbers. Save it as CSV with two or more columns.")
 

@@ -6,8 +6,7 @@ from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
 from batfit_lab.base.errors import InputError
-from batfit_lab.base.tabular.rows import read_sheets
-from batfit_lab.base.tabular.small import MAX_BYTES
+from batfit_lab.base.tabular.small import read_rows
 
 SYNONYMS = {"filename": "file", "cell": "name", "cellname": "name", "group": "condition"}
 OWN_COLUMNS = ("file", "name", "condition")
@@ -39,7 +38,7 @@ def _by_heading(header: list[str], row: list[str]) -> dict[str, str]:
 
 def read_labels(path: Path) -> dict[str, Label]:
     """By each file's name. With no column `condition`, those that several cells share make one."""
-    sheets = [[row for _, row in each.rows] for each in read_sheets(path, MAX_BYTES, _is_header)]
+    sheets = [rows.values() for _, rows in read_rows(path, _is_header)]
     table = list(dropwhile(lambda row: not _is_header(row), sheets[0] if sheets else []))
     if not table:
         raise InputError(f"{path} needs a column 'file', and 'name' or 'condition'. Add them.")
