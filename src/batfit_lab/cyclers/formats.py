@@ -85,7 +85,7 @@ FORMATS: dict[str, dict[str, str]] = {
         "temperature": "température",
     },
     "in Spanish and Italian": {
-        "any_time": "tiempo, tempo", "date": "fecha", "current": "corriente, corrente",
+        "any_time": "tiempo, tempo", "date": "fecha", "current": "corriente, intensidad, corrente",
         "voltage": "voltaje, tensione", "cycle": "ciclo", "temperature": "temperatura",
     },
     "in Japanese and Korean": {
@@ -123,9 +123,9 @@ CONTAINED = {
 NOT_MEASURED = re.compile(  # a closing 'min' may be minutes
     "appl|set|limit|cutoff|range|max|min(?!$)|start|end|aux|ref|soll|step|rest"
 )
-# The columns of a pack's cells, such as 'Cell B Voltage', 'V2' or 'Aux_Temperature_2'.
-_WORD = "aux|cell|zelle|volt(?:age)?|temp(?:erature)?|m?[uvt]"
-OF_A_CELL = re.compile(rf"(?=.*\D)(?:cell([a-h])|{_WORD}|\d+){{1,4}}")
+# What tells a pack's cells apart, as in 'Cell B Voltage', 'U2 [V]' or 'Aux_Temperature_2'.
+OF_A_CELL = re.compile(r"(?<=^cell)[a-h](?=$|volt|temp)|\d+")
+BARE_VOLTAGE = re.compile("(aux|cell)?v(olt(age)?)?(cell)?")  # such a heading, if it has no unit
 PER_SIZE = re.compile(r"(?:cm|mm|\bm)\W*2|(?:\b|(?<=a))[mk]?g\b|density|densite|specific")
 IMPEDANCE = re.compile(r"imped|freq|\bhz|(re|im)\(z|z_?(re|im|mod)|阻抗", re.IGNORECASE)
 SIGNS = {"currentfunction": "discharge_positive"}  # by PyBaMM's definition
@@ -133,13 +133,13 @@ SIGNS = {"currentfunction": "discharge_positive"}  # by PyBaMM's definition
 _PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "micro": 1e-6, "n": 1e-9, "k": 1e3}
 _PREFIXES |= {"毫": 1e-3, "微": 1e-6}
 _SECONDS = {
-    "s sec secs second seconds ss.xxx sek sekunden 秒": 1.0,
+    "s sec secs second seconds ss.xxx sek sekunden secondes segundos secondi 秒 초": 1.0,
     "ms msec millisecond milliseconds 毫秒": 1e-3,
     "us microseconds": 1e-6,
     "ns nanoseconds": 1e-9,
-    "min mins minute minutes minuten 分 分钟": 60.0,
-    "h hr hrs hour hours std stunden 小时": 3600.0,
-    "d day days": 86400.0,
+    "min mins minute minutes minuten minutos minuti 分 分钟 분": 60.0,
+    "h hr hrs hour hours std stunden heures horas ore 小时 小時 時間 시간": 3600.0,
+    "d day days tage jours": 86400.0,
 }
 
 
@@ -190,7 +190,7 @@ def plain(text: str) -> str:
 
 
 def clean_unit(text: str) -> str:
-    unit = plain(text).replace("μ", "u")
+    unit = plain(text).replace("μ", "u").replace("è", "e")
     return unit.strip(" \t[](){}<>-").removeprefix("in ").replace(" ", "").lstrip("°o\ufffd")
 
 

@@ -1,6 +1,7 @@
 """Which column of a header plays which role, by the formats' names or the user's own word."""
 
 import re
+from collections import defaultdict
 from contextlib import suppress
 from fractions import Fraction
 from typing import Any, Literal
@@ -108,19 +109,19 @@ def _containing(cells: Row, role: str) -> list[int]:
 
 
 def _of_a_pack(cells: Row, voltage: list[int]) -> Roles:
-    """Numbered voltages and temperatures. With no voltage of the whole, the first stands in."""
-    own = {k: name_and_unit(cell) for k, cell in enumerate(cells) if cell_number(cell)}
-    units = {k: unit or unit_in(cells[k], "voltage") or name[:1] for k, (name, unit) in own.items()}
-    volts = [k for k in own if units[k] in UNITS["voltage"]]
-    probes = [k for k in own if own[k][1] in formats.TEMPERATURE_UNITS]
-    found = {"voltage": voltage or volts[:1], "cell_voltage": volts, "cell_temperature": probes}
-    return found if len(volts) > 1 else {}
-
-
-def cell_number(heading: str) -> str:
-    """Or its letter. Nothing, if it is not a heading of one of a pack's cells."""
-    found = formats.OF_A_CELL.fullmatch(name := name_and_unit(heading)[0][:40])
-    return (found[1] or re.sub(r"\D", "", name)) if found else ""
+    """Voltages that differ only in a number. With none of the whole, the first stands in."""
+    volts, probes = defaultdict(list), []
+    for k, (name, unit) in enumerate(map(name_and_unit, cells)):
+        stem, n_numbers = formats.OF_A_CELL.subn("", name)
+        if n_numbers != 1 or formats.NOT_MEASURED.search(stem.removeprefix("aux")):
+            continue
+        unit = unit or unit_in(cells[k], "voltage")
+        if unit in UNITS["voltage"] or (not unit and formats.BARE_VOLTAGE.fullmatch(stem)):
+            volts[stem].append(k)
+        probes += [k] * (unit in formats.TEMPERATURE_UNITS)
+    own = max(volts.values(), key=len, default=[])
+    found = {"voltage": voltage or own[:1], "cell_voltage": own, "cell_temperature": probes}
+    return found if len(own) > 1 else {}
 
 
 def _fits(role: str, name: str, unit: str) -> bool:

@@ -11,7 +11,8 @@ import pandas as pd
 from batfit_lab.base.errors import InputError, caution, listed
 from batfit_lab.base.tabular.numbers import TEXT, Column, is_missing
 from batfit_lab.base.tabular.rows import MAX_PREAMBLE_LINES, Sheet
-from batfit_lab.cyclers.header import Reading, cell_number
+from batfit_lab.cyclers.formats import OF_A_CELL, name_and_unit
+from batfit_lab.cyclers.header import Reading
 from batfit_lab.cyclers.records import NoHeader, Records, read_probe, read_records
 from batfit_lab.cyclers.values import Values
 
@@ -122,12 +123,16 @@ def _marks(column: Column) -> pd.Categorical | None:
     return pd.Series(named[places]).ffill().bfill().array
 
 
+def _cell_number(heading: str) -> str:
+    return "".join(OF_A_CELL.findall(name_and_unit(heading)[0])).upper()
+
+
 def _cells_in_series(records: Records, reading: Reading) -> dict[str, Records]:
     """They share the current. Each has its own voltage, and its own probe if it has one."""
     roles, cells = records.roles, {}
-    probes = {cell_number(records.header[k]): k for k in roles.get("cell_temperature", [])}
+    probes = {_cell_number(records.header[k]): k for k in roles.get("cell_temperature", [])}
     for k in roles.get("cell_voltage", []):
-        number = cell_number(records.header[k])
+        number = _cell_number(records.header[k])
         own = {"voltage": [k], "other_voltage": []}
         own |= {"temperature": [probes[number]]} if number in probes else {}
         cells[number] = replace(records, roles=roles | own)

@@ -20,7 +20,7 @@ from batfit_lab.base.textfile import ZIP_MARK
 Rows = Iterator[Iterable[Any]]
 Tables = Iterator[tuple[str, Rows]]  # each one's title and rows
 MAX_CELLS = 2**27
-BYTES_PER_CELL = 8
+BYTES_PER_CELL, N_JUDGED_ROWS = 8, 50
 _EXCEL_EPOCH = dt.datetime(1899, 12, 31)
 
 
@@ -53,11 +53,22 @@ def check_cells(n_cells: int) -> None:
 
 
 def rows_of(table: pd.DataFrame) -> Rows:
-    """Under its headings. A row of lists, such as one for each cycle, is unrolled."""
-    if lists := [name for name, cells in table[:1].items() if any(map(np.ndim, cells))]:
-        table = table.explode(lists)
-    check_cells(table.size)
+    check_cells((table := _unrolled(table)).size)
     return chain([list(table)], table.itertuples(index=False, name=None))
+
+
+def _unrolled(table: pd.DataFrame) -> pd.DataFrame:
+    """A row for each item, where a row holds a cycle: as two lists or more, or as its records."""
+    firsts = table[:N_JUDGED_ROWS].map(lambda cell: isinstance(cell, list | np.ndarray))
+    if not (lists := list(table.columns[firsts.any()])):
+        return table
+    items, n_items = table.copy(), table[lists].map(np.size).max(axis=1)
+    for name in lists:  # one that is shorter than its row's others is missing, or no measurement
+        cells = zip(table[name], n_items, strict=True)
+        items[name] = [own if np.size(own) == n else [None] * n for own, n in cells]
+    items = items.explode(lists, ignore_index=True)
+    nested = [_as_table(list(items.pop(n))) for n in lists if isinstance(items[n][0], dict)]
+    return pd.concat([items, *nested], axis=1) if nested or len(lists) > 1 else table
 
 
 def numbered(rows: Rows) -> Numbered:
@@ -86,7 +97,7 @@ def _tables_in(node: Any, title: str = "") -> Tables:
         for name, child in node.items():
             yield from (tables := list(_tables_in(child, str(name))))
             if not (tables or isinstance(child, Mapping)):
-                check_cells(getattr(child, "size", 0) * len(node))
+                check_cells((getattr(child, "size", 0) or 0) * len(node))
                 vectors |= _as_column(name, child)
         if n_rows := max(map(len, vectors.values()), default=0):
             longest = {name: each for name, each in vectors.items() if len(each) == n_rows}
@@ -96,9 +107,11 @@ def _tables_in(node: Any, title: str = "") -> Tables:
 def _as_table(node: Any) -> pd.DataFrame | None:
     if isinstance(node, list) and node and isinstance(node[0], Mapping):  # records
         blocks = (node[first : first + ROWS_AT_ONCE] for first in range(0, len(node), ROWS_AT_ONCE))
-        return pd.concat(pd.json_normalize(each, sep=" ") for each in blocks)
+        return pd.concat((pd.json_normalize(each, sep=" ") for each in blocks), ignore_index=True)
+    if isinstance(node, dict) and set(node) - {"index"} == {"columns", "data"}:
+        return pd.DataFrame(node["data"], columns=node["columns"])  # two of the ways of pandas
     if isinstance(node, dict) and all(isinstance(v, dict) and "0" in v for v in node.values()):
-        return pd.DataFrame(node)  # as pandas writes JSON
+        return pd.DataFrame(node)
     has_fields = getattr(getattr(node, "dtype", None), "names", None)
     return pd.DataFrame(node[:MAX_CELLS]) if has_fields or isinstance(node, pd.DataFrame) else None
 
