@@ -18,11 +18,13 @@ from batfit_lab.solvers.compiled import N_POINTS
 
 Share = Annotated[float, Field(gt=0, le=10)]
 POSITION = np.linspace(0, 1, N_POINTS)
+JUMP_POINTS = 1.5  # over which the error of the jump on loading falls by a factor of e
 
 
 class ModelError(Settings):
     smooth_mv: tuple[tuple[NonNegative, Share], ...]  # (sd, length as a share of the curve)
     first_points_mv: NonNegative  # the jump on loading, which dies away within a few points
+    start_mv: NonNegative = added(0.0)  # the very first point's own: it may be read in mid-jump
     warp: tuple[tuple[NonNegative, Share], ...]  # (sd, length): features come early or late
     end_time: Annotated[float, Field(gt=0, le=0.1)]  # relative sd
     amplitude: tuple[Positive, Positive]  # all the above are scaled by a log-uniform draw
@@ -93,8 +95,9 @@ def _square_root(covariance: Array) -> Array:
 @lru_cache
 def error_bases(error: ModelError) -> tuple[Array, Array]:
     """Bases of the error in voltage (V), and in position along the curve, at amplitude 1."""
-    jump_v = 1e-3 * error.first_points_mv * np.exp(-np.arange(N_POINTS) / 1.5)
+    jump_v = 1e-3 * error.first_points_mv * np.exp(-np.arange(N_POINTS) / JUMP_POINTS)
     covariance = np.outer(jump_v, jump_v)
+    covariance[0, 0] += (1e-3 * error.start_mv) ** 2
     for sd_mv, length in error.smooth_mv:
         covariance += (1e-3 * sd_mv) ** 2 * _correlation(length)
     pinned = np.zeros_like(covariance)

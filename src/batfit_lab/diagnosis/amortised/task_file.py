@@ -20,6 +20,7 @@ from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.cell_type import CellType
 from batfit_lab.celltypes.storage import write_type
 from batfit_lab.data.building import complete_task
+from batfit_lab.data.noise import JUMP_POINTS
 from batfit_lab.data.task import Task
 from batfit_lab.diagnosis.history.history import History
 from batfit_lab.matching.matches import CURRENT_TOLERANCE, Cycle, as_curves
@@ -42,7 +43,6 @@ ADDED_LOSS_V, START_MARGIN_V = 0.03, 0.1
 # The sizes are for a scale of 1, which gives errors of about UNIT_ERROR_V.
 NOISE = {
     "smooth_mv": [[0.3, 0.012], [0.6, 0.04], [0.9, 0.25]],
-    "first_points_mv": 6.0,
     "warp": [[0.0005, 0.05], [0.0007, 0.15]],
     "end_time": 0.004,
     "amplitude": [0.6, 2.5],
@@ -53,7 +53,7 @@ ANY_LOGGING = {"sparse_step_mv": 30.0, "sparse_step_share": 0.08}
 UNIT_ERROR_V, END_TIME_RANGE = 1e-3, (0.002, 0.3)
 # The noise covers this many times the error that this share of the life's cycles stay within.
 ERROR_MARGIN, ERROR_QUANTILE = 1.4, 0.8
-SETTLING_POINTS = 4
+SETTLING_POINTS, LEAST_FIRST_POINTS_MV = 4, 6.0
 LEAST_SPARSE_MV = 15.0  # between rows: other cells may be logged more coarsely than this one
 SPARSE_STEP_SHARE = 0.06
 HEADING = "# From batfit-lab diagnose. Train with: python train.py data=THIS_FILE\n"
@@ -219,28 +219,33 @@ def _start_factor(cell_type: CellType, task: Task, states: Array) -> Array:
     return np.clip(rest.voltage_v(x0) / rest.voltage_v(described), 0.5, 2.0)
 
 
+def _covered(errors: Array) -> Array:
+    """What the noise must cover, of errors [cycles, ...]."""
+    return ERROR_MARGIN * np.quantile(errors, ERROR_QUANTILE, axis=0)
+
+
 def _noise(task: Task, factors: dict[str, Array], cycles: list[Cycle]) -> dict[str, Any]:
     """From what the calibrated cell leaves unexplained when it runs the protocol itself."""
     simulated = task.as_observed(task.simulator.run(factors, threads=1))
     if simulated.ok.mean() < 0.5:
         raise NoProtocol
     simulated, measured = simulated[simulated.ok], task.as_observed(as_curves(cycles))[simulated.ok]
+    errors_v = np.abs(simulated.voltage_v - measured.voltage_v)  # [cycles, steps, points]
     # The median along a curve leaves its steep end to the warp, which scales with it.
-    error_v = np.median(
-        np.abs(simulated.voltage_v - measured.voltage_v)[..., SETTLING_POINTS:], axis=2
-    )
-    lateness = np.abs(np.log(simulated.t_end_s / measured.t_end_s))
-    scales, end_times = (
-        ERROR_MARGIN * np.quantile(each, ERROR_QUANTILE, axis=0)
-        for each in (error_v / UNIT_ERROR_V, lateness)
-    )
+    scales = _covered(np.median(errors_v[..., SETTLING_POINTS:], axis=2) / UNIT_ERROR_V).clip(1)
+    end_times = _covered(np.abs(np.log(simulated.t_end_s / measured.t_end_s)))
+    # A network that trusts a step's first points too much reads the cell's start from them.
+    start_mv, second_mv = 1e3 * (_covered(errors_v[..., :2]) / scales[:, None]).max(axis=0)
+    measured_error = {
+        "start_mv": start_mv,
+        "first_points_mv": max(LEAST_FIRST_POINTS_MV, second_mv * np.exp(1 / JUMP_POINTS)),
+        "steps": np.column_stack([scales, end_times.clip(*END_TIME_RANGE)]),
+    }
     loaded_v = [c.voltage_v for cycle in cycles for c in cycle.curves if c.segment.current_a]
     jumps_v = [np.median(np.abs(np.diff(each))) for each in loaded_v if np.ptp(each)]
-    sparse_mv = 1e3 * ERROR_MARGIN * float(np.quantile(jumps_v or [0.0], ERROR_QUANTILE))
     return {
         "white_mv": 1.0,
-        "model_error": NOISE
-        | {"steps": np.column_stack([scales.clip(1), end_times.clip(*END_TIME_RANGE)])},
-        "sparse_step_mv": max(sparse_mv, LEAST_SPARSE_MV),
+        "model_error": NOISE | measured_error,
+        "sparse_step_mv": max(1e3 * float(_covered(np.array(jumps_v or [0.0]))), LEAST_SPARSE_MV),
         "sparse_step_share": SPARSE_STEP_SHARE,
     }
