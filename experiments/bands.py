@@ -1,7 +1,7 @@
 """Set the bands on random lives, and test them on the population, which had no part in that.
 
-`calibrate` prints the settings that `celltypes/scales.py` holds. `population` scores the settings
-that it holds, and draws coverage against the stated level.
+`calibrate` gives the best settings for `celltypes/scales.py`, and how its present ones do.
+`population` scores the present ones, and draws coverage against the stated level.
 """
 
 import json
@@ -16,7 +16,7 @@ from random_lives import BLEND_EVERY, CYCLES, random_life
 from scipy import optimize, stats
 
 from batfit_lab.cells.inventories import MAIN_MODES
-from batfit_lab.celltypes.scales import Scales
+from batfit_lab.celltypes.scales import POORLY, WITH_TABLES, WITHOUT_TABLES, Scales
 
 Z_95 = 1.96
 HELD_SHARE = 0.96  # a little over 95 %, since bands hold fewer of lives that they were not set on
@@ -65,6 +65,14 @@ def as_scales(values: dict[str, Any]) -> dict[str, Scales]:
     shares = dict.fromkeys(("lithium_share", "material_share"), values["poorly.shares"])
     poorly = ones._replace(noise=values["poorly.noise"], size=values["poorly.size"], **shares)
     return found | {"poorly": poorly}
+
+
+def present_scales() -> list[float]:
+    """In the order of GUESSES."""
+    owners = {"": WITH_TABLES, "with_tables": WITH_TABLES, "without_tables": WITHOUT_TABLES}
+    owners["poorly"] = POORLY
+    names = (name.replace("shares", "lithium_share").rpartition(".") for name in GUESSES)
+    return [getattr(owners[owner], name) for owner, _, name in names]
 
 
 def sds(cases: pd.DataFrame, log_values: np.ndarray) -> np.ndarray:
@@ -116,11 +124,13 @@ def calibrate() -> dict[str, object]:
     best = optimize.differential_evolution(cost, bounds, popsize=5, maxiter=400, tol=1e-3, **how).x
     assert np.abs(best - guesses).max() < 0.9 * np.log(BOUND), "a scale has ended at its bound"
     cases["held"] = errors <= Z_95 * sds(cases, best[:, None])
+    cases["held_now"] = errors <= Z_95 * sds(cases, np.log([present_scales()]).T)
     lives = cases.groupby(["side", "life"]).last()
     scales = as_scales(dict(zip(GUESSES, np.exp(best), strict=True)))
     return {
         "scales": {name: each._asdict() for name, each in scales.items()},
         "held": cases.pivot_table("held", "quantity", "side").to_dict(),
+        "held_by_the_present_scales": cases.pivot_table("held_now", "quantity", "side").to_dict(),
         "lives": len(SEEDS),
         "misfit_mv_quartiles_of_poor_fits": lives.query("poorness > 0.5")["misfit_mv"]
         .quantile([0.25, 0.5, 0.75])

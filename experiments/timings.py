@@ -6,13 +6,19 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from statistics import median
 
+import h5py
+import numpy as np
 import pandas as pd
 from common import CHOSEN, RUNS, batfit, first_release, keep_figure, measured_file, record_part
 
+import batfit_lab as bl
+
 LIVES = 10
+LONG_LOGS = {"log.csv": 4 * 10**6, "huge.csv": 33 * 10**6, "log.h5": 4 * 10**6, "log.json": 10**6}
 ROUNDS = 3  # of each release in turn, as a shared machine's speed wanders
 CAMP, XCEL = measured_file("camp/b10a_cell3.csv.gz"), measured_file("xcel/p492-13-raw.csv")
 
@@ -55,6 +61,44 @@ def diagnose() -> dict[str, object]:
     return {name: timed("diagnose", file) for name, file in files.items()}
 
 
+def reading() -> dict[str, object]:
+    """Peak memory over a file's size, beyond that of reading a small one."""
+
+    def peak_mb(path: Path) -> float:
+        program = "import sys, batfit_lab; batfit_lab.read_cycler(sys.argv[1])"
+        process = subprocess.Popen([sys.executable, "-W", "ignore", "-c", program, path])
+        _, status, usage = os.wait4(process.pid, 0)
+        if status:
+            sys.exit(f"{path} was not read.")
+        return usage.ru_maxrss / 1e3
+
+    found: dict[str, object] = {"program_mb": (own_mb := peak_mb(XCEL))}
+    for name in LONG_LOGS:
+        with ProcessPoolExecutor(1) as other:  # a child's peak is never under its parent's size
+            path = other.submit(write_long_log, name).result()
+        size_mb = path.stat().st_size / 1e6
+        found[name] = {"size_mb": size_mb, "times_its_size": (peak_mb(path) - own_mb) / size_mb}
+        path.unlink()
+    return found
+
+
+def write_long_log(name: str) -> Path:
+    """The CAMP life, on a finer clock."""
+    log, path = bl.read_cycler(CAMP), RUNS / name
+    rows = np.linspace(0, len(log) - 1, LONG_LOGS[name])
+    finer = pd.DataFrame({n: np.interp(rows, log.index, log[n]) for n in ("time_s", "voltage_v")})
+    finer = finer.assign(**{n: log[n].to_numpy()[rows.astype(int)] for n in ("current_a", "cycle")})
+    finer = finer.round({"time_s": 1, "voltage_v": 4, "current_a": 6})
+    if path.suffix == ".h5":
+        with h5py.File(path, "w") as file:
+            file.update(finer.to_dict("series"))
+    elif path.suffix == ".json":
+        finer.to_json(path, orient="records")
+    else:
+        finer.to_csv(path, index=False)
+    return path
+
+
 def infer() -> dict[str, object]:
     """Beside the first release, which also trains the estimator so that both can read it."""
     camp, found = RUNS / "camp_first_release", {}
@@ -87,6 +131,6 @@ def busy_core() -> dict[str, object]:
     return {f"{key}_over_idle": busy[key] / idle[key] for key in ("training_s", "wall_s")}
 
 
-PARTS = {each.__name__: each for each in (demo, diagnose, infer, busy_core)}
+PARTS = {each.__name__: each for each in (demo, diagnose, reading, infer, busy_core)}
 for name in CHOSEN or PARTS:
     record_part("timings", name, PARTS[name]())

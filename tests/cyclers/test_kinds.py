@@ -3,10 +3,12 @@
 import json
 import re
 import tracemalloc
+from unittest import mock
 
 import h5py
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import scipy.io
 from plain_life import LIVES, PLAIN, assert_is_plain, saved, with_warnings
@@ -14,6 +16,7 @@ from plain_life import LIVES, PLAIN, assert_is_plain, saved, with_warnings
 import batfit_lab as bl
 from batfit_lab.cyclers.header import Reading
 from batfit_lab.cyclers.reader import from_table, read_logs
+from batfit_lab.cyclers.values import Values
 from batfit_lab.diagnosis.findings.events import find_other_scale
 from batfit_lab.diagnosis.history.gathering import gather_logs
 
@@ -34,6 +37,9 @@ def read(tmp_path, table, **how):
         ("시간(s),사이클,전류(A),전압(V)", "euc_kr"),
         ("測試時間,循環,電流(A),電壓(V)", "big5"),
         ("Durée (s),Cycle,Intensité (A),Tension (V)", "cp1252"),
+        ("Temps (secondes),Cycle,Courant (ampères),Tension (volts)", "cp1252"),
+        ("시간(초),사이클,전류(A),전압(V)", "cp949"),
+        ("Tiempo (segundos),Ciclo,Intensidad (A),Tensión (V)", "cp1252"),
         ("duree_s,cycle,courant_A,tension_V", "ascii"),
     ],
 )
@@ -50,7 +56,10 @@ def test_a_french_discharge_is_no_charge(tmp_path):
 @pytest.mark.parametrize(
     ("heading", "encoding"),
     [
-        *((each, "utf-8") for each in ("I (\ufffdA)", "current_\ufffdA", "I/?A", "I [ÂµA]")),
+        *(
+            (each, "utf-8")
+            for each in ("I (\ufffdA)", "current_\ufffdA", "I/?A", "I/??A", "I [ÂµA]")
+        ),
         ("I/µA", "cp1252"),
         ("Current(μA)", "gbk"),
     ],
@@ -126,6 +135,8 @@ def test_a_temperature_on_its_own_sheet(tmp_path, key):
     [
         ("Cell {} Voltage (V)", "Cell {} Temperature (C)", {}),
         ("V{}", "T{} (°C)", {}),
+        ("Tension cellule {} (V)", "Sonde {} (°C)", {}),
+        ("Battery {} Voltage (V)", "Battery {} Temp (C)", {"Pack Voltage (V)": 2 * V + 0.03}),
         ("Aux_Voltage_{}(V)", "Aux_Temperature_{}(C)", {"Voltage(V)": 2 * V + 0.03}),
     ],
 )
@@ -139,6 +150,17 @@ def test_each_cell_of_a_pack_has_its_own_voltage_and_probe(tmp_path, voltage, pr
     np.testing.assert_allclose(second["temperature_k"], 295.15)
 
 
+def test_a_packs_cells_may_have_letters(tmp_path):
+    own = {"Cell A Voltage (V)": V + 0.01, "Cell B Voltage (V)": V}
+    path = saved(PLAIN.drop(columns="voltage_v").assign(**own), tmp_path)
+    assert_is_plain(bl.read_cycler(path, channel="B"))
+
+
+def test_numbered_settings_and_variables_are_no_pack(tmp_path):
+    others = {"Limit 1 (V)": 2.0, "Limit 2 (V)": 2.1, "VAR1": 2.0, "VAR2": "off"}
+    assert_is_plain(read(tmp_path, PLAIN.assign(**others))[0])
+
+
 def test_a_cells_two_electrodes_are_no_pack(tmp_path):
     electrodes = {"Aux_Voltage_1(V)": V + 0.1, "Aux_Voltage_2(V)": 0.1}
     assert_is_plain(read(tmp_path, PLAIN.assign(**electrodes))[0])
@@ -146,13 +168,22 @@ def test_a_cells_two_electrodes_are_no_pack(tmp_path):
 
 def as_hdf5(path):
     with h5py.File(path, "w") as file:
-        file["about"] = "a cell"
+        file["about"], file["unset"] = "a cell", h5py.Empty("f")
         file.create_group("log").update({"t": T, "cycle": CYCLE, "I": 1e3 * A, "U": V})
         file["log/I"].attrs["units"] = "mA"
 
 
 BY_CYCLE = PLAIN.groupby("cycle", as_index=False).agg(list)
+RECORDS_BY_CYCLE = pd.DataFrame(
+    {"cycle": cycle, "data": rows.drop(columns="cycle").to_dict("records")}
+    for cycle, rows in PLAIN.groupby("cycle")
+)
+UNEVEN = {"tags": [["a", "b"]] * 4, "note": [None, *BY_CYCLE["time_s"][1:]]}
 WRITERS = {
+    "split": lambda path: PLAIN.to_json(path, orient="split"),
+    "each cycle's records in JSON": lambda path: RECORDS_BY_CYCLE.to_json(path, orient="records"),
+    "each cycle's records in Parquet": RECORDS_BY_CYCLE.to_parquet,
+    "beside lists of other lengths": BY_CYCLE.assign(**UNEVEN).to_parquet,
     "records": lambda path: PLAIN.to_json(path, orient="records", indent=1),
     "columns": PLAIN.to_json,
     "padded after a power cut": lambda path: path.write_text(PLAIN.to_csv() + "\0" * 2000),
@@ -172,6 +203,12 @@ WRITERS = {
 def test_other_containers(tmp_path, name):
     WRITERS[name](tmp_path / "log")
     assert_is_plain(bl.read_cycler(tmp_path / "log"))
+
+
+def test_a_list_of_voltages_in_each_record_is_not_read_as_one_cells(tmp_path):
+    PLAIN.assign(voltage_v=[[v, v + 0.05] for v in V]).to_json(tmp_path / "log", orient="records")
+    with pytest.raises(bl.InputError, match="'voltage_v' is not a number"):
+        bl.read_cycler(tmp_path / "log")
 
 
 def test_an_open_quote_swallows_no_rows(tmp_path):
@@ -263,15 +300,27 @@ def test_cycles_on_another_scale_are_found(tmp_path, cycles, gain, rows):
     assert (event and event.rows) == rows
 
 
-def test_a_logs_numbers_are_read_within_four_times_its_size(tmp_path):
-    time_s = np.arange(0, 5 * T.max(), 1.5)
+@pytest.mark.parametrize("n_channels", [1, 4])
+def test_a_log_is_read_within_four_times_its_size(tmp_path, n_channels):
+    time_s = np.arange(0, 5 * T.max() / n_channels, 1.5)
     own = {name: np.interp(time_s % T.max(), T, PLAIN[name]) for name in ("current_a", "voltage_v")}
-    path = saved(pd.DataFrame({"time_s": time_s} | own).round(8), tmp_path, float_format="%.6f")
+    log = pd.DataFrame({"time_s": time_s} | own)
+    table = pd.concat(log.assign(channel=k) for k in range(n_channels)).sort_index(kind="stable")
+    path = saved(table, tmp_path, float_format="%.6f")
     bl.read_cycler(LIVES / "plain_reference.csv")  # which imports all that it needs
+    text_bytes, held_bytes = [], pa.total_allocated_bytes()
+    numbers = Values.numbers
+
+    def watched(self):
+        text_bytes.append(pa.total_allocated_bytes() - held_bytes)
+        return numbers(self)
+
     tracemalloc.start()
     try:
-        assert len(with_warnings(lambda: bl.read_cycler(path))[0]) == len(time_s)
-        assert tracemalloc.get_traced_memory()[1] < 4 * path.stat().st_size
+        with mock.patch.object(Values, "numbers", watched):
+            logs, _ = with_warnings(lambda: read_logs({"log": path}, Reading(), None))
+        assert sum(len(each.time_s) for each in logs.values()) == len(table)
+        assert max(text_bytes) + tracemalloc.get_traced_memory()[1] < 4 * path.stat().st_size
     finally:
         tracemalloc.stop()
 

@@ -51,6 +51,7 @@ def test_each_spelling_gives_the_plain_log(name, options, warning):
         {"Date": DATES.dt.strftime("%Y-%m-%d %H:%M:%S").str.removesuffix(" 00:00:00")},
         {"Date": DATES.dt.strftime("%H:%M:%S %d/%m/%Y")},
         {"Date": DATES.dt.strftime("%a %b %d %H:%M:%S %Y")},
+        {"Date": DATES.dt.strftime("%d.%m.%Y %H.%M.%S")},
         {"Corrected time (s)": PLAIN["time_s"]},
         *({name: (1652087640 + PLAIN["time_s"].astype(int)) * n} for name, n in UNIX_HEADINGS),
         {"time": DATES.dt.strftime("%y%m%d%H%M%S")},
@@ -65,6 +66,22 @@ def test_each_spelling_gives_the_plain_log(name, options, warning):
 )
 def test_other_clocks(tmp_path, clock):
     assert_is_plain(bl.read_cycler(saved(NO_CLOCK.assign(**clock), tmp_path)))
+
+
+@pytest.mark.parametrize(
+    ("zone", "start"),
+    [
+        ("Europe/Berlin", "2024-03-30 20:00"),
+        ("Europe/London", "2024-10-26 20:00"),
+        ("America/Denver", "2024-11-03 01:00"),
+        ("Australia/Sydney", "2024-10-05 09:00"),
+    ],
+)
+def test_summer_time_is_taken_out(tmp_path, zone, start):
+    dates = pd.Timestamp(start, tz="UTC") + pd.to_timedelta(PLAIN["time_s"], "s")
+    on_the_wall = dates.dt.tz_convert(zone).dt.tz_localize(None)
+    assert np.ptp(on_the_wall) != np.ptp(dates)
+    assert_is_plain(bl.read_cycler(saved(NO_CLOCK.assign(Date=on_the_wall), tmp_path)))
 
 
 def test_a_date_beside_a_time_of_day_counts_the_days_between():

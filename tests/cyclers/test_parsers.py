@@ -31,6 +31,12 @@ def test_units_inside_cells_are_read_and_an_empty_column_passed_over(tmp_path):
     np.testing.assert_allclose([found.x, found.potential_v], [clean.x, clean.potential_v])
 
 
+def test_a_table_of_too_many_rows_is_refused(monkeypatch):
+    monkeypatch.setattr("batfit_lab.base.tabular.small.MAX_ROWS", 10)
+    with pytest.raises(bl.InputError, match="limit of 10 rows"):
+        read_table(LIVES / "anode_bare_ah.csv")
+
+
 def test_half_cell_tables_as_frames_give_the_lifes_loss():
     cathode = pd.read_csv(LIVES / "cathode_bare_capacity.csv")
     life = bl.diagnose({"A": PLAIN}, anode="graphite", cathode=cathode)

@@ -15,6 +15,7 @@ from batfit_lab.cells.description import build_cell
 from batfit_lab.celltypes import parameters as at
 from batfit_lab.celltypes.parameters import Values
 from batfit_lab.cyclers.reader import from_table
+from batfit_lab.data.noise import error_bases
 from batfit_lab.diagnosis import simulated_life
 from batfit_lab.diagnosis.amortised import task_file
 from batfit_lab.diagnosis.fit import priors, starts, templates
@@ -209,6 +210,17 @@ def test_the_tasks_cell_with_a_cycles_factors_is_that_cycles_cell(first_life, tm
     fitted = first_life.cell(12).simulate([str(step) for step in simulator.protocol])
     np.testing.assert_allclose(trained_on.t_end_s, fitted.t_end_s, rtol=1e-3)
     assert np.abs(trained_on.voltage_v - fitted.voltage_v).mean() < 1e-4
+
+
+def test_a_tasks_noise_covers_a_first_point_that_was_read_in_mid_jump(first_life, lives, tmp_path):
+    log = lives[0].log.query("cycle <= 4")
+    early_v = 0.08 * np.sign(log["current_a"]) * (log["current_a"].shift(fill_value=0) == 0)
+    log = log.assign(voltage_v=log["voltage_v"] - early_v)
+    bl.diagnose(log, cell_type=first_life).save(tmp_path)
+    error = make_task(f"data={tmp_path / 'task.yaml'}").noise.model_error
+    basis_v = error_bases(error)[0] * error.steps[0][0]
+    first_v, later_v = np.linalg.norm(basis_v[:, [0, 100]], axis=0)
+    assert first_v > 0.08 > 10 * later_v
 
 
 def test_a_life_of_300_cycles_has_no_steps(first_life):
