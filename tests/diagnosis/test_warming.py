@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import make_task
 
 import batfit_lab as bl
 from batfit_lab.cells.description import build_cell
 from batfit_lab.cyclers.reader import from_table
+from batfit_lab.data.building import restore_task
 from batfit_lab.diagnosis.fit.settings import FitSettings
 from batfit_lab.diagnosis.history.gathering import gather_logs
 from batfit_lab.diagnosis.posterior.calibrate import teachers
@@ -62,6 +64,15 @@ def test_a_warm_cell_predicts_a_faster_discharge_in_a_cooler_chamber(warm_life):
     assert held.temperature_k == pytest.approx(288.15)
     assert np.abs(own.voltage_v - true.voltage_v).mean() < 0.01
     assert np.abs(held.voltage_v - true.voltage_v).mean() > 0.03
+
+
+def test_a_warm_cells_estimator_simulates_what_it_was_trained_on(warm_life, tmp_path):
+    warm_life.save(tmp_path)
+    task = make_task(f"data={tmp_path / 'task.yaml'}")
+    stored = restore_task(task.describe(), task.tables())
+    theta = task.prior.sample(4, np.random.default_rng(0))
+    assert task.simulator.cell.design.heat
+    np.testing.assert_array_equal(stored.simulate(theta).t_end_s, task.simulate(theta).t_end_s)
 
 
 def test_a_sister_in_another_rig_has_its_own_cooling(warm_life):

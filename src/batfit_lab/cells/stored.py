@@ -9,7 +9,7 @@ import numpy as np
 
 from batfit_lab.base.arrayfile import Format
 from batfit_lab.base.arrays import Array
-from batfit_lab.base.errors import InputError
+from batfit_lab.base.errors import InputError, caution
 from batfit_lab.cells.cell import Cell, Design
 from batfit_lab.cells.materials import arrhenius
 from batfit_lab.cells.tables import Tables
@@ -23,7 +23,10 @@ def describe_cell(cell: Cell) -> dict[str, Any]:
 
 
 def cell_arrays(cell: Cell) -> dict[str, Array]:
+    """All that it takes to run it. A cell that warms needs its activation energies too."""
     tables = {name: getattr(cell.tables, name) for name in TABLE_NAMES}
+    if cell.design.heat and cell.activation_j_mol is not None:
+        tables["activation_j_mol"] = cell.activation_j_mol
     return {name: table for name, table in tables.items() if table.size}
 
 
@@ -48,6 +51,8 @@ def restore_cell(described: Mapping[str, Any], arrays: Mapping[str, Array]) -> C
         raise ValueError("its material tables have the wrong shapes")
     if min(surface.shape[1], diffusivity.shape[1], electrolyte.shape[0]) < 2:
         raise ValueError("its material tables are empty")
+    if design.heat and activation_j_mol is None:
+        caution("This cell warms, but was stored with no activation energies. Train it again.")
     ce_max_kmol_m3 = float(described["ce_max_kmol_m3"])
     tables = Tables(surface, diffusivity, electrolyte, ce_max_kmol_m3, hysteresis_v)
     return Cell(design, tables, activation_j_mol)
