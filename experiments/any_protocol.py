@@ -104,8 +104,8 @@ PARTS = {
     "silicon": lambda: simulated("nmc811_silicon"),
     "lfp": lambda: simulated("lfp"),
     "nco": lambda: simulated("nco_drive"),
-    "tongji": lambda: measured("tongji_08", "tongji_07", "cycle > 0"),
-    "oxford": lambda: measured("oxford_1", "oxford_2", "cycle > 0"),
+    "tongji": lambda: measured("tongji_08", "tongji_10", "cycle > 0"),
+    "oxford": lambda: measured("oxford_1", "oxford_3", "cycle > 0"),
     "nasa": lambda: measured("nasa_05", "nasa_06", "current_a < -0.1", "protocol=any"),
 }
 if __name__ == "__main__":

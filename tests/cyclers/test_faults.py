@@ -184,7 +184,7 @@ def test_parquet_also_in_a_zip_and_past_the_limit(tmp_path, monkeypatch):
         archive.writestr("__MACOSX/._log.parquet", "x")
     np.testing.assert_allclose(bl.read_cycler(tmp_path / "log.zip"), table)
     pd.DataFrame(np.zeros((10**5, 3)), columns=list(CYCLE)[:3]).to_parquet(tmp_path / "large")
-    monkeypatch.setattr("batfit_lab.base.tabular.binary.MAX_CELLS", 10**5)
+    monkeypatch.setattr("batfit_lab.base.tabular.trees.MAX_CELLS", 10**5)
     with pytest.raises(bl.InputError, match="over the limit"):
         bl.read_cycler(tmp_path / "large")
 

@@ -10,8 +10,9 @@ import pandas as pd
 import pyarrow as pa
 
 from batfit_lab.base.errors import InputError, caution, listed, unknown_name
-from batfit_lab.base.tabular.binary import numbered, rows_of
+from batfit_lab.base.tabular.binary import numbered
 from batfit_lab.base.tabular.rows import Sheet, read_sheets
+from batfit_lab.base.tabular.trees import rows_of
 from batfit_lab.cyclers import checks, native
 from batfit_lab.cyclers.balance import imbalance_in_words, without_offset
 from batfit_lab.cyclers.gaps import with_gaps

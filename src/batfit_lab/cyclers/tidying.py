@@ -37,17 +37,18 @@ def as_log(table: Table, headings: Headings, reading: Reading, source: str) -> l
     _leave_out(table, np.append(False, np.all(unchanged, axis=0)))  # rows that were written twice
     _leave_out(table, checks.impossible_rows(table, source), source, "with an impossible reading")
     spikes = log.find_spikes(table["current_a"], table["voltage_v"])
-    _leave_out(table, spikes, source, "with an impossible reading between its neighbours")
+    _leave_out(table, spikes, source, "with an impossible reading, a lone spike,")
     table["time_s"] -= table["time_s"][0]
     return log.Log(source, **{name: table[name] for name in LOGGED if name in table}, began=began)
 
 
 def _leave_out(table: Table, rows: Array, source: str = "", which: str = "") -> None:
-    if rows.any() and which:
+    """With a warning, if they are described."""
+    if rows.any():
         first = f"the first on line {table['line'][rows.argmax()]}"
-        caution(f"{source}: {rows.sum():,} row(s) {which} were left out, {first}.")
-    for name in table if rows.any() else ():
-        table[name] = table[name][~rows]
+        table.update((name, each[~rows]) for name, each in table.items())
+        if which:
+            caution(f"{source}: {rows.sum():,} row(s) {which} were left out, {first}.")
 
 
 def _put_on_one_clock(table: Table, headings: Headings, is_unit_given: bool, source: str) -> None:

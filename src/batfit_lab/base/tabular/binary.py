@@ -3,24 +3,21 @@
 import datetime as dt
 import json
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from importlib import import_module
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import scipy
 
 from batfit_lab.base.errors import InputError
-from batfit_lab.base.tabular.numbers import ROWS_AT_ONCE, Numbered
+from batfit_lab.base.tabular.numbers import Numbered
+from batfit_lab.base.tabular.trees import Rows, check_cells, tables_in
 from batfit_lab.base.textfile import ZIP_MARK
 
-Rows = Iterator[Iterable[Any]]
-Tables = Iterator[tuple[str, Rows]]  # each one's title and rows
-MAX_CELLS = 2**27
-BYTES_PER_CELL, N_JUDGED_ROWS = 8, 50
+BYTES_PER_CELL = 8
 _EXCEL_EPOCH = dt.datetime(1899, 12, 31)
 
 
@@ -29,8 +26,8 @@ class Format(NamedTuple):
     mark: bytes  # a pattern that its content begins with, whatever the file is called
     load: Callable[[IO[bytes]], Any]  # gives a DataFrame, a tree of tables, or sheets of rows
 
-    def tables(self, file: IO[bytes]) -> Tables:
-        yield from _tables_in(self.load(file))
+    def tables(self, file: IO[bytes]) -> Iterator[tuple[str, Rows]]:
+        yield from tables_in(self.load(file))
 
     def guarded(self, items: Iterator[Any], path: Path, at_once: int) -> Iterator[Any]:
         """What its library gives, with no warnings, and with any error put down to the file."""
@@ -47,30 +44,6 @@ class Format(NamedTuple):
             raise InputError(f"{path}: {error if type(error) is InputError else broken}") from None
 
 
-def check_cells(n_cells: int) -> None:
-    if n_cells > MAX_CELLS:
-        raise InputError(f"it is over the limit of {MAX_CELLS:,} cells. Split it, or drop columns.")
-
-
-def rows_of(table: pd.DataFrame) -> Rows:
-    check_cells((table := _unrolled(table)).size)
-    return chain([list(table)], table.itertuples(index=False, name=None))
-
-
-def _unrolled(table: pd.DataFrame) -> pd.DataFrame:
-    """A row for each item, where a row holds a cycle: as two lists or more, or as its records."""
-    firsts = table[:N_JUDGED_ROWS].map(lambda cell: isinstance(cell, list | np.ndarray))
-    if not (lists := list(table.columns[firsts.any()])):
-        return table
-    items, n_items = table.copy(), table[lists].map(np.size).max(axis=1)
-    for name in lists:  # one that is shorter than its row's others is missing, or no measurement
-        cells = zip(table[name], n_items, strict=True)
-        items[name] = [own if np.size(own) == n else [None] * n for own, n in cells]
-    items = items.explode(lists, ignore_index=True)
-    nested = [_as_table(list(items.pop(n))) for n in lists if isinstance(items[n][0], dict)]
-    return pd.concat([items, *nested], axis=1) if nested or len(lists) > 1 else table
-
-
 def numbered(rows: Rows) -> Numbered:
     texts = (list(map(_as_text, row)) for row in rows)
     return ((line, row) for line, row in enumerate(texts, 1) if any(row))
@@ -84,44 +57,6 @@ def _as_text(value: Any) -> str:
     if isinstance(value, dt.datetime) and value.year < 1910:  # a duration shown as a date
         value = value - _EXCEL_EPOCH + dt.timedelta(days=int(value >= dt.datetime(1900, 3, 1)))
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-
-
-def _tables_in(node: Any, title: str = "") -> Tables:
-    """Of a tree, as JSON, MATLAB and HDF5 have: its records, and each mapping's longest vectors."""
-    if isinstance(node, Iterator):
-        yield title, node
-    elif (table := _as_table(node)) is not None:
-        yield title, rows_of(table)
-    elif isinstance(node, Mapping):
-        vectors: dict[str, Any] = {}
-        for name, child in node.items():
-            yield from (tables := list(_tables_in(child, str(name))))
-            if not (tables or isinstance(child, Mapping)):
-                check_cells((getattr(child, "size", 0) or 0) * len(node))
-                vectors |= _as_column(name, child)
-        if n_rows := max(map(len, vectors.values()), default=0):
-            longest = {name: each for name, each in vectors.items() if len(each) == n_rows}
-            yield title, rows_of(pd.DataFrame(longest, copy=False))
-
-
-def _as_table(node: Any) -> pd.DataFrame | None:
-    if isinstance(node, list) and node and isinstance(node[0], Mapping):  # records
-        blocks = (node[first : first + ROWS_AT_ONCE] for first in range(0, len(node), ROWS_AT_ONCE))
-        return pd.concat((pd.json_normalize(each, sep=" ") for each in blocks), ignore_index=True)
-    if isinstance(node, dict) and set(node) - {"index"} == {"columns", "data"}:
-        return pd.DataFrame(node["data"], columns=node["columns"])  # two of the ways of pandas
-    if isinstance(node, dict) and all(isinstance(v, dict) and "0" in v for v in node.values()):
-        return pd.DataFrame(node)
-    has_fields = getattr(getattr(node, "dtype", None), "names", None)
-    return pd.DataFrame(node[:MAX_CELLS]) if has_fields or isinstance(node, pd.DataFrame) else None
-
-
-def _as_column(name: str, leaf: Any) -> dict[str, Any]:
-    """Nothing, unless it is a vector. HDF5 may keep its unit in an attribute."""
-    values = np.squeeze(leaf[()] if hasattr(leaf, "dtype") else np.array(leaf, object))
-    notes = getattr(leaf, "attrs", {})
-    unit = _as_text(notes.get("units", notes.get("unit")))
-    return {f"{name} ({unit})" if unit else name: values} if values.ndim == 1 else {}
 
 
 def _xlsx(file: IO[bytes]) -> dict[str, Rows]:
