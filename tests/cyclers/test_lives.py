@@ -84,6 +84,12 @@ def test_summer_time_is_taken_out(tmp_path, zone, start):
     assert_is_plain(bl.read_cycler(saved(NO_CLOCK.assign(Date=on_the_wall), tmp_path)))
 
 
+def test_one_date_in_the_far_future_is_a_stray(tmp_path):
+    clock_s = (1652087640 + PLAIN["time_s"]).mask(PLAIN.index == 30, 9e11)
+    with pytest.warns(bl.TrustWarning, match="stray time"):
+        assert len(bl.read_cycler(saved(NO_CLOCK.assign(time=clock_s), tmp_path))) == len(PLAIN) - 1
+
+
 def test_a_date_beside_a_time_of_day_counts_the_days_between():
     assert bl.read_cycler(LIVES / "date_and_time_apart.csv")["time_s"].iloc[-1] == 260563
 

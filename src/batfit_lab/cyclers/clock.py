@@ -108,11 +108,11 @@ def without_summer_time(date_s: Array) -> Array:
     """Wall-clock dates, less the hour that summer time adds or takes where the log leaps by it."""
     steps_s = np.diff(date_s)
     rows = np.flatnonzero((steps_s >= HOUR_S) | goes_back(date_s))
-    if not (is_date(date_s[0]) and rows.size):
+    if not (rows := rows[is_date(date_s[rows]) & is_date(date_s[rows + 1])]).size:
         return date_s
     longest_s = 1.5 * largest_beside(steps_s, 3)[rows]  # that the logging there explains
     is_leap = (steps_s[rows] < 0) | (steps_s[rows] > longest_s)
-    before, after = (pd.to_datetime(date_s[rows + k], unit="s", errors="coerce") for k in (0, 1))
+    before, after = (pd.to_datetime(date_s[rows + k], unit="s") for k in (0, 1))
     for zone in SUMMER_TIME_ZONES:
         passed = after.tz_localize(zone, False, "NaT") - before.tz_localize(zone, True, "NaT")
         passed_s = passed.total_seconds().to_numpy()

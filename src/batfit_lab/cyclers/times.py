@@ -57,8 +57,8 @@ def _spelling(cell: str) -> str:
     return "duration" if is_duration else "date"
 
 
-def is_date(seconds: float) -> bool:
-    return UNIX_RANGE_S[0] < seconds < UNIX_RANGE_S[1]
+def is_date(seconds: Array | float) -> Any:
+    return (UNIX_RANGE_S[0] < seconds) & (seconds < UNIX_RANGE_S[1])
 
 
 def serial_dates_s(dates: Array, most_step: float = MOST_SERIAL_STEP_DAYS) -> Array:
