@@ -19,7 +19,8 @@ import batfit_lab as bl
 
 def unpack(name, folder, monkeypatch):
     with tarfile.open(Path(__file__).with_name(name)) as archive:
-        archive.extractall(folder, filter="data")
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # Debian's 3.11 has none
+        archive.extractall(folder)
     monkeypatch.chdir(folder)
     return dict(np.load("expected.npz"))
 
