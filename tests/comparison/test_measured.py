@@ -50,6 +50,15 @@ def test_each_cycle_has_its_sums():
     assert bl.summarise(log)["health"][1] == pytest.approx(0.95, abs=1e-3)
 
 
+def test_pieces_that_begin_anywhere_give_no_health():
+    starts_v = np.random.default_rng(0).uniform(3.55, 3.7, 30)
+    log = steps_table(*((8000 * (4.2 - v), 1.0, v, 4.2, 50, k + 1) for k, v in enumerate(starts_v)))
+    log["time_s"] += 86400 * log["cycle"]
+    table = bl.summarise(log)
+    assert len(table) == 30
+    assert table["health"].isna().all()
+
+
 def test_the_command_passes_over_a_cells_csv_and_a_bad_file(tmp_path, capsys):
     steps_table(*cycle(1), *cycle(2)).to_csv(tmp_path / "a.csv", index=False)
     (tmp_path / "cells.csv").write_text("file,name\na.csv,A\n")

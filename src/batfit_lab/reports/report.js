@@ -18,12 +18,12 @@ function plot(element, traces, title, x, y, more = {}) {
   if (!element.children.length) element.append(document.createElement("h4"), document.createElement("div"));
   element.children[0].textContent = title;
   const layout = {
-    xaxis: { title: { text: x }, zeroline: false },
+    xaxis: { title: { text: x, standoff: 6 }, zeroline: false, automargin: true },
     yaxis: { title: { text: y }, automargin: true, ...more.yaxis },
     margin: { l: 55, r: 10, t: 8, b: 40 },
     height: 290,
     showlegend: more.showlegend ?? true,
-    legend: { orientation: "h", y: -0.25, font: { size: 11 } },
+    legend: { orientation: "h", y: 0, yref: "container", yanchor: "bottom", font: { size: 11 } },
     font: { family: "system-ui, sans-serif" },
     shapes: more.shapes,
   };

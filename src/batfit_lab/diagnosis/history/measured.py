@@ -29,6 +29,7 @@ LEAST_SHARE = 0.3  # of the other direction's charge: with less, a cycle lacks t
 ALIKE = np.array([0.3, 0.05, 0.2, 4.0])
 N_COMPARED = 100  # cycles, among which the usual protocol is looked for
 LEAST_ALIKE = 3  # cycles, that make a protocol
+MOST_SCATTER = 0.03  # of a capacity from its neighbours' mean, under one protocol
 WHOLE_SWING = 0.8  # of the deepest protocol's swing in voltage, and of its charge
 WHOLE_SHARE, N_NEIGHBOURS = 0.9, 5  # a cycle is whole if it passes this much of what those do
 
@@ -127,10 +128,19 @@ def _health(table: pd.DataFrame, nominal_ah: float | None) -> pd.Series:
     capacity_ah = table[f"{way}_ah"]
     sound = table[(table["fault"] == "") & (has_discharge == (way == "discharge"))]
     marks = sound[[f"{way}_a", "highest_v", "lowest_v", "mean_temperature_k"]].fillna(0.0)
-    usual = sound.index[usual_rows(marks.to_numpy(), capacity_ah[sound.index].to_numpy())]
+    usual = sound.index[comparable_rows(marks.to_numpy(), capacity_ah[sound.index].to_numpy())]
     if usual.empty:
         return capacity_ah * np.nan
     return capacity_ah[usual].reindex(table.index) / (nominal_ah or capacity_ah[usual[0]])
+
+
+def comparable_rows(marks: Array, capacity_ah: Array) -> Array:
+    """As `usual_rows`, but none if their capacities leap about, as those of pieces do."""
+    own_ah = capacity_ah[rows := usual_rows(marks, capacity_ah)]
+    if len(rows) < N_NEIGHBOURS:
+        return rows
+    scatter_ah = np.median(np.abs(own_ah[1:-1] - (own_ah[:-2] + own_ah[2:]) / 2))
+    return rows if scatter_ah < MOST_SCATTER * np.median(own_ah) else rows[:0]
 
 
 def usual_rows(marks: Array, capacity_ah: Array) -> Array:
