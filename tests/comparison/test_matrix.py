@@ -10,6 +10,7 @@ from helpers import cli
 import batfit_lab as bl
 from batfit_lab.diagnosis.comparison import conditions
 from batfit_lab.diagnosis.comparison.replicates import Replicates
+from batfit_lab.reports.matrix_words import answer
 
 
 @pytest.fixture(scope="module")
@@ -51,6 +52,14 @@ def test_cells_are_compared_at_equal_ages_and_never_in_a_trailing_half_cycle(lif
     assert by_health.differences.iloc[0][["a", "quantity"]].tolist() == ["hot", "throughput_ah"]
     reached = compared(life, end_of_life=0.85).conditions["cycle_at_85"]
     assert list(reached.notna()) == [True, False, False]
+
+
+def test_with_no_measured_health_the_conditions_are_ranked_by_the_fitted_one(life, monkeypatch):
+    monkeypatch.setattr("batfit_lab.diagnosis.history.measured.N_NEIGHBOURS", 3)
+    monkeypatch.setattr("batfit_lab.diagnosis.history.measured.MOST_SCATTER", 0.0)
+    matrix = compared(life).matrix
+    assert matrix.summary["health"].isna().all()
+    assert "“hot” has the least fitted capacity" in answer(matrix)
 
 
 def test_a_name_from_cells_csv_works_everywhere(life, matrix_folder, tmp_path):

@@ -95,6 +95,12 @@ def test_the_end_of_life_is_measured_and_counts_the_cycles_that_were_not_logged(
     assert np.isnan(fading(cycles, health).end_of_life(0.7)["cycle_at_70"])
 
 
+def test_scattered_pieces_reach_no_end_of_life_and_no_knee():
+    pieces = fading(np.arange(40), np.append(1, np.random.default_rng(0).uniform(0.6, 1, 39)))
+    assert np.isnan([*pieces.end_of_life(0.8).values(), *pieces.knee().values()]).all()
+    assert pieces.reach("cycles") == 39
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_a_knee_is_found_only_where_there_is_one(seed):
     cycles = np.arange(1, 801, 4)

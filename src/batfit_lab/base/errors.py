@@ -34,7 +34,7 @@ def nearest(name: object, known: Iterable[str]) -> str:
     return f" Did you mean '{close[0]}'?" if close else ""
 
 
-def listed(items: Iterable[object], most: int = 6) -> str:
+def a_few(items: Iterable[object], most: int = 6) -> str:
     """The first few, for a message."""
     words = [f"{each!s:.200}" for each in items]
     return ", ".join(words[:most]) + ", …" * (len(words) > most)

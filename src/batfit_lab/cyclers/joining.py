@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from batfit_lab.base import console
-from batfit_lab.base.errors import InputError, caution, listed
+from batfit_lab.base.errors import InputError, a_few, caution
 from batfit_lab.cyclers.log import JUMP_SHARE, Log, count_cycles, counted_on
 from batfit_lab.cyclers.ordering import CARRIES_ON, SAME_ROW_V, direction, put_in_order, repeats
 
@@ -20,14 +20,14 @@ def one_life(logs: Mapping[str, Log]) -> dict[str, Log]:
     """In order, with each row once, and with the pieces of one log joined under one name."""
     ordered, evidence, is_timed = put_in_order(logs)
     if list(ordered) != list(logs):
-        caution(f"The files were put in the order of their {evidence}: {listed(ordered)}.")
+        caution(f"The files were put in the order of their {evidence}: {a_few(ordered)}.")
     kept, life = _without_repeats(ordered, is_timed), {}
     for names in _pieces_of_logs(kept, is_timed):
         name, log = names[0], kept[names[0]]
         if len(names) > 1:
             name += f" to {names[-1]}"
             log = _joined([kept[each] for each in names], name, is_timed)
-            console.say(f"{len(names):,} files were joined into one log: {listed(names)}.")
+            console.say(f"{len(names):,} files were joined into one log: {a_few(names)}.")
         life[name] = replace(log, time_s=log.time_s - log.time_s[0])
     return life
 

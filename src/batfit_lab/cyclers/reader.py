@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from batfit_lab.base.errors import InputError, caution, listed, unknown_name
+from batfit_lab.base.errors import InputError, a_few, caution, unknown_name
 from batfit_lab.base.tabular.binary import numbered
 from batfit_lab.base.tabular.rows import Sheet, read_sheets
 from batfit_lab.base.tabular.trees import rows_of
@@ -97,7 +97,7 @@ def _logs(
         cells = {"": cells[reading.channel]}
     if is_one and "" not in cells:
         remedy = f"Choose one, as in channel={next(iter(cells)):.40}."
-        raise InputError(f"{source} holds {len(cells)} cells: {listed(cells)}. {remedy}")
+        raise InputError(f"{source} holds {len(cells)} cells: {a_few(cells)}. {remedy}")
     # Each cell's text is let go as soon as it is numbers, and its memory handed to NumPy.
     numbers = {name: Values(cells.pop(name), reading).numbers() for name in list(cells)}
     pa.default_memory_pool().release_unused()

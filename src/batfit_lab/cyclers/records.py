@@ -7,7 +7,7 @@ from itertools import chain
 import pandas as pd
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.base.errors import InputError, caution, listed
+from batfit_lab.base.errors import InputError, a_few, caution
 from batfit_lab.base.tabular import numbers
 from batfit_lab.base.tabular.numbers import Column, Numbered, Row, looks_like_number
 from batfit_lab.cyclers import formats
@@ -149,7 +149,7 @@ def _header_place(top: list[Row], given: Columns, source: str) -> int:
     lacking = [(missing_roles(find_roles(row, given), given), row) for row in top or [[]]]
     missing, nearest = min(lacking, key=lambda each: (len(each[0]), len(each[1]) < 3))
     missing = missing or ["time", "current", "voltage"]
-    seen = listed((f"'{cell.strip():.24}'" for cell in nearest if cell.strip()), 12)
+    seen = a_few((f"'{cell.strip():.24}'" for cell in nearest if cell.strip()), 12)
     raise NoHeader(
         f"{source}: found no column for {' or '.join(missing)} among {seen or 'its rows'}. "
         f"Name it with columns.{missing[0]}=HEADING, or by its position counted from 1.",

@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from batfit_lab.base.errors import InputError, caution, listed
+from batfit_lab.base.errors import InputError, a_few, caution
 from batfit_lab.base.tabular.numbers import TEXT, Column, is_missing
 from batfit_lab.base.tabular.rows import MAX_PREAMBLE_LINES, Sheet
 from batfit_lab.cyclers.formats import OF_A_CELL, name_and_unit
@@ -59,7 +59,10 @@ def _one_test(found: dict[tuple[int, str], Records], source: str) -> Records:
         for (number, title), each in found.items()
         if len(each) and (each.header == longest.header or not _SUMMARY.search(title))
     ]
-    whole, named = _joined(parts, source), listed(f"{number} '{title}'" for number, title in logs)
+    whole, named = (
+        _joined(parts, source),
+        a_few(f"{number} '{title}'" for number, title in logs),
+    )
     cells = {mark[1] or mark[2] for _, title in logs if (mark := _CELL.search(title))}
     if len(cells) > 1 or (len(parts) > 1 and not _continues(whole, parts)):
         raise InputError(f"{source} holds several tests, on sheets {named}. Choose with sheet=N.")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from batfit_lab.base.arrays import Array
-from batfit_lab.base.errors import InputError, caution, listed
+from batfit_lab.base.errors import InputError, a_few, caution
 from batfit_lab.cyclers.checks import CLEAR_CHANGE_V
 from batfit_lab.cyclers.log import Log, find_runs
 from batfit_lab.cyclers.values import Table
@@ -37,7 +37,7 @@ def check_sign(log: Log, given: str | None, unknown_states: list[str]) -> None:
         sign, fault = "discharge_positive", "runs against the current, whose sign is flipped"
     elif len(set(direction)) == 1 and against > MINORITY and against_v > 2 * TURN_V:
         sign, fault = "from_voltage", "rises and falls under one sign, so the current is unsigned"
-        fault += f". The states {listed(unknown_states)} give no direction" * bool(unknown_states)
+        fault += f". The states {a_few(unknown_states)} give no direction" * bool(unknown_states)
     else:
         return
     if given is None:

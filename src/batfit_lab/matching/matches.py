@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batfit_lab.base.errors import InputError, listed
+from batfit_lab.base.errors import InputError, a_few
 from batfit_lab.cells.protocol import Protocol, Step, is_chain
 from batfit_lab.cyclers.cycles import find_whole_cycles
 from batfit_lab.cyclers.log import Log
@@ -50,7 +50,7 @@ def count_reasons(skipped: Sequence[Skipped]) -> list[tuple[str, int, str]]:
     cycles = defaultdict(list)
     for each in skipped:
         cycles[each.reason].append(each.segment.cycle)
-    counted = [(reason, len(own), listed(dict.fromkeys(own))) for reason, own in cycles.items()]
+    counted = [(reason, len(own), a_few(dict.fromkeys(own))) for reason, own in cycles.items()]
     return sorted(counted, key=lambda each: -each[1])
 
 

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from batfit_lab.base.errors import listed
+from batfit_lab.base.errors import a_few
 from batfit_lab.cells.protocol import Protocol, Step
 from batfit_lab.cyclers.cycles import WholeCycle
 from batfit_lab.cyclers.gaps import describe_gap
@@ -61,7 +61,7 @@ def follow(steps: list[Segment], protocol: Protocol, tolerance: float) -> tuple[
     if wanted[-1] != "rest" and steps and steps[-1].kind == "rest":  # which is then no matter
         steps = steps[:-1]
     if (kinds := [each.kind for each in steps]) != wanted:
-        return f"its steps are {listed(kinds, 7)}"
+        return f"its steps are {a_few(kinds, 7)}"
     curves: list[Curve] = []
     for number, (own, step) in enumerate(zip(steps, protocol, strict=True), 1):
         if gap := describe_gap(own.log, own.rows):

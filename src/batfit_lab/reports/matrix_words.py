@@ -27,6 +27,8 @@ MAX_NAMED, MAX_PAIRS_SHOWN = 8, 300
 def answer(matrix: Matrix) -> str:
     """Which condition ages its cells fastest, by how much, and how sure that is."""
     ranked, aligned = matrix.conditions.dropna(subset=matrix.measure), matrix.aligned
+    if aligned.age == "health" and np.isnan(aligned.reached):
+        return "No cell has a measured health to be compared at. Leave out compare_at."
     if len(ranked) < 2 or np.isnan(aligned.reached):
         return ""
     fastest, slowest = ranked.iloc[0], ranked.iloc[-1]
@@ -38,8 +40,9 @@ def answer(matrix: Matrix) -> str:
         )
     else:
         age = AGES[aligned.age].format(rounded(aligned.reached))
+        kind = "measured" if matrix.is_measured else "fitted"
         text = (
-            f"{age}, {_named(fastest['condition'])} has the least measured capacity left, "
+            f"{age}, {_named(fastest['condition'])} has the least {kind} capacity left, "
             f"{100 * fastest['capacity']:.1f} %, and {_named(slowest['condition'])} the most, "
             f"{100 * slowest['capacity']:.1f} %."
         )

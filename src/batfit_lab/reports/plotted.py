@@ -56,7 +56,8 @@ def of_cell(fading: Fading, reference: pd.DataFrame | None, n_cells: int) -> dic
             _numbers(reference["cycle"], 9),
             _numbers(100 * reference[mode]),
         ]
-    usual = fading.usual.iloc[spread(len(fading.usual), len(rows))]
+    usual = fading.usual.dropna(subset="health")
+    usual = usual.iloc[spread(len(usual), len(rows))]
     curves, n_curves = overlaid(cell.traces), N_AGES if n_cells <= MAX_CELLS_IN_DETAIL else 2
     detail = slice(None, None, 1 + n_cells // 10)
     windows = [

@@ -32,10 +32,16 @@ class Matrix:
         return "throughput_ah" if self.aligned.age == "health" else "capacity"
 
     @cached_property
+    def is_measured(self) -> bool:
+        """Cells that were all logged in scattered pieces are ranked by their fitted health."""
+        return self.measure != "capacity" or not np.isnan(self.aligned.measured("health")).all()
+
+    @cached_property
     def _quantities(self) -> dict[str, Replicates]:
         """With the cells in the order of their conditions' rank."""
         aligned, no_fit = self.aligned, np.zeros((len(self.summary), 2))
         measured = aligned.measured("health" if self.measure == "capacity" else self.measure)
+        measured = measured if self.is_measured else aligned.fitted("soh")
         means = pd.Series(measured).groupby(aligned.conditions).transform("mean")
         order = np.argsort(means.to_numpy(), kind="stable")
         conditions = aligned.conditions[order].reset_index(drop=True)

@@ -10,6 +10,7 @@ from scipy.ndimage import median_filter
 
 from batfit_lab.base.arrays import Array, spread
 from batfit_lab.diagnosis.findings.findings import Findings
+from batfit_lab.diagnosis.history.measured import health_of
 
 Age = Literal["cycles", "throughput", "time", "health"]
 CLOCKS = {"cycles": "cycle", "throughput": "throughput_ah", "time": "time_h"}
@@ -54,7 +55,7 @@ class Fading:
         rows = self.cell.usual
         rows = rows[rows >= min(self.cell.first or 0, rows.max(initial=0))]
         capacity_ah = self.cell.results["capacity_ah"].to_numpy()[rows]
-        health = capacity_ah / (self.nominal_ah or capacity_ah[:1])
+        health = health_of(capacity_ah, self.nominal_ah)
         steady = median_filter(health, N_NEIGHBOURS, mode="nearest")
         return self.clocks.iloc[rows].assign(capacity_ah=capacity_ah, health=health, steady=steady)
 
@@ -108,7 +109,7 @@ def _knee(cycle: Array, health: Array) -> int | None:
 
     A term in √cycles takes up the fast early fade, which would otherwise draw the corner to itself.
     """
-    if len(cycle) < LEAST_FOR_KNEE or not np.ptp(cycle):
+    if len(cycle) < LEAST_FOR_KNEE or not np.ptp(cycle) or np.isnan(health).any():
         return None
     age = (cycle - cycle[0]) / np.ptp(cycle)
     tried = LEAST_BESIDE_KNEE + spread(len(age) - 2 * LEAST_BESIDE_KNEE + 1, N_KNEES_TRIED)

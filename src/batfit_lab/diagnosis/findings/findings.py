@@ -12,7 +12,7 @@ from batfit_lab.cells.cell import ELECTRODES
 from batfit_lab.diagnosis.findings.checks import Checks
 from batfit_lab.diagnosis.findings.verdicts import USABLE, Verdict
 from batfit_lab.diagnosis.fit.traces import Trace
-from batfit_lab.diagnosis.history.measured import comparable_rows
+from batfit_lab.diagnosis.history.measured import usual_rows
 from batfit_lab.diagnosis.quantities.differentials import overlaid
 
 NOT_MEASURED = (Verdict.GAP, Verdict.INSTRUMENT)  # such a cycle's capacity is not to be believed
@@ -105,7 +105,7 @@ def usual_cycles(results: pd.DataFrame, traces: list[Trace], temperatures_k: Any
     rows = np.flatnonzero(~results["verdict"].isin(NOT_MEASURED))
     kelvin = np.broadcast_to(temperatures_k, len(results))
     marks = np.array([(*traces[k].marks, kelvin[k]) for k in rows])
-    return rows[comparable_rows(marks, results["capacity_ah"].to_numpy()[rows])]
+    return rows[usual_rows(marks, results["capacity_ah"].to_numpy()[rows])]
 
 
 def comparable_ends(results: pd.DataFrame, usual: Array, first: int | None) -> tuple[int, int]:

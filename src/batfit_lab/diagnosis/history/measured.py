@@ -128,19 +128,18 @@ def _health(table: pd.DataFrame, nominal_ah: float | None) -> pd.Series:
     capacity_ah = table[f"{way}_ah"]
     sound = table[(table["fault"] == "") & (has_discharge == (way == "discharge"))]
     marks = sound[[f"{way}_a", "highest_v", "lowest_v", "mean_temperature_k"]].fillna(0.0)
-    usual = sound.index[comparable_rows(marks.to_numpy(), capacity_ah[sound.index].to_numpy())]
-    if usual.empty:
-        return capacity_ah * np.nan
-    return capacity_ah[usual].reindex(table.index) / (nominal_ah or capacity_ah[usual[0]])
+    usual = sound.index[usual_rows(marks.to_numpy(), capacity_ah[sound.index].to_numpy())]
+    health = health_of(capacity_ah[usual].to_numpy(), nominal_ah)
+    return pd.Series(health, usual).reindex(table.index)
 
 
-def comparable_rows(marks: Array, capacity_ah: Array) -> Array:
-    """As `usual_rows`, but none if their capacities leap about, as those of pieces do."""
-    own_ah = capacity_ah[rows := usual_rows(marks, capacity_ah)]
-    if len(rows) < N_NEIGHBOURS:
-        return rows
-    scatter_ah = np.median(np.abs(own_ah[1:-1] - (own_ah[:-2] + own_ah[2:]) / 2))
-    return rows if scatter_ah < MOST_SCATTER * np.median(own_ah) else rows[:0]
+def health_of(capacity_ah: Array, nominal_ah: float | None) -> Array:
+    """Of the usual cycles. NaN if their capacities leap about, as those of pieces do."""
+    health = capacity_ah / (nominal_ah or capacity_ah[:1])
+    if len(health) < N_NEIGHBOURS:
+        return health
+    scatter = np.median(np.abs(np.diff(health, 2))) / 2 / np.median(health)
+    return health if scatter < MOST_SCATTER else health * np.nan
 
 
 def usual_rows(marks: Array, capacity_ah: Array) -> Array:
