@@ -20,7 +20,7 @@ from batfit_lab.diagnosis import simulated_life
 from batfit_lab.diagnosis.amortised import task_file
 from batfit_lab.diagnosis.fit import priors, starts, templates
 from batfit_lab.diagnosis.fit.optimiser import Ending, Fit, minimise
-from batfit_lab.diagnosis.fit.problem import Quadratic
+from batfit_lab.diagnosis.fit.problem import Arrow, Quadratic
 from batfit_lab.diagnosis.fit.settings import FitSettings, FitTrace, Stage
 from batfit_lab.diagnosis.fit.study import pose
 from batfit_lab.diagnosis.history.gathering import gather_logs
@@ -221,6 +221,13 @@ def test_a_tasks_noise_covers_a_first_point_that_was_read_in_mid_jump(first_life
     basis_v = error_bases(error)[0] * error.steps[0][0]
     first_v, later_v = np.linalg.norm(basis_v[:, [0, 100]], axis=0)
     assert first_v > 0.08 > 10 * later_v
+
+
+def test_one_very_steep_cycle_does_not_stop_the_others_being_solved():
+    steep, usual = 1e21, 4.0  # two values move as one, and rounding has lost their prior
+    band = np.array([[steep + 1, steep + 1, usual], [steep * (1 + 1e-15), 0.0, 0.0]])
+    arrow = Arrow(band, np.zeros((3, 0)), np.zeros((0, 0)))
+    np.testing.assert_allclose(arrow.solve_band(np.ones(3)), [0, 0, 1 / usual], atol=1e-6)
 
 
 def test_a_life_of_300_cycles_has_no_steps(first_life):

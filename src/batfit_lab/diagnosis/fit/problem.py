@@ -22,6 +22,7 @@ from batfit_lab.diagnosis.fit.residuals import Residuals
 from batfit_lab.diagnosis.fit.settings import FitSettings
 from batfit_lab.diagnosis.history.records import Batch
 
+ROUNDING = 1e-12  # of a curvature: more than its sums can have lost
 PRIOR_PASSES = 4
 
 
@@ -101,7 +102,12 @@ class Arrow:
 
     @cached_property
     def band_root(self) -> Array:
-        return linalg.cholesky_banded(self.band, lower=True, check_finite=False)
+        """A cycle that runs off an electrode's end can be so steep that rounding hides all else."""
+        try:
+            return linalg.cholesky_banded(self.band, lower=True, check_finite=False)
+        except np.linalg.LinAlgError:
+            firmer = np.vstack([(1 + ROUNDING) * self.band[:1], self.band[1:]])
+            return linalg.cholesky_banded(firmer, lower=True, check_finite=False)
 
     def solve_band(self, right: Array) -> Array:
         return linalg.cho_solve_banded((self.band_root, True), right, check_finite=False)
