@@ -79,7 +79,8 @@ class Run:
 
 
 def _is_steady(c_rate: Array) -> bool:
-    return bool(np.mean(np.abs(c_rate / np.median(c_rate) - 1) < STEADY_SHARE) >= MOSTLY_STEADY)
+    usual = np.median(c_rate)
+    return bool(np.mean(np.abs(c_rate - usual) < STEADY_SHARE * abs(usual)) >= MOSTLY_STEADY)
 
 
 def excess_capacities(rival: Rival, runs: Sequence[Run]) -> Jacobian:
