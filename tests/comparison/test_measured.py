@@ -99,6 +99,8 @@ def test_scattered_pieces_reach_no_end_of_life_and_no_knee():
     pieces = fading(np.arange(40), np.append(1, np.random.default_rng(0).uniform(0.6, 1, 39)))
     assert np.isnan([*pieces.end_of_life(0.8).values(), *pieces.knee().values()]).all()
     assert pieces.reach("cycles") == 39
+    uneven = np.array([1.0, 0.9, 0.89, 0.7, 0.69, 0.5])  # but a fade, however uneven, counts
+    np.testing.assert_allclose(fading(np.arange(6), uneven).usual["health"], uneven)
 
 
 @pytest.mark.parametrize("seed", range(5))
