@@ -55,8 +55,7 @@ def test_cells_are_compared_at_equal_ages_and_never_in_a_trailing_half_cycle(lif
 
 
 def test_with_no_measured_health_the_conditions_are_ranked_by_the_fitted_one(life, monkeypatch):
-    monkeypatch.setattr("batfit_lab.diagnosis.history.measured.N_NEIGHBOURS", 3)
-    monkeypatch.setattr("batfit_lab.diagnosis.history.measured.MOST_RISE", -1.0)
+    monkeypatch.setattr("batfit_lab.diagnosis.history.measured.LEAP", -1.0)
     matrix = compared(life).matrix
     assert matrix.summary["health"].isna().all()
     assert "“hot” has the least fitted capacity" in answer(matrix)

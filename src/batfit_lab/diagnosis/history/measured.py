@@ -29,7 +29,8 @@ LEAST_SHARE = 0.3  # of the other direction's charge: with less, a cycle lacks t
 ALIKE = np.array([0.3, 0.05, 0.2, 4.0])
 N_COMPARED = 100  # cycles, among which the usual protocol is looked for
 LEAST_ALIKE = 3  # cycles, that make a protocol
-MOST_RISE = 0.03  # under one protocol, the capacity rises by more in under a quarter of the cycles
+# Rests let a measured cell's capacity rise by this share in up to 6 % of its cycles.
+LEAP, MOST_LEAPS = 0.03, 0.15
 WHOLE_SWING = 0.8  # of the deepest protocol's swing in voltage, and of its charge
 WHOLE_SHARE, N_NEIGHBOURS = 0.9, 5  # a cycle is whole if it passes this much of what those do
 
@@ -136,10 +137,8 @@ def _health(table: pd.DataFrame, nominal_ah: float | None) -> pd.Series:
 def health_of(capacity_ah: Array, nominal_ah: float | None) -> Array:
     """Of the usual cycles. NaN if their capacities leap up and down, as those of pieces do."""
     health = capacity_ah / (nominal_ah or capacity_ah[:1])
-    if len(health) < N_NEIGHBOURS:
-        return health
-    usual_rise = np.quantile(np.diff(health), 0.75) / np.median(health)
-    return health if usual_rise < MOST_RISE else health * np.nan
+    n_leaps = np.sum(health[1:] > (1 + LEAP) * health[:-1])
+    return health if n_leaps <= max(1, MOST_LEAPS * len(health)) else health * np.nan
 
 
 def usual_rows(marks: Array, capacity_ah: Array) -> Array:
