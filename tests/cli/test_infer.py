@@ -118,5 +118,8 @@ def test_the_demo_labels_its_cell_as_simulated(tmp_path, no_panels, no_figures, 
     assert len(pd.read_csv(tmp_path / "results.csv")) == 4
     assert len(pd.read_csv(tmp_path / "second_cell/results.csv")) == 4
     assert "Simulated data" in (tmp_path / "with_half_cells/report.html").read_text()
+    drawn = bl.load_life(tmp_path / "with_half_cells")
+    true_lli, last = drawn.remarks.reference["lli"].iloc[-1], drawn.results.iloc[-1]
+    assert last["lli_low"] < true_lli < last["lli_high"]
     assert len(pd.read_csv(tmp_path / "design/next_test.csv")) == 5
     assert "Charge at" in (tmp_path / "design/charge.yaml").read_text()

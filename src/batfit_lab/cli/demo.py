@@ -63,7 +63,8 @@ def main(words: Sequence[str]) -> None:
     write_next_test(load_life(out), "lam_ne", out / "design")
 
     console.say("\n6. Diagnose it again with its half-cell curves. How fast may it now be charged?")
-    diagnose.main([*first, *_write_half_cells(out), f"out={out / 'with_half_cells'}"])
+    with_tables = [*_write_half_cells(out), _write_truth_for_tables(out, "first_cell")]
+    diagnose.main([*first, *with_tables, f"out={out / 'with_half_cells'}"])
     try:
         write_charge(load_life(out / "with_half_cells"), out / "design")
     except OpenMarginError as refusal:
@@ -96,6 +97,13 @@ def _write_half_cells(out: Path) -> list[str]:
         table = pd.DataFrame({"stoichiometry": x, "potential_v": potential_v})
         write_csv(file, table[table["potential_v"].between(*HALF_CELL_RANGE_V)])
     return [f"{side}={file}" for side, file in files.items()]
+
+
+def _write_truth_for_tables(out: Path, name: str) -> str:
+    """Returns the word that reads it. The tables count all lithium, and not just that to 4.3 V."""
+    lithium, file = ageing(len(CYCLES), *LOSSES[name])["lithium"], out / f"{name}_truth_total.csv"
+    write_csv(file, pd.read_csv(out / f"{name}_truth.csv").assign(lli=1 - lithium / lithium[0]))
+    return f"reference={file}"
 
 
 def _partial_charges(log: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
