@@ -23,15 +23,21 @@ ROUNDS = 3  # of each release in turn, as a shared machine's speed wanders
 CAMP, XCEL = measured_file("camp/b10a_cell3.csv.gz"), measured_file("xcel/p492-13-raw.csv")
 
 
+def peak_mb(arguments: list[str], **environment: str) -> float:
+    """Of a program, which is run to its end."""
+    process = subprocess.Popen(arguments, env=os.environ | environment)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{' '.join(arguments)} failed.")
+    return usage.ru_maxrss / 1e3
+
+
 def timed(command: str, *words: object, **environment: str) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         out, began = Path(folder) / "out", time.perf_counter()
         arguments = [sys.executable, "-m", "batfit_lab", command, *map(str, words), f"out={out}"]
-        process = subprocess.Popen(arguments, env=os.environ | environment)
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            sys.exit(f"{' '.join(arguments)} failed.")
-        found = {"wall_s": time.perf_counter() - began, "peak_gb": usage.ru_maxrss / 1e6}
+        peak_gb = peak_mb(arguments, **environment) / 1e3
+        found = {"wall_s": time.perf_counter() - began, "peak_gb": peak_gb}
         if command == "train":
             found["training_s"] = json.loads((out / "metrics.json").read_text())["training_s"]
         else:
@@ -64,20 +70,15 @@ def diagnose() -> dict[str, object]:
 def reading() -> dict[str, object]:
     """Peak memory over a file's size, beyond that of reading a small one."""
 
-    def peak_mb(path: Path) -> float:
-        program = "import sys, batfit_lab; batfit_lab.read_cycler(sys.argv[1])"
-        process = subprocess.Popen([sys.executable, "-W", "ignore", "-c", program, path])
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            sys.exit(f"{path} was not read.")
-        return usage.ru_maxrss / 1e3
-
-    found: dict[str, object] = {"program_mb": (own_mb := peak_mb(XCEL))}
+    program = "import sys, batfit_lab; batfit_lab.read_cycler(sys.argv[1])"
+    read = [sys.executable, "-W", "ignore", "-c", program]
+    found: dict[str, object] = {"program_mb": (own_mb := peak_mb([*read, str(XCEL)]))}
     for name in LONG_LOGS:
         with ProcessPoolExecutor(1) as other:  # a child's peak is never under its parent's size
             path = other.submit(write_long_log, name).result()
         size_mb = path.stat().st_size / 1e6
-        found[name] = {"size_mb": size_mb, "times_its_size": (peak_mb(path) - own_mb) / size_mb}
+        added_mb = peak_mb([*read, str(path)]) - own_mb
+        found[name] = {"size_mb": size_mb, "times_its_size": added_mb / size_mb}
         path.unlink()
     return found
 

@@ -1,12 +1,10 @@
 """A table of results on the terminal."""
 
-import warnings
-
 import pandas as pd
 
 from batfit_lab.base import console
 from batfit_lab.base.arrays import spread
-from batfit_lab.base.errors import TrustWarning
+from batfit_lab.base.errors import caution
 from batfit_lab.diagnosis.comparison.conditions import Matrix
 from batfit_lab.diagnosis.findings.verdicts import Verdict
 from batfit_lab.diagnosis.quantities.modes import modes_in
@@ -47,9 +45,7 @@ def show_matrix(matrix: Matrix) -> None:
 def warn_of_verdicts(results: pd.DataFrame) -> None:
     for verdict, rows in results[results["verdict"] != Verdict.OK].groupby("verdict"):
         first = rows.iloc[0]
-        warnings.warn(
+        caution(
             f"{len(rows):,} of {len(results):,} cycle(s): {verdict}. "
-            f"In cycle {first['cycle']}, {first['reason']}.",
-            TrustWarning,
-            stacklevel=1,
+            f"In cycle {first['cycle']}, {first['reason']}."
         )

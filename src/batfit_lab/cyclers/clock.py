@@ -107,7 +107,7 @@ def strays(clock_s: Array) -> Array:
 def without_summer_time(date_s: Array) -> Array:
     """Wall-clock dates, less the hour that summer time adds or takes where the log leaps by it."""
     steps_s = np.diff(date_s)
-    rows = np.flatnonzero((steps_s >= HOUR_S) | goes_back(date_s))
+    rows = np.flatnonzero((steps_s >= HOUR_S) | (steps_s < -JITTER_S))
     if not (rows := rows[is_date(date_s[rows]) & is_date(date_s[rows + 1])]).size:
         return date_s
     longest_s = 1.5 * largest_beside(steps_s, 3)[rows]  # that the logging there explains

@@ -69,9 +69,8 @@ def _pieces_of_logs(logs: Mapping[str, Log], is_timed: bool) -> list[list[str]]:
     is_file_for_each_step = {direction(log) for log in logs.values() if len(log.runs)} == {-1, 1}
     pieces: list[list[str]] = []
     for name, log in logs.items():
-        if not (
-            pieces and (is_file_for_each_step or _follows(logs[pieces[-1][-1]], log, is_timed))
-        ):
+        earlier = logs[pieces[-1][-1]] if pieces else None
+        if earlier is None or not (is_file_for_each_step or _follows(earlier, log, is_timed)):
             pieces.append([])
         pieces[-1].append(name)
     return pieces

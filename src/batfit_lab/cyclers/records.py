@@ -20,7 +20,8 @@ INHERITED = ("cycle", "step", "state")  # what a nested file states above its re
 _SUMMARIES = {"total", "grand total", "sum", "average", "mean", "min", "max"}
 _DATE_AND_TIME = re.compile(r"\s*\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}[ T,]+\d\d?:\d\d")
 _CELL_MARK = re.compile(
-    r"(?i)^\W*((?:test ?)?channel|cell|battery|barcode|serial)[ _]?(?:id|name|number|no)?\W+(.+)$"
+    r"(?i)^\W*((?:test ?)?channel|cell|battery|barcode|serial)[ _]?(?:id|name|number|no)?"
+    r"\W+(.{1,200})$"
 )
 _LABEL = re.compile(r"(?!\s*\d).*[^\W\d_]")  # it has a letter, and no digit first
 _DIGITS = frozenset("0123456789")
@@ -90,8 +91,9 @@ def _gathered(source: str, header: Row, roles: Roles, below: Top, body: Numbered
     has_unit_row = not (any(map(looks_like_number, stated)) or telling.isdisjoint(stated))
     units = [stated[k] * has_unit_row or name_and_unit(each)[1] for k, each in enumerate(header)]
     for role, places in roles.items():
-        for k in places if (quantity := role.rpartition("_")[2]) in UNITS else ():
-            units[k] = units[k] or formats.unit_in(header[k], quantity)
+        if (quantity := role.rpartition("_")[2]) in UNITS:  # as of other_current, or step_time
+            for k in places:
+                units[k] = units[k] or formats.unit_in(header[k], quantity)
     table = numbers.as_frame(source, body, len(header), sorted(set(chain(*roles.values()))))
     return Records(source, header, units, roles, table)
 

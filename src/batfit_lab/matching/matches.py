@@ -68,10 +68,8 @@ def match(log: Log, protocol: Protocol, tolerance: float = CURRENT_TOLERANCE) ->
     for place, segment in enumerate(segments):
         reasons[place] = _other_current(segment)
         for k, step in enumerate(protocol):
-            if (
-                segment.kind == "current"
-                and abs(segment.current_a / step.current_a - 1) <= tolerance
-            ):
+            is_at_its_current = abs(segment.current_a / step.current_a - 1) <= tolerance
+            if segment.kind == "current" and is_at_its_current:
                 curve = cut(segment, step)
                 if isinstance(curve, Curve):
                     found[place] = k, curve

@@ -1,11 +1,9 @@
 """One step with a run's outside parts, on a few draws, before its data set is simulated."""
 
-import warnings
-
 import numpy as np
 import torch
 
-from batfit_lab.base.errors import InputError, TrustWarning
+from batfit_lab.base.errors import InputError, caution
 from batfit_lab.base.outside import Outside
 from batfit_lab.data.generation import check_prior_is_viable
 from batfit_lab.data.noisy import as_tensors, seeded
@@ -49,4 +47,4 @@ def _check_noise(noise: Outside, task: Task, clean: Curves, noisy: Curves) -> No
         was, became, is_read = (each.float() for each in values)
         if not torch.allclose(was, became) and not torch.allclose(became, is_read, 1e-4, 1e-6):
             message = f"{noise.target} changes {name}, which this protocol's network does not read."
-            warnings.warn(message, TrustWarning, 1)
+            caution(message)

@@ -24,7 +24,7 @@ from batfit_lab.base.settings import Seed, Settings
 from batfit_lab.data.building import build_task
 from batfit_lab.data.generation import describe, ensure_data_set
 from batfit_lab.data.noisy import TRAIN_STREAM
-from batfit_lab.data.store import DataSettings, Split
+from batfit_lab.data.store import DataSettings, Split, Store
 from batfit_lab.data.task import Task
 from batfit_lab.evaluation import metrics
 from batfit_lab.evaluation.monitoring import ValidationScores
@@ -41,6 +41,7 @@ from batfit_lab.studies.config import check_keys
 from batfit_lab.studies.rerun import code_in
 from batfit_lab.studies.tracking import Tracking, track
 
+LEAST_CURVES = 2  # in each split
 BEARS_ON_WEIGHTS = ("accumulate_grad_batches", "fast_dev_run")
 
 
@@ -121,25 +122,14 @@ def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -
         store = ensure_data_set(task, options.data)
         outcomes = store.count_outcomes()
         console.say(describe(outcomes))
-        train, val = store.load("train", options.data.use_train), store.load("val")
-        test = store.load("test")
-        if min(len(train), len(val), len(test)) < 2:
-            raise InputError("Too few draws have a curve. Raise data.n_train, n_val and n_test.")
+        train, val, test = _splits(store, options.data)
         trained = training.train(
             plan.recipe, task, (train, val), options.trainer, out / "checkpoints", options.seed,
             tracker.loggers, callbacks, weights,
         )  # fmt: skip
         if not trained.is_first_rank:
             return {}
-        record = {
-            "model": plan.recipe.name,
-            "n_train": len(train),
-            "steps": trained.history[-1]["step"],
-            "batch_size": plan.recipe.batch_size,
-            "n_weights": sum(each.numel() for each in trained.network.parameters()),
-            "seed": options.seed,
-            "data_seed": options.data.seed,
-        }
+        record = _record(plan, trained, len(train))
         model = _as_model(plan, trained.network, train, record)
         storage.save(model, out / "estimator")
         if isinstance(model, Estimator) and trained.is_on_gpu:
@@ -159,6 +149,27 @@ def run(config: dict[str, Any], out: Path, callbacks: Sequence[Callback] = ()) -
         tracker.finish(found, paths)
     console.say(f"Test: {metrics.headline(found)}.\nThe estimator and its figures are in {out}")
     return found
+
+
+def _splits(store: Store, data: DataSettings) -> tuple[Split, Split, Split]:
+    """To train, validate and test on."""
+    splits = store.load("train", data.use_train), store.load("val"), store.load("test")
+    if min(map(len, splits)) < LEAST_CURVES:
+        raise InputError("Too few draws have a curve. Raise data.n_train, n_val and n_test.")
+    return splits
+
+
+def _record(plan: Plan, trained: training.Trained, n_train: int) -> dict[str, Any]:
+    """How the network was trained, which is stored with it."""
+    return {
+        "model": plan.recipe.name,
+        "n_train": n_train,
+        "steps": trained.history[-1]["step"],
+        "batch_size": plan.recipe.batch_size,
+        "n_weights": sum(each.numel() for each in trained.network.parameters()),
+        "seed": plan.options.seed,
+        "data_seed": plan.options.data.seed,
+    }
 
 
 def _as_model(
